@@ -1,0 +1,1 @@
+"""The command line: arguments to typed settings, progress, exit codes."""

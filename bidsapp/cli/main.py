@@ -1,0 +1,34 @@
+"""The voxtract command: choose the subcommand, and turn a fault into a message and an exit code."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from bidsapp.cli import levels, query, simulate
+from bidsapp.errors import explained
+from bidsapp.runtime import debugging, library_environment
+
+COMMANDS = {"demo": simulate.demo, "simulate": simulate.main, "query": query.main}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    os.environ.update(library_environment())
+    if arguments is None:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the record says so
+    try:
+        if words and words[0] in COMMANDS and words[2:3] not in (["participant"], ["group"]):
+            COMMANDS[words[0]](words[1:])
+        else:
+            levels.main(words)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (Exception, KeyboardInterrupt) as error:
+        if debugging():
+            raise
+        fault = explained(error)
+        print(f"error: {fault}", file=sys.stderr)
+        return fault.exit_code
+    return 0

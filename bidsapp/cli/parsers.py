@@ -1,0 +1,60 @@
+"""Argument parsers, made from the declarations of the settings."""
+
+import argparse
+from typing import Any, NoReturn
+
+from bidsapp.errors import UsageError, suggestion
+from bidsapp.options import Option, options_of
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises `UsageError`, and leaves at None whatever was not given."""
+
+    def __init__(self, prog: str, usage: str, description: str, epilog: str | None = None) -> None:
+        super().__init__(
+            prog=prog,
+            usage=f"{prog} {usage}",
+            description=description,
+            epilog=epilog,
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        self._flags: list[str] = []
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+    def add_section(self, section: type) -> None:
+        group = self.add_argument_group(section.__doc__)
+        for item in options_of(section):
+            shown = [item.flag, *item.aliases]
+            how: dict[str, Any] = {"dest": item.name, "default": None}
+            if item.is_switch:
+                how |= {"action": "store_true"}
+            else:
+                how |= {"metavar": item.metavar or "CHOICE"}
+                how |= {"nargs": "+", "action": "extend"} if item.many else {}
+            group.add_argument(*shown, help=described(item).replace("%", "%%"), **how)
+            if hidden := [flag for flag in item.spellings if flag not in shown]:
+                group.add_argument(*hidden, help=argparse.SUPPRESS, **how)
+            self._flags += shown
+
+    def values(self, arguments: list[str]) -> dict[str, Any]:
+        parsed, unknown = self.parse_known_args(arguments)
+        if unknown:
+            near = suggestion(unknown[0], self._flags)
+            raise UsageError(f"Unknown argument '{unknown[0]}'.{near} See {self.prog} --help.")
+        return vars(parsed)
+
+
+def described(item: Option) -> str:
+    """Its help, with its choices and its default."""
+    text = item.help
+    if item.choices:
+        text += f" Choices: {', '.join(item.choices)}."
+    if item.default is not None and item.default != () and not item.is_switch:
+        values = item.default if item.many else [item.default]
+        text += (
+            f" Default: {' '.join(f'{v:g}' if isinstance(v, float) else str(v) for v in values)}."
+        )
+    return text

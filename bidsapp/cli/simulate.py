@@ -1,0 +1,57 @@
+"""voxtract simulate DIR, and voxtract demo DIR"""
+
+from pathlib import Path
+
+from bidsapp import options, threads
+from bidsapp.cli import levels
+from bidsapp.cli.parsers import Parser
+from bidsapp.settings import Resources, Simulation
+
+_DEMO = Simulation(controls=8, patients=8, voxel_mm=3.0)
+
+
+def parser() -> Parser:
+    made = Parser("voxtract simulate", "DIR [flags]", "Write a BIDS study with a known effect.")
+    made.add_argument("folder", metavar="DIR", help="A new or empty folder.")
+    made.add_section(Simulation)
+    made.add_section(Resources)
+    return made
+
+
+def demo_parser() -> Parser:
+    made = Parser(
+        "voxtract demo", "DIR [flags]", "Simulate a small study, and run both levels on it."
+    )
+    made.add_argument("folder", metavar="DIR", help="Gets the folders bids and out.")
+    made.add_section(Resources)
+    return made
+
+
+def main(arguments: list[str]) -> None:
+    given = parser().values(arguments)
+    folder = options.path(given["folder"])
+    _simulate(folder, options.build(Simulation, given), options.build(Resources, given))
+    print(f"Simulated study: {folder}")
+
+
+def demo(arguments: list[str]) -> None:
+    given = demo_parser().values(arguments)
+    folder, resources = options.path(given["folder"]), options.build(Resources, given)
+    _simulate(folder / "bids", _DEMO, resources)
+    place = ", ".join(f"{mm:g}" for mm in _DEMO.effect_at)
+    print(
+        f"Planted in the patients: radial diffusivity raised by {_DEMO.effect_size:g} % "
+        f"within {_DEMO.effect_radius:g} mm of MNI {place}."
+    )
+    shared = [str(folder / "bids"), str(folder / "out")]
+    flags = [f"{o.flag}={given[o.name]}" for o in options.options_of(Resources) if given[o.name]]
+    levels.main([*shared, "participant", *flags])
+    levels.main([*shared, "group", "--model", "group + age", "--test", "group", *flags])
+
+
+def _simulate(folder: Path, settings: Simulation, resources: Resources) -> None:
+    from bidsapp.cli.console import showing
+    from bidsapp.workflows.simulate import simulate
+
+    with showing(), threads.limited(resources.nprocs):
+        simulate(folder, settings)

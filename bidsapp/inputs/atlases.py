@@ -1,0 +1,74 @@
+"""Label atlases in standard space, with names fit for a table."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from bidsapp.arrays import Array
+from bidsapp.cache import cached_arrays
+from bidsapp.errors import BadDataError
+from bidsapp.image import Image
+from bidsapp.inputs import packaged
+
+MIN_PERCENT = 25  # the usual threshold of a maximum-probability atlas
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """`labels` holds the keys of `names`, and 0 where no region is."""
+
+    title: str
+    labels: Image
+    names: dict[int, str]
+
+
+@cache
+def juelich_tracts() -> Atlas:
+    return _most_probable("Juelich", "juelich", "WM_")
+
+
+@cache
+def harvard_oxford() -> Atlas:
+    return _most_probable("Harvard-Oxford", "harvard_oxford", "")
+
+
+def check_sides(atlas: Atlas) -> Atlas:
+    """Atlases have been published mirrored, so a region's name must agree with its centroid."""
+    filled = atlas.labels.data > 0
+    x_sums = np.bincount(atlas.labels.data[filled], atlas.labels.grid.points(filled)[:, 0])
+    for label, name in atlas.names.items():
+        side = {"left": -1, "right": 1}.get(name.split()[0].lower(), 0)
+        if label < len(x_sums) and side * x_sums[label] < 0:
+            raise BadDataError(
+                f"In the {atlas.title} atlas, '{name}' lies on the other side. "
+                "The atlas is mirrored; install or export it again."
+            )
+    return atlas
+
+
+def _most_probable(title: str, source: str, prefix: str) -> Atlas:
+    def compose() -> dict[str, Array]:
+        maps = {n: m for n, m in packaged.probability_maps(source).items() if n.startswith(prefix)}
+        grid = packaged.t1_template().grid
+        best = np.full(grid.shape, MIN_PERCENT - 1, np.uint8)
+        labels = np.zeros(grid.shape, np.uint8)
+        for label, region in enumerate(maps.values(), 1):
+            at, percent = region.voxels_on(grid, region.data >= MIN_PERCENT)
+            labels[at] = np.where(percent > best[at], label, labels[at])
+            best[at] = np.maximum(best[at], percent)
+        return {"labels": labels, "affine": grid.affine, "names": np.array(list(maps))}
+
+    arrays = cached_arrays(f"labels-{source}-v1", compose)
+    names = {label: _plain(str(name)) for label, name in enumerate(arrays["names"], 1)}
+    return check_sides(Atlas(title, Image(arrays["labels"], arrays["affine"]), names))
+
+
+def _plain(name: str) -> str:
+    """'WM_Optic_radiation_L' and 'Left_Optic_Radiation' become 'left optic radiation'."""
+    name = re.sub(r"_\(.*\)", "", name.removeprefix("WM_")).replace("Ventrical", "Ventricle")
+    if side := {"_L": "left ", "_R": "right "}.get(name[-2:]):
+        name = side + name[:-2]
+    name = name.replace("_", " ").lower().replace("heschl", "Heschl")
+    return re.sub(r" (\w+ division|temporooccipital part|pars \w+)$", r", \1", name)

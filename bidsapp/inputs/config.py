@@ -1,0 +1,42 @@
+"""Read settings from a TOML file."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from bidsapp.errors import UsageError
+from bidsapp.inputs.files import read_text
+from bidsapp.options import path as as_path
+from bidsapp.settings import OPTIONS, setting_name
+
+FORMAT_VERSION = 1
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """Checked values by setting name. Tables only group keys; paths start at the file's folder."""
+    try:
+        content = tomllib.loads(read_text(path))
+        if content.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise UsageError("It is in a newer format than this voxtract reads. Upgrade voxtract.")
+        return _values(content, path.parent)
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(
+            f'{path} is not valid TOML: {error}. Write lines such as model = "group + age".'
+        ) from error
+    except UsageError as error:
+        raise UsageError(f"In {path}: {error}") from error
+
+
+def _values(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+    options = {item.name: item for item in OPTIONS}
+    values: dict[str, Any] = {}
+    for outer, entry in content.items():
+        for key, value in (entry if isinstance(entry, dict) else {outer: entry}).items():
+            item = options[setting_name(key)]
+            if item.name in values:
+                raise UsageError(f"'{key}' is set twice. Remove one.")
+            is_path = item.convert is as_path
+            values[item.name] = item.read(
+                folder / Path(str(value)).expanduser() if is_path else value
+            )
+    return values

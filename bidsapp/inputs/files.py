@@ -1,0 +1,67 @@
+"""Find and decode a user's files, however they were saved."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from bidsapp.errors import BadDataError, MissingInputError
+
+MAX_TEXT_BYTES = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path) -> None:
+    if path.is_file():
+        return
+    if path.is_symlink():
+        raise MissingInputError(
+            f"{path} is a link whose target is missing. "
+            "In a DataLad dataset, fetch it with `datalad get`."
+        )
+    raise MissingInputError(f"There is no file {path}. Check the name, or put the file back.")
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, UTF-16 or UTF-32, else Windows-1252, with every line ending in \\n."""
+    require_file(path)
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise BadDataError(
+            f"{path} is larger than {MAX_TEXT_BYTES // 2**20} MB, the limit for a text file. "
+            "Is it the right file?"
+        )
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise BadDataError(f"{path} is not a text file. Save it again as plain text in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw[:4].count(0) == 2:  # UTF-16 without its mark
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path), strict=False)
+    except json.JSONDecodeError as error:
+        raise BadDataError(
+            f"{path} is not valid JSON at line {error.lineno}: {error.msg}. Mend it in an editor."
+        ) from error
+    if not isinstance(content, dict):
+        raise BadDataError(f"{path} must hold one JSON object, in braces. Mend it in an editor.")
+    return content

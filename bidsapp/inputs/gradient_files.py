@@ -1,0 +1,91 @@
+"""Read bval and bvec files into a gradient table in world coordinates."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.arrays import Bools, Floats
+from bidsapp.errors import BadDataError
+from bidsapp.gradients import GradientTable, bvec_axes
+from bidsapp.inputs.files import read_text
+from bidsapp.inputs.nifti import NiftiFile
+
+B0_BELOW = 100.0  # s/mm²; scanners write up to about 60 for an unweighted volume
+MAX_B = 100_000.0
+_ROUNDED_LENGTH = 0.02  # a unit vector written with two decimals stays this close to 1
+
+
+def read_gradients(bval: Path, bvec: Path, image: NiftiFile, short_bvecs: str) -> GradientTable:
+    """A weighted volume with a null vector stays so, for only its brightness tells what it is."""
+    bvals, bvecs = _numbers(bval), _numbers(bvec)
+    if 1 not in bvals.shape:
+        raise BadDataError(
+            f"{bval} has {len(bvals)} rows of {bvals.shape[1]} numbers. "
+            "It needs one row, with a b-value for each volume."
+        )
+    if 3 not in bvecs.shape:
+        raise BadDataError(
+            f"{bvec} has {len(bvecs)} rows of {bvecs.shape[1]} numbers. "
+            "It needs three rows, with a column for each volume."
+        )
+    bvals, bvecs = bvals.ravel(), bvecs.T if len(bvecs) == 3 else bvecs
+    if not len(bvals) == len(bvecs) == image.volumes:
+        raise BadDataError(
+            f"{image.path.name} holds {image.volumes} volumes, but {bval.name} lists {len(bvals)} "
+            f"and {bvec.name} lists {len(bvecs)}. Was the scan cut short? Convert it again."
+        )
+    _refuse(~((bvals >= 0) & (bvals <= MAX_B)), bval, f"a b-value outside 0 to {MAX_B:g} s/mm²")
+    weighted = bvals >= B0_BELOW
+    _refuse(weighted & ~np.isfinite(bvecs).all(axis=1), bvec, "no direction, only NaN,")
+    bvals, bvecs = np.where(weighted, bvals, 0.0), np.where(weighted[:, None], bvecs, 0.0)
+
+    lengths = np.linalg.norm(bvecs, axis=1)
+    odd = (lengths > 0) & (np.abs(lengths - 1) > _ROUNDED_LENGTH)
+    if odd.any() and short_bvecs == "refuse":
+        raise BadDataError(
+            f"{bvec.name} has a vector of length {lengths[odd][0]:.2f} for {_volumes(odd)}. "
+            "Some scanners encode lower b-values so: --short-bvecs scale multiplies each b-value "
+            "by the squared length. If the b-values are right, give --short-bvecs ignore."
+        )
+    if short_bvecs == "scale":
+        bvals = np.where(odd, bvals * lengths**2, bvals)
+        weighted = bvals >= B0_BELOW
+    units = bvecs / np.where(weighted & (lengths > 0), lengths, np.inf)[:, None]
+    return GradientTable(bvals * weighted, units @ bvec_axes(image.grid).T)
+
+
+def _numbers(path: Path) -> Floats:
+    text = read_text(path).replace("\u2212", "-").replace('"', " ")
+    # Between other separators, a comma with a digit on each side is a decimal comma.
+    if "." not in text and re.search(r"\d[ \t;]+[-+\d]", text):
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+    rows = []
+    for number, line in enumerate(text.split("\n"), 1):
+        words = re.findall(r"[^\s,;]+", line.partition("#")[0])
+        try:
+            if words:
+                rows.append([float(word) for word in words])
+        except ValueError as error:
+            raise BadDataError(
+                f"Line {number} of {path} holds something other than numbers ({error}). "
+                "Remove it, or convert the scan again."
+            ) from None
+    if len({len(row) for row in rows}) != 1:
+        found = f"rows of {', '.join(str(len(row)) for row in rows[:6])}" if rows else "no"
+        raise BadDataError(f"{path} has {found} numbers. Convert the scan again.")
+    return np.array(rows)
+
+
+def _refuse(faulty: Bools, path: Path, fault: str) -> None:
+    if faulty.any():
+        raise BadDataError(
+            f"{path.name} has {fault} for {_volumes(faulty)}. Convert the scan again."
+        )
+
+
+def _volumes(chosen: Bools) -> str:
+    indices = np.flatnonzero(chosen)
+    more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
+    plural = "s" if len(indices) > 1 else ""
+    return f"volume{plural} {', '.join(map(str, indices[:5]))}{more} (counted from 0)"

@@ -1,0 +1,147 @@
+"""Read NIfTI files, checking the header before any memory is taken."""
+
+import logging
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
+
+from bidsapp import messages
+from bidsapp.arrays import Floats
+from bidsapp.errors import BadDataError
+from bidsapp.image import Grid, Image
+from bidsapp.inputs.files import require_file
+
+MAX_VOXELS = 512**3
+MAX_VOLUMES = 10_000
+MAX_VALUES = 4 * 10**9
+_MAX_GZIP_RATIO = 1032  # deflate cannot shrink anything further
+_MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+_QUIET = logging.Logger("nifti-header", logging.CRITICAL)
+_DAMAGED = (
+    EOFError,
+    igzip.BadGzipFile,
+    zlib.error,
+    isal_zlib.error,
+    HeaderDataError,
+    WrapStructError,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class NiftiFile:
+    """A file whose header has been read and found sound."""
+
+    path: Path
+    grid: Grid
+    volumes: int
+    header: nib.Nifti1Header
+
+    def each_volume(self) -> Iterator[Floats]:
+        """Scaled float32 volumes (X, Y, Z) in the file's own axis order."""
+        dtype = self.header.get_data_dtype()
+        size = math.prod(self.grid.shape) * dtype.itemsize
+        slope, intercept = self.header.get_slope_inter()
+        with _opened(self.path) as file:
+            file.seek(max(self.header.get_data_offset(), self.header.single_vox_offset))
+            for _ in range(self.volumes):
+                raw = file.read(size)
+                if len(raw) < size:
+                    raise EOFError("it ends early")
+                volume = np.frombuffer(raw, dtype).reshape(self.grid.shape, order="F")
+                if slope is not None and (slope, intercept) != (1, 0):
+                    volume = volume * np.float64(slope) + (intercept or 0)
+                yield volume.astype(np.float32)
+            file.read(1)  # gzip checks its checksum only at the end
+
+
+def open_nifti(path: Path) -> NiftiFile:
+    require_file(path)
+    with _opened(path) as file:
+        start = file.read(nib.Nifti2Header.sizeof_hdr)
+        kinds = [k for k in (nib.Nifti1Header, nib.Nifti2Header) if k.may_contain_header(start)]
+        if not kinds:
+            raise HeaderDataError("it has no NIfTI header")
+        header = kinds[0](start[: kinds[0].sizeof_hdr], check=False)
+        header.check_fix(logger=_QUIET)
+        shape = (*(int(size) for size in header.get_data_shape()), 1, 1, 1)
+        _check_size(path, shape, header.get_data_dtype(), isinstance(file, igzip.IGzipFile))
+    return NiftiFile(path, Grid(shape[:3], _affine(path, header)), math.prod(shape[3:]), header)
+
+
+def read_image(path: Path) -> Image:
+    """Float32 values (X, Y, Z), or (X, Y, Z, volumes) if there are several, as stored."""
+    file = open_nifti(path)
+    data = np.empty((*file.grid.shape, file.volumes), np.float32)
+    for index, volume in enumerate(file.each_volume()):
+        data[..., index] = volume
+    return Image(data[..., 0] if file.volumes == 1 else data, file.grid.affine)
+
+
+def read_mask(path: Path) -> Image:
+    image = read_image(path)
+    return image.holding(image.data > 0)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    with path.open("rb") as plain:
+        try:
+            zipped = plain.peek(2)[:2] == b"\x1f\x8b"
+            yield igzip.IGzipFile(fileobj=plain) if zipped else plain  # type: ignore[misc]
+        except _DAMAGED as error:
+            raise BadDataError(
+                f"{path} is damaged or cut short ({error}). Copy or convert it again."
+            ) from error
+
+
+def _check_size(path: Path, shape: tuple[int, ...], dtype: np.dtype, zipped: bool) -> None:
+    if dtype.kind not in "iuf":
+        raise BadDataError(f"{path} holds {dtype} values, not real numbers. Give the magnitude.")
+    voxels, volumes = math.prod(shape[:3]), math.prod(shape[3:])
+    claim = " × ".join(map(str, shape[:-3]))
+    if (
+        min(shape) < 1
+        or voxels > MAX_VOXELS
+        or volumes > MAX_VOLUMES
+        or voxels * volumes > MAX_VALUES
+    ):
+        raise BadDataError(
+            f"{path} claims {claim} voxels, outside the limits of {MAX_VOXELS:,} voxels, "
+            f"{MAX_VOLUMES:,} volumes and {MAX_VALUES:,} values. Is its header damaged? "
+            "Convert it again."
+        )
+    if voxels * volumes * dtype.itemsize > path.stat().st_size * (_MAX_GZIP_RATIO if zipped else 1):
+        raise EOFError(f"it is too small for its {claim} voxels")
+
+
+def _affine(path: Path, header: nib.Nifti1Header) -> Floats:
+    """The sform if it is set, else the qform, in millimetres."""
+    sform, _ = header.get_sform(coded=True)
+    try:
+        qform, _ = header.get_qform(coded=True)
+    except (ValueError, HeaderDataError):
+        qform = None
+    affine = sform if sform is not None else qform
+    if affine is None or not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
+        raise BadDataError(
+            f"{path} has no usable sform or qform, so its left and right are unknown. "
+            "Convert it again from the scanner's files."
+        )
+    if qform is not None and not np.allclose(affine, qform, atol=0.05):
+        messages.warn(
+            "qform-sform",
+            f"The qform and the sform of {path.name} disagree. The sform was used: "
+            "check left and right in the report.",
+        )
+    unit = nib.nifti1.unit_codes.label.get(int(header["xyzt_units"]) % 8, "mm")
+    return np.diag([_MM_PER_UNIT.get(unit, 1.0)] * 3 + [1.0]) @ affine

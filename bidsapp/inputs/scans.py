@@ -1,0 +1,135 @@
+"""Read one diffusion run into a clean scan."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.arrays import Floats, Ints
+from bidsapp.errors import BadDataError
+from bidsapp.gradients import GradientTable
+from bidsapp.image import Grid, Image, axis_order
+from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.files import read_json
+from bidsapp.inputs.gradient_files import read_gradients
+from bidsapp.inputs.nifti import NiftiFile, open_nifti
+from bidsapp.scan import PhaseEncoding, Scan
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """A run as it was read. `kept` gives the place in the file of each volume of the scan."""
+
+    run: Run
+    scan: Scan
+    stored: Grid
+    metadata: dict[str, Any]
+    volumes_in_file: int
+    kept: Ints
+    non_finite: int
+
+
+def read_run(run: Run, short_bvecs: str = "refuse") -> Acquisition:
+    file = open_nifti(run.image)
+    gradients = read_gradients(run.bval, run.bvec, file, short_bvecs)
+    metadata: dict[str, Any] = {}
+    for sidecar in run.sidecars:
+        metadata |= read_json(sidecar)
+
+    volumes, affine = _volumes(file)
+    non_finite = _mend_non_finite(volumes, gradients)
+    if non_finite:
+        messages.warn(
+            "non-finite-voxels",
+            f"{run.image.name} holds {non_finite} NaN or infinite values. Each was replaced by "
+            "its voxel's mean at the same b-value.",
+        )
+    gradients, kept = _settle_null_vectors(volumes, gradients, run.image.name)
+    order = axis_order(file.grid.affine)
+    slices = _direction(metadata.get("SliceEncodingDirection") or "k", order)
+    scan = Scan(volumes, affine, gradients, slices.axis if slices else 2, _phase(metadata, order))
+    scan = scan if len(kept) == len(volumes) else scan.subset(kept)
+    return Acquisition(run, scan, file.grid, metadata, file.volumes, kept, non_finite)
+
+
+def require_tensor_data(gradients: GradientTable, names: str) -> None:
+    b0s, directions = int(gradients.is_b0.sum()), gradients.independent_directions
+    if not b0s or directions < 6:
+        raise BadDataError(
+            f"{names}: a tensor needs a b0 and six independent directions, but these "
+            f"{len(gradients)} volumes ({gradients.describe()}) have {b0s} b0 and {directions} "
+            "independent directions. Check the bval and bvec files, and --max-b."
+        )
+
+
+def _volumes(file: NiftiFile) -> tuple[Floats, Floats]:
+    layout = Image(np.empty(file.grid.shape, bool), file.grid.affine).reordered()
+    volumes = np.empty((file.volumes, *layout.data.shape), np.float32)
+    for index, volume in enumerate(file.each_volume()):
+        volumes[index] = Image(volume, file.grid.affine).reordered().data
+    return volumes, layout.affine
+
+
+def _mend_non_finite(volumes: Floats, gradients: GradientTable) -> int:
+    spoiled = np.zeros(volumes.shape[1:], bool)
+    for volume in volumes:
+        spoiled |= ~np.isfinite(volume)
+    values = volumes[:, spoiled]
+    sound = np.isfinite(values)
+    values[~sound] = 0
+    shells = gradients.shells
+    for shell in np.unique(shells):
+        own = shells == shell
+        mean = values[own].sum(axis=0) / np.maximum(sound[own].sum(axis=0), 1)
+        values[own] = np.where(sound[own], values[own], mean)
+    volumes[:, spoiled] = values
+    return int((~sound).sum())
+
+
+def _settle_null_vectors(
+    volumes: Floats, gradients: GradientTable, name: str
+) -> tuple[GradientTable, Ints]:
+    """A high b with no direction is GE's b0 if it is bright, and Philips's trace image if not."""
+    directed = gradients.bvecs.any(axis=1)
+    doubtful = np.flatnonzero(~gradients.is_b0 & ~directed)
+    keep, bvals = np.ones(len(volumes), bool), gradients.bvals.copy()
+    if len(doubtful) and not directed.any():
+        raise BadDataError(
+            f"The b-vectors of {name} are all zero. An anonymiser may have removed the "
+            "directions; convert the scan again from the original files."
+        )
+    for index in doubtful:
+        head = volumes[index] > volumes[index].mean()
+        brightness = np.array([volume[head].sum() for volume in volumes])
+        gaps = np.where(directed, np.abs(gradients.bvals - bvals[index]), np.inf)
+        weighted = np.median(brightness[gaps <= gaps.min() + 50])
+        # A trace image is as dark as its shell; at b 500 and more, a b0 is over 1.4 times as bright.
+        keep[index] = brightness[index] > 1.2 * weighted
+        verdict = (
+            "as bright as a b0, and was used as one"
+            if keep[index]
+            else ("as dark as the weighted volumes, so it was dropped as a computed trace image")
+        )
+        messages.warn(
+            "null-vector",
+            f"Volume {index} of {name} has b {bvals[index]:g} and no direction. It is {verdict}.",
+        )
+        bvals[index] = 0
+    return GradientTable(bvals, gradients.bvecs), np.flatnonzero(keep)
+
+
+def _phase(metadata: dict[str, Any], order: Ints) -> PhaseEncoding | None:
+    if signed := _direction(metadata.get("PhaseEncodingDirection"), order):
+        return signed
+    unsigned = _direction(metadata.get("PhaseEncodingAxis"), order)
+    return PhaseEncoding(unsigned.axis, None) if unsigned else None
+
+
+def _direction(code: Any, order: Ints) -> PhaseEncoding | None:
+    """A BIDS code such as 'j-', in the axes of the scan in memory."""
+    text = str(code).strip().lower()
+    if text.rstrip("+-") not in ("i", "j", "k"):
+        return None
+    axis, sign = order["ijk".index(text[0])]
+    return PhaseEncoding(int(axis), int(-sign if text.endswith("-") else sign))

@@ -1,0 +1,45 @@
+"""What was dropped, guessed, skipped or doubted, on its way to the log, report and database."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Message:
+    severity: str  # info, warning or error
+    code: str
+    text: str
+    participant_id: str | None = None
+
+    def __str__(self) -> str:
+        who = self.participant_id
+        return self.text if not who or self.text.startswith(who) else f"{who}: {self.text}"
+
+
+Listener = Callable[[Message], None]
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def listening(listener: Listener, alone: bool = False) -> Iterator[None]:
+    """Pass this thread's messages to `listener`; with `alone`, to no outer listener."""
+    token = _listeners.set((listener,) if alone else (*_listeners.get(), listener))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
+
+
+def send(message: Message) -> None:
+    for listener in _listeners.get():
+        listener(message)
+
+
+def inform(code: str, text: str, participant_id: str | None = None) -> None:
+    send(Message("info", code, text, participant_id))
+
+
+def warn(code: str, text: str, participant_id: str | None = None) -> None:
+    send(Message("warning", code, text, participant_id))

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: no paths, no settings and no logging."""

@@ -1,0 +1,1 @@
+"""From diffusion-weighted volumes to tensors and their maps."""

@@ -1,0 +1,1 @@
+"""Synthetic diffusion scans with known truth."""

@@ -1,0 +1,99 @@
+"""The head that every simulated participant is a variation of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from bidsapp.arrays import Floats
+from bidsapp.image import Grid, Image
+from bidsapp.methods.dwi import shape, tensor
+from bidsapp.methods.space.sampling import resample
+from bidsapp.methods.space.smoothing import blur
+from bidsapp.methods.space.target import Tissues, ramp, typical_fa
+from bidsapp.scan import Scan
+
+WHITE_MATTER_FA = 0.2
+_TISSUE_MD, _FLUID_MD, _SCALP_MD = 0.76e-3, 3.0e-3, 2.0e-3  # mm²/s
+_WHITE_S0, _GREY_S0, _FLUID_S0, _SCALP_S0 = 1000.0, 1350.0, 2600.0, 450.0
+_ISOTROPIC = np.array([1.0, 0, 0, 1, 0, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """On one grid: tensors (X, Y, Z, 6), S0, the brain, and each voxel's place in MNI space."""
+
+    tensors: Image
+    s0: Image
+    brain: Image
+    standard: Floats
+
+    def white_s0(self) -> float:
+        evals, _ = tensor.decompose(self.tensors.data[self.brain.data])
+        white = shape.fractional_anisotropy(evals.clip(0)) > WHITE_MATTER_FA
+        return float(np.median(self.s0.data[self.brain.data][white]))
+
+
+def from_scan(scan: Scan, brain: Image, to_standard: Callable[[Floats], Floats]) -> Anatomy:
+    """A real head, scalp and all. Its own noise stays, as texture that everyone shares."""
+    b0 = scan.mean_b0()
+    head = b0.holding(brain.data | (b0.data > 0.15 * np.median(b0.data[brain.data])))
+    fitted = tensor.fit(scan.volumes[:, head.data].T, scan.gradients)
+    evals, evecs = tensor.decompose(fitted.tensors)
+    tensors = tensor.compose(evals.clip(0.05e-3, 4e-3), evecs).astype(np.float32)
+    s0 = Image.filled(b0.data[head.data], head)
+    return Anatomy(Image.filled(tensors, head), s0, brain, to_standard(b0.grid.centres()))
+
+
+def from_atlases(tissue: Tissues, course: Image, grid: Grid) -> Anatomy:
+    """The template's head. `course` (X, Y, Z, 3) is how much tracts run along each world axis."""
+
+    def coarse(values: Floats) -> Floats:
+        return resample(tissue.brain.holding(values), grid).zero_filled().data
+
+    brain = Image(coarse(tissue.brain.data) > 0.5, grid.affine)
+    fa, white, fluid = (coarse(x) for x in (typical_fa(tissue).data, tissue.white, tissue.fluid))
+    along = _fibre_directions(brain.holding(fa), resample(course, grid).zero_filled().data)
+    stretch = (fa / np.sqrt(3 - 2 * fa**2))[..., None]  # gives a prolate tensor this FA
+    rods = tensor.as_elements(along[..., :, None] * along[..., None, :])
+    tensors = _TISSUE_MD * ((1 - stretch) * _ISOTROPIC + 3 * stretch * rods)
+    s0 = _GREY_S0 + (_WHITE_S0 - _GREY_S0) * white
+
+    depth = ndimage.distance_transform_edt(~brain.data, sampling=grid.voxel_mm)
+    fluid = np.where(brain.data, fluid, 1.0)
+    tensors += fluid[..., None] * (_FLUID_MD * _ISOTROPIC - tensors)
+    s0 = (s0 + fluid * (_FLUID_S0 - s0)) * (depth <= 2)
+    scalp = (depth > 8) & (depth <= 13)
+    tensors[scalp], s0[scalp] = _SCALP_MD * _ISOTROPIC, _SCALP_S0
+    as_image = (brain.holding(x.astype(np.float32)) for x in (tensors, s0))
+    return Anatomy(*as_image, brain=brain, standard=grid.centres())
+
+
+def sphere(anatomy: Anatomy, centre: Floats, radius_mm: float) -> Image:
+    """The white matter within a sphere in MNI space."""
+    inside = anatomy.brain.data & (np.linalg.norm(anatomy.standard - centre, axis=-1) <= radius_mm)
+    evals, _ = tensor.decompose(anatomy.tensors.data[inside])
+    inside[inside] = shape.fractional_anisotropy(evals.clip(0)) > WHITE_MATTER_FA
+    return anatomy.brain.holding(inside)
+
+
+def with_radial_change(anatomy: Anatomy, where: Image, factor: float) -> Anatomy:
+    evals, evecs = tensor.decompose(anatomy.tensors.data[where.data])
+    tensors = anatomy.tensors.data.copy()
+    tensors[where.data] = tensor.compose(evals * [1, factor, factor], evecs)
+    return replace(anatomy, tensors=where.holding(tensors))
+
+
+def _fibre_directions(fa: Image, course: Floats) -> Floats:
+    """Along the ridges of FA; within a sheet, along the known course, or else outwards."""
+    slopes = np.stack(np.gradient(blur(fa, 3.0)), axis=-1) @ fa.grid.axes.T
+    products = tensor.as_elements(slopes[..., :, None] * slopes[..., None, :])
+    across = np.stack([blur(fa.holding(products[..., n]), 7.0) for n in range(6)], axis=-1)
+    across /= (across @ _ISOTROPIC)[..., None] + 1e-5
+    outwards = fa.grid.centres() - fa.grid.points(fa.data > 0).mean(axis=0)
+    outwards /= np.linalg.norm(outwards, axis=-1, keepdims=True) + 1e-6
+    liking = 0.1 * tensor.as_elements(outwards[..., :, None] * outwards[..., None, :])
+    liking[..., [0, 3, 5]] += 0.5 * ramp(course, 0, 0.5)
+    _, evecs = tensor.decompose((liking - across).reshape(-1, 6))
+    return evecs[:, :, 0].reshape(slopes.shape)

@@ -1,0 +1,90 @@
+"""One simulated participant: their own shape, pose and tissue, and a noisy scan of it."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from bidsapp.arrays import Floats
+from bidsapp.gradients import GradientTable
+from bidsapp.image import Grid, Image, transformed
+from bidsapp.methods.dwi import tensor
+from bidsapp.methods.simulate.anatomy import Anatomy
+from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.space.warp import jacobians
+from bidsapp.scan import Scan
+
+# Standard deviations between participants.
+_TURN_DEG, _SHIFT_MM, _SIZE, _SHAPE_MM = 4.0, 2.0, 0.03, 1.5
+_RADIAL_LOCAL, _RADIAL_OVERALL = 0.04, 0.01
+_FIELD_STEP_MM = 8.0
+
+
+def scheme(directions: int, bval: float) -> GradientTable:
+    """One b0 for every twelve directions, which spiral evenly over half the sphere."""
+    index = np.arange(directions) + 0.5
+    z, turn = index / directions, index * np.pi * (3 - np.sqrt(5))
+    spiral = np.column_stack(
+        [np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z]
+    )
+    b0s = max(directions // 12, 1)
+    bvals = np.concatenate([np.zeros(b0s), np.full(directions, float(bval))])
+    return GradientTable(bvals, np.vstack([np.zeros((b0s, 3)), spiral]))
+
+
+def field_of_view(anatomy: Anatomy, voxel_mm: float) -> Grid:
+    brain = anatomy.brain.grid.points(anatomy.brain.data)
+    margin = np.array([20.0, 20.0, 12.0])
+    return Grid.spanning(brain.min(axis=0) - margin, brain.max(axis=0) + margin, voxel_mm)
+
+
+def positions(grid: Grid, rng: np.random.Generator) -> Image:
+    """Where in the shared anatomy each voxel of a new participant's scan lies."""
+    points = grid.centres()
+    centre = points.mean(axis=(0, 1, 2), dtype=np.float64)
+    turn = Rotation.from_rotvec(rng.normal(0, _TURN_DEG, 3), degrees=True).as_matrix()
+    pose = np.eye(4)
+    pose[:3, :3] = turn * rng.normal(1, _SIZE, 3)
+    pose[:3, 3] = centre - pose[:3, :3] @ centre + rng.normal(0, _SHIFT_MM, 3)
+    bends = np.stack([_smooth_noise(grid, points, 16.0, rng) for _ in range(3)], axis=-1)
+    return Image(transformed(pose, points) + _SHAPE_MM * bends, grid.affine)
+
+
+def acquire(
+    anatomy: Anatomy, where: Image, gradients: GradientTable, noise: float, rng: np.random.Generator
+) -> Scan:
+    """Scan the anatomy at the positions `where`, with Rician noise of this standard deviation."""
+    grid = where.grid
+    s0 = np.nan_to_num(sample(anatomy.s0, where.data))
+    head = s0 > 0
+    measured = anatomy.tensors.inside(anatomy.s0.data > 0)
+    tensors = sample(measured, where.data[head])
+    evals, evecs = tensor.decompose(
+        np.where(np.isnan(tensors), [3e-3, 0, 0, 3e-3, 0, 3e-3], tensors)
+    )
+    local = _smooth_noise(grid, grid.centres(), 8.0, rng)[head]
+    evals[:, 1:] *= np.exp(_RADIAL_LOCAL * local + rng.normal(0, _RADIAL_OVERALL))[:, None]
+    turned = _rotations(jacobians(where)[head]).transpose(0, 2, 1) @ evecs
+    signal = tensor.predict(tensor.compose(evals, turned).astype(np.float32), s0[head], gradients)
+
+    volumes = np.empty((len(gradients), *grid.shape), np.float32)
+    for volume, clean in zip(volumes, signal, strict=True):
+        real, imaginary = np.float32(noise) * rng.standard_normal((2, *grid.shape), np.float32)
+        real[head] += clean
+        np.sqrt(real**2 + imaginary**2, out=volume)
+    return Scan(volumes, grid.affine, gradients)
+
+
+def _smooth_noise(grid: Grid, points: Floats, sigma_mm: float, rng: np.random.Generator) -> Floats:
+    """Gaussian noise of unit variance and this smoothness, at the grid's points."""
+    corners = grid.to_world(np.array([(0, 0, 0), grid.shape]))
+    coarse = Grid.spanning(corners.min(axis=0), corners.max(axis=0), _FIELD_STEP_MM)
+    white = rng.standard_normal(coarse.shape)
+    field = ndimage.gaussian_filter(white, sigma_mm / _FIELD_STEP_MM, mode="wrap")
+    return sample(Image(field / field.std(), coarse.affine), points, extend=True)
+
+
+def _rotations(matrices: Floats) -> Floats:
+    """The rotation in each matrix (n, 3, 3). They are all near one, so Björck's series is quick."""
+    for _ in range(4):
+        matrices = 1.5 * matrices - 0.5 * matrices @ (matrices.transpose(0, 2, 1) @ matrices)
+    return matrices

@@ -1,0 +1,1 @@
+"""Registration, warps, resampling and smoothing."""

@@ -1,0 +1,107 @@
+"""Register one FA map to another: a rigid search, an affine fit, then a smooth deformation.
+
+A moving image holds NaN outside its brain mask. A fixed image holds 0 outside its brain.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from bidsapp.arrays import Floats
+from bidsapp.image import Grid, Image, bounding_box, transformed
+from bidsapp.methods.space import greedy
+from bidsapp.methods.space.sampling import resample, sample
+from bidsapp.methods.space.smoothing import blur
+from bidsapp.methods.space.warp import Warp
+
+_AFFINE = "-m WNCC 2x2x2 -n 50x20"
+# Less smoothing raises the similarity a little, but squeezes places to a twentieth of their volume.
+_DEFORMATION = "-m NCC 2x2x2 -n 40x30x10 -s 4mm 1.8mm"
+_AFFINE_MM = 4.0
+_TURNS_DEG = (-50, -25, 0, 25, 50)
+_RISES_MM = (-15, 0, 15, 30)  # a scan that lacks the lower brain has its centre too high
+
+
+def register(fixed: Image, moving: Image) -> Warp:
+    """The warp from the fixed image's space to the moving one's."""
+    return deform(fixed, moving, align(fixed, moving))
+
+
+def align(fixed: Image, moving: Image) -> Floats:
+    """The affine matrix from the fixed image's space to the moving one's."""
+    moving = _without_rim(moving)
+    matrix = _search(fixed, moving)
+    brain = fixed.grid.points(fixed.data > 0)
+    grid = Grid.spanning(brain.min(axis=0) - 12, brain.max(axis=0) + 12, _AFFINE_MM)
+    coarse = resample(fixed.holding(blur(fixed, _AFFINE_MM)), grid).zero_filled()
+    source = moving.holding(blur(moving, _AFFINE_MM))
+    for freedom in (7, 12):
+        moved = resample(source, grid, matrix)
+        matrix = matrix @ greedy.matrix(
+            f"-a -dof {freedom} -ia-identity -jitter 0.5 -i fixed moving -mm seen {_AFFINE}",
+            fixed=coarse,
+            moving=moved.zero_filled(),
+            seen=moved.holding(~np.isnan(moved.data)),
+        )
+    return matrix
+
+
+def deform(fixed: Image, moving: Image, affine: Floats) -> Warp:
+    """Refine an affine matrix into a warp. What the scan did not cover exerts no pull."""
+    fixed = fixed.part(bounding_box(fixed.data > 0, margin=4))
+    moved = resample(_without_rim(moving), fixed.grid, affine)
+    # Blank the fixed image where the scan ends. Else the last slices are stretched over the rest.
+    seen = ~np.isnan(moved.data)
+    shift = greedy.field(
+        f"-i fixed moving -gm seen -wp 0 {_DEFORMATION}",
+        fixed=fixed.holding(fixed.data * seen),
+        moving=moved.zero_filled(),
+        seen=moved.holding(ndimage.binary_erosion(seen, border_value=1)),
+    )
+    return Warp(affine, fixed.holding(shift))
+
+
+def similarity(fixed: Image, moved: Image) -> float:
+    """Pearson's r of two images on one grid, in the brain that both cover."""
+    both = (fixed.data > 0) & (moved.data > 0)
+    return float(np.corrcoef(fixed.data[both], moved.data[both])[0, 1]) if both.sum() > 2 else 0.0
+
+
+def _without_rim(moving: Image) -> Image:
+    """Damp the bright rim of noise that FA shows at the brain's edge, and fill the rest with 0."""
+    moving = moving.reordered()
+    brain = np.ascontiguousarray(~np.isnan(moving.data))
+    rim = brain & ~ndimage.binary_erosion(brain, border_value=1)
+    fa = np.ascontiguousarray(moving.zero_filled().data)
+    fa[rim] = np.minimum(fa[rim], 0.15)
+    return moving.holding(fa)
+
+
+def _search(fixed: Image, moving: Image) -> Floats:
+    """The best of a lattice of poses about the brains' centres. Moments miss a turned head."""
+    sparse = fixed.holding(blur(fixed, 8.0)).part((slice(None, None, 4),) * 3)
+    near = sparse.data > 0.02
+    points, values = sparse.grid.points(near), sparse.data[near]
+    source = moving.holding(blur(moving, 8.0))
+    fixed_centre, moving_centre = (x.grid.points(x.data > 0).mean(axis=0) for x in (fixed, moving))
+    best, best_score = np.eye(4), -np.inf
+    for angles in itertools.product(_TURNS_DEG, repeat=3):
+        pose = np.eye(4)
+        pose[:3, :3] = 0.92 * Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+        for rise in _RISES_MM:
+            pose[:3, 3] = moving_centre - pose[:3, :3] @ (fixed_centre + np.array([0, 0, rise]))
+            found = sample(source, transformed(pose, points))
+            seen = ~np.isnan(found)
+            score = _correlation(values[seen], found[seen])
+            if score > best_score:
+                best, best_score = pose.copy(), score
+    return best
+
+
+def _correlation(first: Floats, second: Floats) -> float:
+    if len(first) < 3:
+        return 0.0
+    first, second = first - first.mean(), second - second.mean()
+    return float(first @ second / max(np.sqrt((first @ first) * (second @ second)), 1e-12))

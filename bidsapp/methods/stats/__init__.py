@@ -1,0 +1,1 @@
+"""The one statistics engine: participants × locations in, corrected p values out."""

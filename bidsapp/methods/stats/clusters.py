@@ -1,0 +1,34 @@
+"""Significant locations, gathered into clusters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.arrays import Floats, Ints
+from bidsapp.methods.stats.engine import ContrastResult
+from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    locations: Ints
+    peak: int  # the location with the strongest statistic
+
+
+def find_clusters(result: ContrastResult, neighbourhood: Neighbourhood) -> list[Cluster]:
+    """Connected significant locations whose effects point the same way."""
+    labels = components(result.heights * result.significant, neighbourhood)
+    inside = np.flatnonzero(labels)
+    ordered = inside[np.argsort(labels[inside], kind="stable")]
+    members = np.split(ordered, np.cumsum(np.bincount(labels[inside])[1:]))[:-1]
+    return [Cluster(at, int(at[np.abs(result.heights[at]).argmax()])) for at in members]
+
+
+def participant_means(data: Floats, locations: Ints) -> Floats:
+    """Each participant's mean over those of the locations that they have; NaN with none."""
+    means = np.full(len(data), np.nan)
+    for participant, row in enumerate(data):
+        values = row[locations]
+        if np.isfinite(values).any():
+            means[participant] = values[np.isfinite(values)].mean(dtype=np.float64)
+    return means

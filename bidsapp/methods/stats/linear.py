@@ -1,0 +1,102 @@
+"""Least squares for one contrast at every location, each among the participants who have it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bidsapp import threads
+from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.methods.stats.coverage import Coverage
+from bidsapp.methods.stats.design import Contrast, Design
+
+CONFIDENCE = 0.95
+_CHUNK = 2048
+_CONSTANT = 1e-13  # residual squares below this share of the squares are float32 rounding
+_SMALLEST_P = float(np.finfo(np.float32).tiny)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """By location. Where it was not tested, p is 1 and the other floats are NaN.
+
+    `statistic` is t or F. The effect of an F test is its partial η², and has no standard error.
+    """
+
+    tested: Bools
+    n: Ints
+    df: Ints
+    effect: Floats
+    standard_error: Floats
+    statistic: Floats
+    p: Floats
+
+    def interval(self) -> tuple[Floats, Floats]:
+        half = self.standard_error * special.stdtrit(self.df, (1 + CONFIDENCE) / 2)
+        return self.effect - half, self.effect + half
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What Freedman and Lane (1983) permute: the data less its nuisance, at unit length.
+
+    `values` (participants, locations) is 0 where absent or untested. The columns of
+    basis · whitening[k] are orthonormal over the participants of pattern k.
+    """
+
+    values: Floats
+    basis: Floats
+    whitening: Floats
+    rank: int
+
+
+def two_sided_p(t: Floats, df: Floats | Ints | int) -> Floats:
+    return 2 * special.stdtr(df, -np.abs(t))
+
+
+def fit(
+    data: Floats, design: Design, contrast: Contrast, cover: Coverage
+) -> tuple[Estimates, Residuals]:
+    basis, scale = design.basis(contrast)
+    rank, columns = len(contrast.weights), basis.shape[1]
+    grams = np.where(cover.testable[:, None, None], cover.grams(basis), np.eye(columns))
+    whitening = np.triu(np.linalg.inv(np.linalg.cholesky(grams)).transpose(0, 2, 1))
+
+    locations = data.shape[1]
+    values = np.empty(data.shape, np.float32)
+    tested = np.empty(locations, bool)
+    coefficients, squares = np.empty((locations, rank)), np.empty(locations)
+
+    def work(part: slice) -> None:
+        present = np.isfinite(data[:, part])
+        y = np.where(present, data[:, part], 0).astype(np.float64)
+        white = whitening[cover.pattern[part]]
+        beta = np.einsum("vi,vij->vj", y.T @ basis, white)
+
+        def fitted(terms: slice) -> Floats:
+            return present * (basis @ np.einsum("vij,vj->iv", white[:, :, terms], beta[:, terms]))
+
+        rest = y - fitted(slice(0, columns - rank))
+        coefficients[part] = beta[:, -rank:]
+        squares[part] = ((rest - fitted(slice(-rank, None))) ** 2).sum(axis=0)
+        varies = squares[part] > _CONSTANT * (y**2).sum(axis=0)
+        tested[part] = varies & cover.testable[cover.pattern[part]]
+        values[:, part] = rest / np.where(tested[part], np.linalg.norm(rest, axis=0), np.inf)
+
+    threads.in_chunks(work, locations, _CHUNK)
+    n = cover.counts[cover.pattern]
+    df = np.maximum(n - columns, 0)
+    squares[~tested] = np.nan
+    variance = squares / np.maximum(df, 1)
+    if contrast.is_f:
+        explained = (coefficients**2).sum(axis=1)
+        statistic = explained / rank / variance
+        effect, error = explained / (explained + squares), np.full(locations, np.nan)
+        p = special.fdtrc(rank, df, statistic)
+    else:
+        statistic = coefficients[:, 0] / np.sqrt(variance)
+        error = scale * whitening[cover.pattern, -1, -1] * np.sqrt(variance)
+        effect, p = statistic * error, two_sided_p(statistic, df)
+    p = np.where(tested, np.maximum(p, _SMALLEST_P), 1.0)
+    estimates = Estimates(tested, n, df, effect, error, statistic, p)
+    return estimates, Residuals(values, basis, whitening, rank)

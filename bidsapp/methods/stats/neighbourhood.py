@@ -1,0 +1,80 @@
+"""Which locations touch, and the connected clusters that follow from that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bidsapp.arrays import Array, Bools, Floats, Ints
+from bidsapp.methods.kernels import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """Location v touches neighbours[starts[v] : starts[v + 1]].
+
+    `extent_power` is TFCE's E, which depends on the dimension (Smith and Nichols, 2009).
+    """
+
+    starts: Ints
+    neighbours: Ints
+    extent_power: float
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+
+def volume(mask: Bools) -> Neighbourhood:
+    """Voxels that share a face, in the order of `data[mask]`."""
+    return _on_mask(mask, ndimage.generate_binary_structure(3, 1), 0.5)
+
+
+def skeleton(mask: Bools) -> Neighbourhood:
+    """All 26 neighbours, for a sheet one voxel thick holds together by its corners."""
+    return _on_mask(mask, ndimage.generate_binary_structure(3, 3), 1.0)
+
+
+def unconnected(size: int) -> Neighbourhood:
+    return Neighbourhood(np.zeros(size + 1, np.uint32), np.zeros(0, np.uint32), 1.0)
+
+
+def _on_mask(mask: Bools, structure: Bools, extent_power: float) -> Neighbourhood:
+    padded = np.pad(mask, 1)
+    places = np.flatnonzero(padded)
+    index = np.full(padded.size, -1, np.int32)
+    index[places] = np.arange(len(places))
+    centre = np.ravel_multi_index((1,) * mask.ndim, padded.shape)
+    steps = np.ravel_multi_index(np.nonzero(structure), padded.shape) - centre
+    table = np.stack([index[places + step] for step in steps if step], axis=1)
+    starts = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
+    return Neighbourhood(
+        starts.astype(np.uint32), table[table >= 0].astype(np.uint32), extent_power
+    )
+
+
+def components(signs: Floats, neighbourhood: Neighbourhood) -> Ints:
+    """Number from 1 the connected sets of one sign; 0 where the sign is 0."""
+    return _components(
+        np.sign(signs).astype(np.int8), neighbourhood.starts, neighbourhood.neighbours
+    )
+
+
+@kernel
+def _components(signs: Array, starts: Array, neighbours: Array) -> Array:
+    labels = np.zeros(len(signs), np.int32)
+    stack = np.empty(len(signs), np.int32)
+    count = 0
+    for seed in range(len(signs)):
+        if signs[seed] == 0 or labels[seed]:
+            continue
+        count += 1
+        labels[seed], stack[0], depth = count, seed, 1
+        while depth:
+            depth -= 1
+            here = stack[depth]
+            for at in range(starts[here], starts[here + 1]):
+                other = neighbours[at]
+                if signs[other] == signs[seed] and not labels[other]:
+                    labels[other], stack[depth] = count, other
+                    depth += 1
+    return labels

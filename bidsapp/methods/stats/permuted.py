@@ -1,0 +1,153 @@
+"""The statistic at every location, for a batch of relabellings, from one matrix product.
+
+The result is a *height*: the t, at the whole study's degrees of freedom, that has the same p.
+So F tests, and locations that some participants lack, can share one maximum with the t tests.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bidsapp.arrays import Array, Floats, Ints
+from bidsapp.methods.kernels import inlined, kernel
+from bidsapp.methods.stats.coverage import Coverage
+from bidsapp.methods.stats.linear import Residuals
+
+_TABLE_SIZE, _TABLE_STEP = 2048, 1 / 64  # √F from 0 to 32; beyond that, heights rise in proportion
+_LEAST_UNEXPLAINED = 1e-7  # of a unit sum of squares, in float32
+
+
+@dataclass(frozen=True, eq=False)
+class PermutedModel:
+    residuals: Residuals
+    cover: Coverage
+    irregular: Ints  # the locations whose height is not plain t
+    absent_starts: Ints
+    absent: Ints
+    df: Ints  # by pattern
+    table_of: Ints  # by pattern
+    tables: Floats
+
+    @classmethod
+    def prepare(cls, residuals: Residuals, cover: Coverage) -> "PermutedModel":
+        df = np.maximum(cover.counts - residuals.basis.shape[1], 1)
+        distinct, table_of = np.unique(df, return_inverse=True)
+        is_plain = (cover.pattern == 0) & (residuals.rank == 1)
+        irregular = np.flatnonzero(~is_plain & cover.testable[cover.pattern])
+        tables = _height_tables(residuals.rank, distinct if len(irregular) else df[:0], df[0])
+        starts = np.concatenate([[0], np.cumsum((~cover.present).sum(axis=1))])
+        absent = np.nonzero(~cover.present)[1].astype(np.int32)
+        return cls(residuals, cover, irregular, starts, absent, df, table_of, tables)
+
+    def heights(self, orders: Ints, signs: Floats) -> Floats:
+        """Heights (relabellings, locations); 0 where untested."""
+        values, basis = self.residuals.values, self.residuals.basis
+        rows = (basis[orders] * signs[:, :, None]).astype(np.float32).transpose(0, 2, 1)
+        moments = (rows.reshape(-1, len(basis)) @ values).reshape(*rows.shape[:2], -1)
+        heights = np.empty((len(orders), values.shape[1]), np.float32)
+        _plain_t(moments, np.float32(self.df[0]), heights)
+        if len(self.irregular):
+            gaps = (self.cover.pattern, self.cover.present, self.absent_starts, self.absent)
+            _skip_absent(moments, self.irregular, values, basis, orders, signs, *gaps)
+            scales = (self.residuals.whitening, self.df, self.table_of, self.tables)
+            _by_pattern(
+                moments, self.irregular, self.cover.pattern, self.residuals.rank, *scales, heights
+            )
+        return heights
+
+
+def _height_tables(rank: int, dfs: Ints, full_df: int) -> Floats:
+    roots = np.arange(_TABLE_SIZE) * _TABLE_STEP
+    p = np.maximum(special.fdtrc(rank, dfs[:, None], roots**2), 1e-200)
+    return np.maximum.accumulate(np.abs(special.stdtrit(full_df, p / 2)), axis=1)
+
+
+@kernel
+def _plain_t(moments: Array, df: np.float32, heights: Array) -> None:
+    for k in range(len(moments)):
+        out = heights[k]
+        for v in range(len(out)):
+            out[v] = 1
+        for column in range(moments.shape[1]):
+            row = moments[k, column]
+            for v in range(len(out)):
+                out[v] -= row[v] * row[v]
+        last = moments[k, moments.shape[1] - 1]
+        for v in range(len(out)):
+            out[v] = last[v] * np.sqrt(df / max(out[v], np.float32(_LEAST_UNEXPLAINED)))
+
+
+@kernel
+def _skip_absent(
+    moments: Array,
+    locations: Array,
+    values: Array,
+    basis: Array,
+    orders: Array,
+    signs: Array,
+    pattern: Array,
+    present: Array,
+    starts: Array,
+    absent: Array,
+) -> None:
+    """Whoever drew an absent participant's row takes the row that that one drew, and so on.
+
+    This permutes those present uniformly, within their blocks, and changes as little as it can.
+    """
+    taker = np.empty(orders.shape[1], np.int32)
+    for k in range(len(orders)):
+        for i in range(len(taker)):
+            taker[orders[k, i]] = i
+        for v in locations:
+            kind = pattern[v]
+            for at in range(starts[kind], starts[kind + 1]):
+                gone = absent[at]
+                i = taker[gone]
+                if present[kind, i]:
+                    row = orders[k, gone]
+                    while not present[kind, row]:
+                        row = orders[k, row]
+                    for column in range(basis.shape[1]):
+                        change = basis[row, column] - basis[gone, column]
+                        moments[k, column, v] += signs[k, i] * values[i, v] * change
+
+
+@inlined
+def _looked_up(tables: Array, table: int, root: float) -> float:
+    place = root / _TABLE_STEP
+    if place >= _TABLE_SIZE - 1:
+        return tables[table, _TABLE_SIZE - 1] * place / (_TABLE_SIZE - 1)
+    below = int(place)
+    return tables[table, below] + (place - below) * (
+        tables[table, below + 1] - tables[table, below]
+    )
+
+
+@kernel
+def _by_pattern(
+    moments: Array,
+    locations: Array,
+    pattern: Array,
+    rank: int,
+    whitening: Array,
+    df: Array,
+    table_of: Array,
+    tables: Array,
+    heights: Array,
+) -> None:
+    columns = moments.shape[1]
+    for k in range(len(moments)):
+        for v in locations:
+            kind = pattern[v]
+            unexplained, tested, beta = 1.0, 0.0, 0.0
+            for j in range(columns):
+                beta = 0.0
+                for i in range(j + 1):
+                    beta += moments[k, i, v] * whitening[kind, i, j]
+                unexplained -= beta * beta
+                if j >= columns - rank:
+                    tested += beta * beta
+            root = np.sqrt(tested / rank * df[kind] / max(unexplained, _LEAST_UNEXPLAINED))
+            height = _looked_up(tables, table_of[kind], root)
+            heights[k, v] = np.copysign(height, beta) if rank == 1 else height

@@ -1,0 +1,164 @@
+"""From a formula's terms and the participants' values to a design.
+
+Numbers are centred and factors sum to zero. So where there is an interaction, a main effect is
+the effect at the mean of the covariates, averaged over the levels of the other factors.
+"""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from bidsapp.arrays import Floats, Ints
+from bidsapp.errors import BadDataError
+from bidsapp.methods.stats.design import Contrast, Design
+
+Term = tuple[str, ...]  # the variables that it multiplies; () is the intercept
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Participant i has the level levels[codes[i]]."""
+
+    levels: tuple[str, ...]
+    codes: Ints
+    reference: int = 0
+
+    @property
+    def coding(self) -> Floats:
+        count = len(self.levels) - 1
+        return np.vstack([-np.ones(count), np.eye(count)])
+
+    def pairs(self) -> list[tuple[int, int]]:
+        """Every (tested, baseline), those against the reference first."""
+        order = sorted(range(len(self.levels)), key=lambda level: level != self.reference)
+        return [(tested, baseline) for baseline, tested in itertools.combinations(order, 2)]
+
+
+Variables = Mapping[str, Factor | Floats]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(term) or "intercept"
+
+
+def build_design(
+    variables: Variables, terms: Sequence[Term], tested: Term, blocks: Ints | None, size: int
+) -> Design:
+    """The design of `size` participants. The terms start with the intercept."""
+    parts = [_columns(term, variables, size) for term in terms]
+    _require_independent(terms, [columns for _, columns in parts])
+    names = [name for part_names, _ in parts for name in part_names]
+    start = sum(len(part_names) for part_names, _ in parts[: terms.index(tested)])
+    selector = np.eye(len(names))[start : start + len(parts[terms.index(tested)][0])]
+    factors = [v for name in tested if isinstance(v := variables[name], Factor)]
+    cells = [factor.codes for factor in factors], [len(factor.levels) for factor in factors]
+    return Design(
+        matrix=np.hstack([columns for _, columns in parts]),
+        columns=tuple(names),
+        contrasts=_named_apart(_contrasts(tested, variables, selector)),
+        groups=np.ravel_multi_index(*cells) if factors else None,
+        blocks=blocks,
+        flip_signs=not tested,
+    )
+
+
+def _columns(term: Term, variables: Variables, size: int) -> tuple[list[str], Floats]:
+    names: list[Term] = [()]
+    columns = np.ones((size, 1))
+    for name in term:
+        variable = variables[name]
+        if isinstance(variable, Factor):
+            labels = [f"{name}[{level}]" for level in variable.levels[1:]]
+            own = variable.coding[variable.codes]
+        else:
+            labels, own = [name], (variable - variable.mean())[:, None]
+        names = [(*before, label) for before in names for label in labels]
+        columns = (columns[:, :, None] * own[:, None, :]).reshape(size, -1)
+    return [term_name(name) for name in names], columns
+
+
+def _require_independent(terms: Sequence[Term], parts: list[Floats]) -> None:
+    size, count = len(parts[0]), sum(part.shape[1] for part in parts)
+    if size <= count:
+        raise BadDataError(
+            f"The model ({' + '.join(map(term_name, terms))}) has {count} columns, so it needs "
+            f"more than {count} participants, and there are {size}. Use fewer terms."
+        )
+
+    def independent(chosen: list[int]) -> bool:
+        matrix = np.hstack([parts[index] for index in chosen])
+        lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+        return bool(np.linalg.svd(matrix / lengths, compute_uv=False)[-1] > 1e-7)
+
+    involved = list(range(len(terms)))
+    if independent(involved):
+        return
+    for index in range(len(terms) - 1, 0, -1):
+        if not independent(without := [other for other in involved if other != index]):
+            involved = without
+    names = " and ".join(f"'{term_name(terms[index])}'" for index in involved[1:])
+    raise BadDataError(
+        f"In the model, {names} cannot be told apart: among these participants, one follows "
+        "from the rest. Take one of them out of --model."
+    )
+
+
+def _contrasts(tested: Term, variables: Variables, selector: Floats) -> list[Contrast]:
+    """A t test for every pair of levels; before them an F test, if they are more than one."""
+    choices = []
+    for name in tested:
+        variable = variables[name]
+        if isinstance(variable, Factor):
+            pairs = [(variable.levels[a], variable.levels[b], a, b) for a, b in variable.pairs()]
+            choices.append(
+                [
+                    (
+                        f"{_label(one)}Vs{_label(other, capital=True)}",
+                        f"in {one} than in {other}",
+                        variable.coding[a] - variable.coding[b],
+                    )
+                    for one, other, a, b in pairs
+                ]
+            )
+        else:
+            choices.append([(_label(name), f"with higher {name}", np.ones(1))])
+    contrasts = []
+    for choice in itertools.product(*choices):
+        labels, phrases, weights = zip(*choice, strict=True) if choice else ((), (), ())
+        contrasts.append(
+            Contrast(
+                "By".join(labels) or "mean",
+                (reduce(np.kron, weights, np.ones(1)) @ selector)[None],
+                _interaction_phrase(phrases),
+            )
+        )
+    if len(selector) > 1:
+        name = "By".join(_label(name) for name in tested)
+        contrasts.insert(0, Contrast(f"{name}F", selector, f"by {' × '.join(tested)}"))
+    return contrasts
+
+
+def _interaction_phrase(phrases: Sequence[str]) -> str:
+    if not phrases:
+        return "than zero"
+    return phrases[0] + "".join(f", more so {phrase}" for phrase in phrases[1:])
+
+
+def _label(text: str, capital: bool = False) -> str:
+    """Letters and digits alone, as a BIDS name needs."""
+    label = re.sub("[^A-Za-z0-9]", "", text)[:40] or "x"
+    return label[0].upper() + label[1:] if capital else label
+
+
+def _named_apart(contrasts: list[Contrast]) -> tuple[Contrast, ...]:
+    """Levels such as 'A+' and 'A-' share a label, and must not share a file."""
+    if len({contrast.name.lower() for contrast in contrasts}) == len(contrasts):
+        return tuple(contrasts)
+    return tuple(
+        Contrast(f"{contrast.name}{number}", contrast.weights, contrast.positive)
+        for number, contrast in enumerate(contrasts, 1)
+    )

@@ -1,0 +1,101 @@
+"""How a setting is declared. One declaration gives its flag, TOML key, check and manual entry."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from bidsapp.errors import UsageError, suggestion
+
+Section = TypeVar("Section")
+Converter = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    default: Any
+    help: str
+    convert: Converter = str
+    choices: Collection[str] = ()
+    many: bool = False
+    metavar: str | None = None
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    @property
+    def spellings(self) -> list[str]:
+        """Its flag and aliases, with hyphens and with underscores."""
+        flags = (self.flag, *self.aliases)
+        swapped = (f[:2] + f[2:].replace(*pair) for f in flags for pair in ("-_", "_-"))
+        return list(dict.fromkeys([*flags, *swapped]))
+
+    @property
+    def is_switch(self) -> bool:
+        return self.default is False
+
+    def read(self, given: Any) -> Any:
+        """The typed value of what a flag, a TOML key or a Python argument gave."""
+        is_list = isinstance(given, list | tuple)
+        if self.many:
+            return tuple(self._read_one(item) for item in (given if is_list else [given]))
+        if is_list:
+            raise UsageError(f"{self.flag} takes one value, not a list.")
+        return self._read_one(given)
+
+    def _read_one(self, given: Any) -> Any:
+        if self.choices:
+            if (word := str(given).strip().lower()) in self.choices:
+                return word
+            raise UsageError(
+                f"{self.flag} has no choice '{given}'.{suggestion(str(given), self.choices)} "
+                f"Choose from: {', '.join(self.choices)}."
+            )
+        try:
+            return _switch(given) if self.is_switch else self.convert(given)
+        except ValueError as error:
+            raise UsageError(f"{self.flag} needs {error}, not '{given}'.") from None
+
+
+def option(default: Any, help: str, **details: Any) -> Any:
+    """A field of a settings dataclass; `details` are those of `Option`."""
+    return field(default=default, metadata={"help": help, **details})
+
+
+def options_of(section: Any) -> list[Option]:
+    return [Option(item.name, item.default, **item.metadata) for item in fields(section)]
+
+
+def build(section: type[Section], given: Mapping[str, Any]) -> Section:
+    chosen = [item for item in options_of(section) if given.get(item.name) is not None]
+    return section(**{item.name: item.read(given[item.name]) for item in chosen})
+
+
+def number(low: float, high: float = math.inf, whole: bool = False) -> Converter:
+    kind = "a whole number" if whole else "a number"
+    limits = f"from {low:,} to {high:,}" if high < math.inf else f"of at least {low:,}"
+
+    def convert(given: Any) -> float:
+        try:
+            value = float(str(given))
+        except ValueError:
+            value = math.nan
+        if not (low <= value <= high and math.isfinite(value)) or (whole and value % 1):
+            raise ValueError(f"{kind} {limits}")
+        return int(value) if whole else value
+
+    return convert
+
+
+def path(given: Any) -> Path:
+    return Path(str(given)).expanduser().absolute()
+
+
+def _switch(given: Any) -> bool:
+    if str(given).lower() not in ("true", "false"):
+        raise ValueError("true or false")
+    return str(given).lower() == "true"

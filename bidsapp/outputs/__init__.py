@@ -1,0 +1,1 @@
+"""The edge where derivatives, records, the database and reports are written."""

@@ -1,0 +1,52 @@
+"""Render a report: one HTML file that needs nothing else."""
+
+import base64
+import math
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from bidsapp.folders import shipped
+from bidsapp.metrics import METRICS
+from bidsapp.outputs.qc import MEASURES
+from bidsapp.version import __version__
+
+
+def render(template: str, **content: Any) -> str:
+    return _environment().get_template(template).render(**content)
+
+
+def template_files() -> list[Path]:
+    """A report is made again when one of these changes."""
+    return sorted(path for path in shipped("reports").rglob("*") if path.is_file())
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    plain = value == int(value) or abs(value) >= 10**digits
+    return (f"{value + 0:,.0f}" if plain else f"{value:#.{digits}g}".rstrip(".")).replace("-", "−")
+
+
+def p_value(value: float) -> str:
+    return f"{value:.3f}" if value >= 0.01 else f"{value:.2g}"
+
+
+def _embedded(path: Path) -> str:
+    return f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(shipped("reports")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "p_value": p_value, "embedded": _embedded}
+    environment.globals |= {"version": __version__, "METRICS": METRICS, "MEASURES": MEASURES}
+    return environment

@@ -1,0 +1,116 @@
+"""The name of every file in an output folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidsapp.source import Source
+
+SPACE = "MNI152NLin6Asym"
+DATABASE = "voxtract.duckdb"
+RECORDS = "records"
+STEPS = "steps"
+_QC = "desc-image_qc.tsv"
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+
+
+def participant_report(root: Path, label: str) -> Path:
+    return root / f"sub-{label}.html"
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    root: Path
+    source: Source
+
+    @classmethod
+    def finished_in(cls, root: Path) -> list["ScanFiles"]:
+        """The QC row is written last, and removed before any of a scan's files changes."""
+        rows = [*root.glob(f"sub-*/dwi/sub-*_{_QC}"), *root.glob(f"sub-*/ses-*/dwi/sub-*_{_QC}")]
+        folders = sorted({row.relative_to(root).parts[:-2] for row in rows})
+        found = [cls(root, Source(*(name[4:] for name in folder))) for folder in folders]
+        return [files for files in found if files.qc in rows]
+
+    def named(self, ending: str) -> Path:
+        return self.root.joinpath(*self.source.parts, "dwi", f"{self.source}_{ending}")
+
+    @property
+    def preprocessed(self) -> Path:
+        return self.named("desc-preproc_dwi.nii.gz")
+
+    @property
+    def mask(self) -> Path:
+        return self.named("desc-brain_mask.nii.gz")
+
+    @property
+    def confounds(self) -> Path:
+        return self.named("desc-confounds_timeseries.tsv")
+
+    @property
+    def qc(self) -> Path:
+        return self.named(_QC)
+
+    @property
+    def to_standard(self) -> Path:
+        return self.named(f"from-dwi_to-{SPACE}_mode-image_xfm.nii.gz")
+
+    @property
+    def from_standard(self) -> Path:
+        return self.named(f"from-{SPACE}_to-dwi_mode-image_xfm.nii.gz")
+
+    def native(self, param: str) -> Path:
+        return self.named(f"model-tensor_param-{param}_dwimap.nii.gz")
+
+    def standard(self, param: str) -> Path:
+        return self.named(f"space-{SPACE}_model-tensor_param-{param}_dwimap.nii.gz")
+
+    def figure(self, what: str) -> Path:
+        return (
+            self.root / self.source.participant_id / "figures" / f"{self.source}_desc-{what}.webp"
+        )
+
+
+@dataclass(frozen=True)
+class TemplateFiles:
+    """`label` starts with "study", and stands for the participants and settings behind it."""
+
+    root: Path
+    label: str
+
+    @property
+    def folder(self) -> Path:
+        return self.root / f"tpl-{self.label}"
+
+    @property
+    def fa(self) -> Path:
+        return self.folder / f"tpl-{self.label}_param-fa_dwimap.nii.gz"
+
+    @property
+    def initial_fa(self) -> Path:
+        return self.folder / f"tpl-{self.label}_desc-initial_param-fa_dwimap.nii.gz"
+
+    def warp(self, source: Source) -> Path:
+        return self.folder / "xfm" / f"{source}_from-dwi_to-{self.label}_mode-image_xfm.nii.gz"
+
+
+@dataclass(frozen=True)
+class GroupFiles:
+    root: Path
+    name: str
+
+    @property
+    def folder(self) -> Path:
+        return self.root / "group" / self.name
+
+    @property
+    def report(self) -> Path:
+        return self.folder / "report.html"
+
+    def statmap(self, analysis: str, contrast: str, metric: str, stat: str) -> Path:
+        name = f"contrast-{contrast}_param-{metric}_stat-{stat}_statmap.nii.gz"
+        return self.folder / analysis / name
+
+    def figure(self, analysis: str, what: str) -> Path:
+        return self.folder / "figures" / f"{analysis}_{what}.png"

@@ -1,0 +1,87 @@
+"""The columns of a scan's QC row, and the values that raise a flag."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidsapp.errors import BadDataError
+from bidsapp.outputs.names import ScanFiles, sidecar_of
+from bidsapp.outputs.writer import Writer
+
+Values = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Measure:
+    label: str
+    description: str
+    low: float = -math.inf
+    high: float = math.inf
+
+    def flags(self, value: float) -> bool:
+        return value < self.low or value > self.high
+
+    @property
+    def expected(self) -> str:
+        if self.low > -math.inf:
+            return f"{self.low:g} to {self.high:g}" if self.high < math.inf else f"≥ {self.low:g}"
+        return f"≤ {self.high:g}" if self.high < math.inf else ""
+
+
+MEASURES = {
+    "volumes_in": Measure("Volumes in", "Volumes in all of the session's runs."),
+    "volumes_used": Measure("Volumes used", "Volumes in the tensor fit."),
+    "volumes_dropped": Measure("Volumes dropped", "Volumes left out; the notes say why."),
+    "max_b": Measure("Highest b", "The highest b-value in the tensor fit, in s/mm²."),
+    "voxel_volume_mm3": Measure("Voxel, mm³", "The volume of one voxel."),
+    "non_finite_values": Measure(
+        "NaN values", "NaN or infinite values that were replaced.", high=0
+    ),
+    "brain_volume_ml": Measure("Brain, ml", "The volume of the brain mask.", 700, 2100),
+    "mean_fa": Measure("Mean FA", "Mean FA in the brain mask.", 0.1, 0.45),
+    "median_md": Measure("Median MD", "Median MD in the brain mask, in mm²/s.", 0.0004, 0.0015),
+    "tensor_residual": Measure(
+        "Fit residual", "Median root-mean-square residual of the tensor fit, as a share of S0."
+    ),
+    "implausible_percent": Measure(
+        "Implausible, %",
+        "Brain voxels with a negative eigenvalue, a negative signal, or a mean weighted signal "
+        "above the b0's.",
+        high=10,
+    ),
+    "brain_coverage": Measure(
+        "Coverage", "The share of the standard brain that the brain mask covers.", low=0.85
+    ),
+    "registration_similarity": Measure(
+        "Registration r", "Correlation of the registered FA with the target.", low=0.45
+    ),
+    "min_jacobian": Measure(
+        "Least Jacobian", "The warp's strongest compression of volume in the brain.", low=0.01
+    ),
+    "folded_voxels": Measure("Folded voxels", "Brain voxels where the warp folds.", high=0),
+}
+
+
+def write_row(out: Writer, files: ScanFiles, values: Values) -> None:
+    descriptions = {name: {"Description": MEASURES[name].description} for name in values}
+    out.json(sidecar_of(files.qc), descriptions)
+    ids = {"participant_id": files.source.participant_id, "session_id": files.source.session_id}
+    out.table(files.qc, [*ids, *values], [{**ids, **values}])
+
+
+def read_row(path: Path) -> Values:
+    try:
+        header, row = (line.split("\t") for line in path.read_text("utf-8").splitlines())
+        cells = zip(header, row, strict=True)
+        return {name: float(cell) for name, cell in cells if name in MEASURES and cell != "n/a"}
+    except ValueError as error:
+        raise BadDataError(f"{path} is damaged. Run the participant level again.") from error
+
+
+def flagged(values: Values) -> list[str]:
+    """Each flagged measure in words."""
+    return [
+        f"{measure.label} is {values[name]:.4g} (expected {measure.expected})"
+        for name, measure in MEASURES.items()
+        if name in values and measure.flags(values[name])
+    ]

@@ -1,0 +1,117 @@
+"""Write images, tables and sidecars, and remember what was written."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from bidsapp import atomic
+from bidsapp.arrays import Array, Floats
+from bidsapp.gradients import bvec_axes
+from bidsapp.image import LPS, Image
+from bidsapp.outputs.names import sidecar_of
+from bidsapp.scan import Scan
+
+FORMAT_VERSION = 1  # of the output folder: its names, sidecars and tables
+_FIELD_STEPS_PER_MM = 256  # rounding to this halves a displacement field's size on disk
+
+Sidecar = Mapping[str, Any]
+
+
+class Writer:
+    """Every file appears whole or not at all, and the same content gives the same bytes."""
+
+    def __init__(self) -> None:
+        self.written: list[Path] = []
+
+    def file(self, path: Path, content: str | bytes) -> None:
+        atomic.write(path, content)
+        self.written.append(path)
+
+    def json(self, path: Path, content: Any) -> None:
+        self.file(path, json.dumps(content, indent=2, ensure_ascii=False, default=str) + "\n")
+
+    def table(self, path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+        self.file(path, delimited(columns, ([row.get(name) for name in columns] for row in rows)))
+
+    def image(self, path: Path, image: Image, sidecar: Sidecar, intent: str = "none") -> None:
+        """Masks are stored as bytes, int16 as it is and the rest as float32, with 0 for NaN."""
+        data = image.data
+        dtype = {"bool": np.uint8, "int16": np.int16}.get(data.dtype.name, np.float32)
+        volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), 3, 0)
+        with (
+            atomic.writing(path) as plain,
+            igzip.IGzipFile("", "wb", compresslevel=1, fileobj=plain, mtime=0) as file,
+        ):
+            _header(data.shape, dtype, image.affine, intent).write_to(file)
+            for volume in volumes:
+                file.write(_stored(volume, dtype))
+        self.written.append(path)
+        self.json(sidecar_of(path), sidecar)
+
+    def scan(
+        self, path: Path, scan: Scan, like: Floats, sidecar: Sidecar, whole: bool = False
+    ) -> None:
+        """With its bval and bvec, in the axis order of the affine `like`; int16 if `whole`."""
+        image = scan.image.reordered(like)
+        if whole:
+            image = image.holding(np.rint(image.data).clip(0, 32767).astype(np.int16))
+        self.image(path, image, sidecar)
+        bvecs = (scan.gradients.bvecs @ bvec_axes(image.grid)).T.round(8) + 0.0
+        for suffix, rows in ((".bval", [scan.gradients.bvals]), (".bvec", bvecs)):
+            lines = (" ".join(f"{value:.8g}" for value in row) + "\n" for row in rows)
+            self.file(sidecar_of(path).with_suffix(suffix), "".join(lines))
+
+    def displacement(self, path: Path, positions: Image, sidecar: Sidecar) -> None:
+        """Where each voxel goes (X, Y, Z, 3), as a field that ANTs and ITK can apply."""
+        scale = (LPS * _FIELD_STEPS_PER_MM).astype(np.float32)
+        field = np.rint((positions.data - positions.grid.centres()) * scale) / _FIELD_STEPS_PER_MM
+        self.image(path, positions.holding(field[:, :, :, None]), sidecar, intent="vector")
+
+
+def delimited(columns: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str = "\t") -> str:
+    text = io.StringIO()
+    lines = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    lines.writerow(map(_cell, columns))
+    lines.writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "n/a"
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    # A spreadsheet would run text that starts like a formula.
+    runs = isinstance(value, str) and re.match(r"\s*(?![-+]?[\d.,]+(e[-+]?\d+)?$)[-+=@]", value)
+    return f"'{value}" if runs else str(value)
+
+
+def _stored(volume: Array, dtype: type) -> bytes:
+    ordered: Array = np.array(volume.T, dtype=dtype, order="C")
+    if dtype is np.float32:
+        ordered[np.isnan(ordered)] = 0
+    return ordered.tobytes()
+
+
+def _header(shape: tuple[int, ...], dtype: type, affine: Floats, intent: str) -> nib.Nifti1Header:
+    header = nib.Nifti1Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    header.set_xyzt_units("mm", "sec")
+    header.set_intent(intent)
+    header.set_sform(affine, code="scanner")
+    header.set_qform(affine, code="scanner")
+    if not np.allclose(header.get_qform(), affine, atol=0.01):  # a qform cannot hold a shear
+        header["qform_code"] = 0
+    return header

@@ -1,0 +1,299 @@
+"""Every setting of a run. A step gets only its own section, which is part of its cache key."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from bidsapp.errors import UnknownLevelError, UsageError, suggestion
+from bidsapp.metrics import METRICS
+from bidsapp.options import Option, build, number, option, options_of, path
+
+LEVELS = ("participant", "group")
+
+
+def require_level(level: str) -> None:
+    if level not in LEVELS:
+        raise UnknownLevelError(
+            f"There is no level '{level}'.{suggestion(level, LEVELS)} Give participant or group."
+        )
+
+
+def _run_name(given: Any) -> str:
+    if not re.fullmatch(r"\w[\w.+-]{0,99}", str(given)):
+        raise ValueError("up to 100 letters, digits and . _ + -, for it names a folder")
+    return str(given)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which scans"""
+
+    participant_label: tuple[str, ...] = option(
+        (), "Participants to use, with or without sub-. Default: all.", many=True, metavar="LABEL"
+    )
+    session_label: tuple[str, ...] = option(
+        (),
+        "Sessions to use, with or without ses-. Default: all.",
+        many=True,
+        metavar="LABEL",
+        aliases=("--session-id",),
+    )
+    exclude: tuple[str, ...] = option((), "Participants to leave out.", many=True, metavar="LABEL")
+    bids_filter_file: Path | None = option(
+        None,
+        'JSON that picks runs by their entities, as in {"dwi": {"acquisition": "b1000"}}.',
+        convert=path,
+        metavar="FILE",
+    )
+    skip_bids_validation: bool = option(
+        False, "Use the dataset without checking it.", aliases=("--skip-bids-validator",)
+    )
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Resources"""
+
+    nprocs: int | None = option(
+        None,
+        "CPUs to use in all. Default: those that the job is allowed.",
+        convert=number(1, whole=True),
+        metavar="N",
+        aliases=("--n-cpus", "--nthreads"),
+    )
+    mem_mb: int | None = option(
+        None,
+        "Memory for the participants that run side by side. Default: what the job is allowed.",
+        convert=number(1, whole=True),
+        metavar="MB",
+    )
+    work_dir: Path | None = option(
+        None,
+        "Local folder for temporary files. Default: the system's.",
+        convert=path,
+        metavar="DIR",
+        aliases=("-w",),
+    )
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Preprocessing (participant level)"""
+
+    corrections: tuple[str, ...] = option(
+        ("none",), "Corrections to apply to the scans.", many=True, choices=("none",)
+    )
+    short_bvecs: str = option(
+        "refuse",
+        "For b-vectors that are not of unit length: refuse the scan, scale each b-value by the "
+        "squared length, or ignore the length.",
+        choices=("refuse", "scale", "ignore"),
+    )
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """Tensor fit (participant level)"""
+
+    fit: str = option("wls", "Weighted or ordinary least squares.", choices=("wls", "ols"))
+    max_b: float = option(
+        1500.0,
+        "Highest b-value to fit, in s/mm². With no shell that low, the lowest is used.",
+        convert=number(1),
+        metavar="B",
+    )
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Maps (both levels)"""
+
+    metrics: tuple[str, ...] = option(
+        ("fa", "md"), "Maps to bring to standard space, and to test.", many=True, choices=METRICS
+    )
+
+
+@dataclass(frozen=True)
+class Model:
+    """Model (group level)"""
+
+    model: str | None = option(
+        None,
+        'A formula over columns of participants.tsv, such as "group + age". '
+        "Default: the tested term.",
+        metavar="FORMULA",
+    )
+    test: str | None = option(
+        None, "The term to test. Default: the model's only term, or group.", metavar="TERM"
+    )
+    reference: str | None = option(
+        None,
+        "The tested term's baseline level. Default: one named like control, or else the first.",
+        metavar="LEVEL",
+    )
+    blocks: str | None = option(
+        None, "Exchange participants only within levels of this column.", metavar="COLUMN"
+    )
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Statistics (group level)"""
+
+    inference: str = option(
+        "tfce",
+        "How to decide what is significant. Tests are two-sided.",
+        choices=("tfce", "cluster-extent", "cluster-mass", "voxel", "fdr", "uncorrected"),
+    )
+    permutations: int = option(
+        5000,
+        "Relabellings to try. Where there are no more than this, all are tried.",
+        convert=number(2, 1_000_000, whole=True),
+        metavar="N",
+    )
+    seed: int = option(
+        0, "Seed of the relabellings.", convert=number(0, 2**32, whole=True), metavar="N"
+    )
+    alpha: float = option(0.05, "Significance level.", convert=number(1e-9, 0.5), metavar="P")
+    cluster_p: float = option(
+        0.001,
+        "Uncorrected p that forms clusters, for cluster-extent and cluster-mass.",
+        convert=number(1e-9, 0.5),
+        metavar="P",
+    )
+
+
+@dataclass(frozen=True)
+class Group:
+    """Analyses (group level)"""
+
+    analyses: tuple[str, ...] = option(("vba",), "Analyses to run.", many=True, choices=("vba",))
+    template: str = option(
+        "study",
+        "Compare in a template built from the participants, or in standard space directly.",
+        choices=("study", "standard"),
+    )
+    name: str | None = option(
+        None,
+        "Name of this run's folder under group/. Default: the tested term.",
+        convert=_run_name,
+        metavar="NAME",
+    )
+
+
+@dataclass(frozen=True)
+class Vba:
+    """Voxel-based analysis (group level)"""
+
+    fwhm: float = option(
+        8.0, "Smoothing, as full width at half maximum in mm.", convert=number(0, 30), metavar="MM"
+    )
+    white_matter_fa: float = option(
+        0.2,
+        "Test where the participants' mean FA is above this.",
+        convert=number(0, 0.9),
+        metavar="FA",
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    selection: Selection
+    resources: Resources
+    preprocessing: Preprocessing
+    tensor: Tensor
+    maps: Maps
+    model: Model
+    statistics: Statistics
+    group: Group
+    vba: Vba
+
+    @classmethod
+    def from_values(cls, given: Mapping[str, Any]) -> "Settings":
+        """From values by setting name; what is absent or None takes its default."""
+        named = {setting_name(key): value for key, value in given.items()}
+        return cls(**{name: build(section, named) for name, section in SECTIONS.items()})
+
+    def used_at(self, level: str) -> dict[str, Any]:
+        """The sections that bear on a level, by name."""
+        own = {"participant": {"preprocessing", "tensor"}}
+        shared = {"selection", "resources", "maps"}
+        own["group"] = set(SECTIONS) - own["participant"] - shared
+        return {
+            f.name: getattr(self, f.name) for f in fields(self) if f.name in own[level] | shared
+        }
+
+
+SECTIONS: dict[str, type] = get_type_hints(Settings)
+OPTIONS: list[Option] = [item for section in SECTIONS.values() for item in options_of(section)]
+
+
+def setting_name(key: str) -> str:
+    """The setting that a TOML key or a keyword means, in any of its spellings."""
+    flag = "--" + key.strip().lower().lstrip("-")
+    for item in OPTIONS:
+        if flag in item.spellings:
+            return item.name
+    raise UsageError(
+        f"There is no setting '{key}'.{suggestion(key, (item.flag[2:] for item in OPTIONS))} "
+        "See voxtract --help."
+    )
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """This command"""
+
+    config: Path | None = option(
+        None, "A TOML file of any of the other settings. Flags win.", convert=path, metavar="FILE"
+    )
+    dry_run: bool = option(False, "Check the inputs and print the plan, but write nothing.")
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The simulated study"""
+
+    source: Path | None = option(
+        None,
+        "Take the anatomy from this real diffusion scan, a NIfTI file with its bval and bvec "
+        "beside it. Default: from the installed atlases.",
+        convert=path,
+        metavar="SCAN",
+        aliases=("--from",),
+    )
+    controls: int = option(
+        10, "Number of controls.", convert=number(0, 9999, whole=True), metavar="N"
+    )
+    patients: int = option(
+        10, "Number of patients.", convert=number(0, 9999, whole=True), metavar="N"
+    )
+    effect_at: tuple[float, ...] = option(
+        (-40.0, -30.0, -6.0),
+        "Centre of the effect: x y z in MNI mm. The default is in left temporal white matter.",
+        convert=number(-130, 130),
+        many=True,
+        metavar="MM",
+    )
+    effect_radius: float = option(
+        10.0, "Radius of the effect, in mm.", convert=number(1, 200), metavar="MM"
+    )
+    effect_size: float = option(
+        45.0,
+        "Rise of the patients' radial diffusivity in white matter there, in per cent; 0 for none.",
+        convert=number(-90, 500),
+        metavar="PERCENT",
+    )
+    snr: float = option(
+        30.0, "Signal over noise in white matter, at b 0.", convert=number(2), metavar="RATIO"
+    )
+    voxel_mm: float = option(2.5, "Voxel size, in mm.", convert=number(1, 5), metavar="MM")
+    directions: int = option(
+        24, "Number of gradient directions.", convert=number(6, 300, whole=True), metavar="N"
+    )
+    bval: float = option(1000.0, "b-value, in s/mm².", convert=number(200, 5000), metavar="B")
+    seed: int = option(
+        0, "Seed of all that is random.", convert=number(0, 2**32, whole=True), metavar="N"
+    )

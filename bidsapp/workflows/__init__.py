@@ -1,0 +1,1 @@
+"""One file per step or analysis: read, compute, write, record."""

@@ -1,0 +1,59 @@
+"""Read back what earlier steps wrote."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from bidsapp.errors import BadDataError
+from bidsapp.image import Image
+from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.files import read_json
+from bidsapp.inputs.nifti import read_image, read_mask
+from bidsapp.inputs.scans import Acquisition, read_run
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.space.warp import Warp
+from bidsapp.outputs.names import ScanFiles, sidecar_of
+
+
+def preprocessed_run(files: ScanFiles) -> Run:
+    return Run.beside(files.preprocessed)
+
+
+def read_preprocessed(files: ScanFiles) -> Acquisition:
+    return read_run(preprocessed_run(files))
+
+
+def read_maps(files: ScanFiles, params: Iterable[str]) -> list[Image]:
+    """Native maps, with NaN outside the brain."""
+    mask = read_mask(files.mask)
+    maps = {param: read_image(files.native(param)) for param in params}
+    for param, image in maps.items():
+        if not image.grid.same_as(mask.grid):
+            raise BadDataError(
+                f"{files.native(param)} is not on the grid of its brain mask. "
+                "Run the participant level again."
+            )
+    return [image.inside(mask.data) for image in maps.values()]
+
+
+def read_warp(path: Path) -> Warp:
+    return Warp.from_positions(read_positions(path))
+
+
+def sidecars(files: ScanFiles) -> list[Path]:
+    """Those that say how the scan was processed."""
+    return [
+        sidecar_of(path) for path in (files.preprocessed, files.native("fa"), files.to_standard)
+    ]
+
+
+def methods_of(scans: Iterable[ScanFiles]) -> str:
+    """What was done to these scans, from their sidecars, with each sentence once."""
+    by_step = zip(*(sidecars(files) for files in scans), strict=True)
+    sentences = (read_json(path).get("Methods", "") for paths in by_step for path in paths)
+    return " ".join(dict.fromkeys(sentences))
+
+
+def settings_of(files: ScanFiles) -> dict[str, Any]:
+    parameters = (read_json(path).get("Parameters", {}) for path in sidecars(files))
+    return {name: value for some in parameters for name, value in some.items()}

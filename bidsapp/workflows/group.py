@@ -1,0 +1,142 @@
+"""The group level: a model, a common space, the analyses, and their report."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from bidsapp import messages
+from bidsapp.outputs import html, wording
+from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.outputs.names import GroupFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.version import __version__
+from bidsapp.workflows import derivatives, vba
+from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
+from bidsapp.workflows.job import Job, Request, running
+from bidsapp.workflows.model import Study, design_study, read_question
+from bidsapp.workflows.steps import Step, digest, lasting
+from bidsapp.workflows.template import common_space
+
+ANALYSES = {"vba": vba.analyse}
+REPORT = Step("report", 1, type(None))
+
+
+def run_group(request: Request) -> list[Path]:
+    settings = request.settings
+    table = read_table(request)
+    question = read_question(table, settings.model)
+    files = GroupFiles(request.root, settings.group.name or question.name)
+    with running(request, "group", name=files.name) as job:
+        job.steps.sha256(table.path)
+        cohort = gather(request, table)
+        study = design_study(cohort, question)
+        job.resolve(
+            name=files.name, model=study.formula, test=study.tested, reference=study.reference
+        )
+        warn_of_doubts([member.files for member in study.members])
+        space = common_space(job, list(cohort.scans.values()), settings.group.template)
+        findings = [
+            ANALYSES[name](job, files, study, space)
+            for name in dict.fromkeys(settings.group.analyses)
+        ]
+
+        ranked = sorted((c for found in findings for c in found.clusters), key=lambda c: c.rank)
+        clusters = [replace(cluster, cluster_id=number) for number, cluster in enumerate(ranked, 1)]
+        _record(job, study, findings, clusters)
+        methods = [
+            f"Data were analysed with voxtract {__version__}. "
+            + derivatives.methods_of(member.files for member in study.members),
+            space.methods,
+            *(found.methods for found in findings),
+        ]
+        _report(job, files, study, findings, clusters, methods)
+    for sentence in wording.summary([test for found in findings for test in found.tests], clusters):
+        messages.inform("finding", sentence)
+    return [files.report]
+
+
+def _record(job: Job, study: Study, findings: list[Findings], clusters: list[Cluster]) -> None:
+    add = job.record.add
+    for member in study.members:
+        session_id = member.files.source.session_id
+        add(
+            "participants",
+            participant_id=member.id,
+            session_id=session_id,
+            analysed=True,
+            level=member.level,
+        )
+    for who, why in study.left_out.items():
+        add("participants", participant_id=who, analysed=False, reason=why)
+    for found in findings:
+        for test in found.tests:
+            add("tests", **test.row())
+    for cluster in clusters:
+        add("clusters", **cluster.row())
+        for who, value in cluster.values.items():
+            add("cluster_values", cluster_id=cluster.cluster_id, participant_id=who, value=value)
+        for part in cluster.regions:
+            add("cluster_regions", cluster_id=cluster.cluster_id, **asdict(part))
+
+
+def _report(
+    job: Job,
+    files: GroupFiles,
+    study: Study,
+    findings: list[Findings],
+    clusters: list[Cluster],
+    methods: list[str],
+) -> None:
+    said, parameters, dataset = (
+        lasting(job.said),
+        job.parameters(of_methods=True),
+        job.request.dataset,
+    )
+
+    def write(out: Writer) -> None:
+        _write_design(out, files.folder / "design.tsv", study)
+        out.table(files.folder / "clusters.tsv", Cluster.columns(), map(Cluster.row, clusters))
+        values = job.record.tables.get("cluster_values", [])
+        out.table(
+            files.folder / "cluster_values.tsv", ["cluster_id", "participant_id", "value"], values
+        )
+        out.file(
+            files.folder / "methods.md",
+            "\n\n".join(["# Methods", *methods]).replace("<", "&lt;") + "\n",
+        )
+        page = html.render(
+            "group.html",
+            dataset=dataset,
+            run_id=job.record.run_id,
+            root=files.root,
+            name=files.name,
+            study=study,
+            findings=findings,
+            tests=[test for found in findings for test in found.tests],
+            clusters=clusters,
+            wording=wording,
+            messages=said,
+            methods=methods,
+            parameters=parameters,
+        )
+        out.file(files.report, page)
+
+    content = [dataset.name, dataset.simulated, parameters, said, findings, methods, study.left_out]
+    content += [(member.qc, member.cells) for member in study.members]
+    inputs = [
+        file
+        for file, (role, _) in job.steps.files.items()
+        if role == "output" and file.suffix == ".png"
+    ]
+    settings = {"its content": digest(content), "the model": study.digest}
+    job.steps.run(REPORT, f"group/{files.name}", settings, [*inputs, *html.template_files()], write)
+
+
+def _write_design(out: Writer, path: Path, study: Study) -> None:
+    """The table's cells as given, then the matrix as fitted."""
+    fitted = [f"design_{name}" for name in study.design.columns]
+    rows = (
+        {**member.cells, "participant_id": member.id, "session_id": member.files.source.session_id}
+        | dict(zip(fitted, row, strict=True))
+        for member, row in zip(study.members, study.design.matrix.tolist(), strict=True)
+    )
+    out.table(path, ["participant_id", "session_id", *study.columns, *fitted], rows)

@@ -1,0 +1,81 @@
+"""Register a scan to standard space, and carry its maps there."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from bidsapp.image import Image
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.space import registration
+from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.space.warp import volume_change
+from bidsapp.metrics import METRICS
+from bidsapp.outputs import qc, slices
+from bidsapp.outputs.names import SPACE, ScanFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.workflows import derivatives, standard_space
+from bidsapp.workflows.steps import Step, Steps
+
+REGISTER = Step("registration", 1, qc.Values)
+CARRY = Step("standard-maps", 1, type(None))
+METHODS = (
+    f"FA was registered to {SPACE} with greedy (Yushkevich and others, 2016), first affinely and "
+    "then by a diffeomorphic deformation that maximised local correlation with an FA-like target "
+    "drawn from the T1 template and the Juelich and Harvard-Oxford atlases."
+)
+
+
+def register(steps: Steps, files: ScanFiles) -> qc.Values:
+    settings = {"target_version": standard_space.TARGET_VERSION}
+    inputs = [files.native("fa"), files.mask]
+    return steps.run(REGISTER, str(files.source), settings, inputs, partial(_register, files))
+
+
+def carry_maps(steps: Steps, files: ScanFiles, metrics: Sequence[str]) -> None:
+    params = sorted({"fa", *metrics})
+    inputs = [files.to_standard, files.mask, *map(files.native, params)]
+    steps.run(CARRY, str(files.source), {"metrics": params}, inputs, partial(_carry, files, params))
+
+
+def _register(files: ScanFiles, out: Writer) -> qc.Values:
+    target = standard_space.registration_target()
+    [fa] = derivatives.read_maps(files, ["fa"])
+    warp = registration.register(target, fa)
+    forward = warp.positions(target.grid)
+    backward = fa.holding(warp.inverse(fa.grid.centres()))
+    for path, positions, way in (
+        (files.to_standard, forward, f"the scan into {SPACE}"),
+        (files.from_standard, backward, f"{SPACE} into the scan"),
+    ):
+        description = f"ITK displacement field, affine included, that resamples images of {way}."
+        out.displacement(path, positions, {"Description": description, "Methods": METHODS})
+
+    moved = target.holding(sample(fa, forward.data))
+    out.file(files.figure("registration"), _figure(moved, target))
+    brain = target.data > 0
+    change = volume_change(forward)[brain]
+    return {
+        "brain_coverage": float(np.isfinite(moved.data[brain]).mean()),
+        "registration_similarity": registration.similarity(target, moved),
+        "min_jacobian": float(change.min()),
+        "folded_voxels": int((change <= 0).sum()),
+    }
+
+
+def _carry(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
+    positions = read_positions(files.to_standard)
+    for param, native in zip(params, derivatives.read_maps(files, params), strict=True):
+        metric = METRICS[param]
+        sidecar = {"Description": metric.description, "Units": metric.unit or "1"}
+        out.image(files.standard(param), positions.holding(sample(native, positions.data)), sidecar)
+
+
+def _figure(moved: Image, target: Image) -> bytes:
+    brain, white = target.holding(target.data > 0), target.holding(target.data > 0.3)
+    axial = slices.spread(brain, 2, (0.25, 0.38, 0.48, 0.56, 0.66, 0.78))
+    upright = slices.spread(brain, 0, (0.28, 0.49)) + slices.spread(brain, 1, (0.3, 0.5, 0.7))
+    layers = [slices.Layer(moved.zero_filled(), 0, 0.9, "FA")]
+    return slices.picture(
+        [slices.Strip(layers, cuts, white, True) for cuts in (axial, upright)], brain
+    )

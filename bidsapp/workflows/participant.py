@@ -1,0 +1,146 @@
+"""The participant level: every session through its steps, then the participant's report."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+
+from bidsapp import messages, progress
+from bidsapp.errors import VoxtractError
+from bidsapp.inputs.dataset import Session, find_sessions
+from bidsapp.inputs.nifti import open_nifti
+from bidsapp.messages import Message
+from bidsapp.outputs import html, names, qc
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.workflows import derivatives, normalise, standard_space, workers
+from bidsapp.workflows.job import Job, Request, running
+from bidsapp.workflows.preprocess import preprocess
+from bidsapp.workflows.steps import Step, digest, lasting
+from bidsapp.workflows.tensor import fit_tensor
+
+QC_ROW = Step("qc", 1, type(None))
+REPORT = Step("report", 1, type(None))
+_BASE_MB, _COPIES_OF_SCAN = 900, 3
+
+
+@dataclass(frozen=True)
+class Processed:
+    files: ScanFiles
+    shells: str
+    qc: qc.Values
+
+    @property
+    def flagged(self) -> list[str]:
+        return qc.flagged(self.qc)
+
+
+def run_participants(request: Request) -> list[Path]:
+    """The reports' paths. If some participants fail, the others finish before that is raised."""
+    found = find_sessions(request.dataset, request.settings.selection)
+    items = [(f"sub-{label}", sessions) for label, sessions in found.items()]
+    standard_space.registration_target()  # cached once here, and not by every worker
+    mb_each = max(_memory_mb(session) for sessions in found.values() for session in sessions)
+    reports, failures = [], {}
+    with progress.task("Participants", len(items)) as advance:
+        work = partial(_run_participant, request)
+        for who, outcome in workers.side_by_side(
+            work, items, mb_each, request.settings.resources.mem_mb
+        ):
+            if isinstance(outcome, VoxtractError):
+                messages.send(Message("error", "failed", str(outcome), who))
+                failures[who] = outcome
+            else:
+                reports.append(outcome)
+            advance(1)
+    if failures:
+        raise summary_of(failures, len(items))
+    return sorted(reports)
+
+
+def summary_of(failures: dict[str, VoxtractError], total: int) -> VoxtractError:
+    """One error for many, with the exit code of the first."""
+    failed = sorted(failures)
+    labels = " ".join(who.removeprefix("sub-") for who in failed)
+    return type(failures[failed[0]])(
+        f"{len(failed)} of {total} participants failed: {', '.join(failed)}. "
+        f"Mend the cause and run again, or leave them out with --exclude {labels}."
+    )
+
+
+def _memory_mb(session: Session) -> float:
+    values = 0
+    for run in session.runs:
+        # A bad file is reported by its own job.
+        with suppress(VoxtractError, OSError), messages.listening(lambda message: None, alone=True):
+            file = open_nifti(run.image)
+            values += file.volumes * math.prod(file.grid.shape)
+    return _BASE_MB + _COPIES_OF_SCAN * 4 * values / 2**20
+
+
+def _run_participant(request: Request, sessions: Sequence[Session]) -> Path:
+    source = sessions[0].source
+    with running(request, "participant", participant_id=source.participant_id) as job:
+        scans, failures = [], []
+        for session in sessions:
+            try:
+                scans.append(_process(job, session))
+            except VoxtractError as error:
+                failures.append(error)
+        if failures:
+            raise type(failures[0])(" ".join(map(str, failures)))
+        path = names.participant_report(request.root, source.participant)
+        _report(job, path, scans)
+    return path
+
+
+def _process(job: Job, session: Session) -> Processed:
+    files, settings, steps = (
+        ScanFiles(job.request.root, session.source),
+        job.request.settings,
+        job.steps,
+    )
+    steps.before_change = partial(files.qc.unlink, missing_ok=True)
+    values = preprocess(steps, files, session.runs, settings.preprocessing)
+    fitted = fit_tensor(steps, files, settings.tensor)
+    values = values | fitted.qc | normalise.register(steps, files)
+    normalise.carry_maps(steps, files, settings.maps.metrics)
+    values["volumes_dropped"] = values["volumes_in"] - values["volumes_used"]
+    values = {name: float(values[name]) for name in qc.MEASURES}
+    steps.run(QC_ROW, str(files.source), values, [], lambda out: qc.write_row(out, files, values))
+    steps.before_change = lambda: None
+
+    ids = {"participant_id": files.source.participant_id, "session_id": files.source.session_id}
+    for name, value in values.items():
+        job.record.add("qc", **ids, name=name, value=value, flagged=qc.MEASURES[name].flags(value))
+    if flagged := qc.flagged(values):
+        messages.warn("qc-flag", f"QC flags {files.source}: {'; '.join(flagged)}.")
+    return Processed(files, fitted.shells, values)
+
+
+def _report(job: Job, path: Path, scans: list[Processed]) -> None:
+    said, parameters, dataset = (
+        lasting(job.said),
+        job.parameters(of_methods=True),
+        job.request.dataset,
+    )
+
+    def write(out: Writer) -> None:
+        page = html.render(
+            "participant.html",
+            dataset=dataset,
+            run_id=job.record.run_id,
+            participant_id=job.record.participant_id,
+            scans=scans,
+            messages=said,
+            methods=derivatives.methods_of(scan.files for scan in scans),
+            parameters=parameters,
+        )
+        out.file(path, page)
+
+    content = [dataset.name, dataset.simulated, parameters, [asdict(message) for message in said]]
+    shown = [file for file, (role, _) in job.steps.files.items() if role == "output"]
+    inputs = [*shown, *html.template_files()]
+    job.steps.run(REPORT, path.stem, {"its content": digest(content)}, inputs, write)

@@ -1,0 +1,142 @@
+"""Write a simulated BIDS study whose truth is known."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp import progress, threads
+from bidsapp.errors import BadDataError, CannotCreateError, UsageError
+from bidsapp.image import Image
+from bidsapp.inputs import packaged
+from bidsapp.inputs.dataset import SIMULATOR, Run
+from bidsapp.inputs.files import read_json
+from bidsapp.inputs.scans import read_run, require_tensor_data
+from bidsapp.methods.dwi import shape, tensor
+from bidsapp.methods.dwi.mask import brain_mask
+from bidsapp.methods.simulate import anatomy, person
+from bidsapp.methods.space import registration, target
+from bidsapp.outputs.description import BIDS_VERSION, require_writable
+from bidsapp.outputs.names import SPACE
+from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Simulation
+from bidsapp.version import __version__
+from bidsapp.workflows import standard_space
+from bidsapp.workflows.steps import as_json
+
+TRUTH = Path("sourcedata", "truth.json")
+TRUTH_FORMAT_VERSION = 1
+# The Juelich tracts, and the brain stem, that run mostly along x, y and z.
+_COURSES = (
+    ("Callosal", "Acoustic"),
+    ("Optic_rad", "Cingulum", "fascicle", "Fornix"),
+    ("Corticospinal", "Brain-Stem"),
+)
+
+
+def simulate(folder: Path, settings: Simulation) -> None:
+    """Does nothing if the folder already holds the very same study."""
+    if len(settings.effect_at) != 3:
+        raise UsageError("--effect-at needs three numbers: x y z in MNI mm.")
+    if not (size := settings.controls + settings.patients):
+        raise UsageError("--controls and --patients are both 0. Ask for someone.")
+    truth = as_json({"format_version": TRUTH_FORMAT_VERSION, "space": SPACE, **asdict(settings)})
+    if _holds(folder, truth):
+        return
+    with progress.task("Anatomy") as advance:
+        healthy = _anatomy_of_scan(settings.source) if settings.source else _anatomy_of_atlases()
+        advance(1)
+    place = anatomy.sphere(healthy, np.array(settings.effect_at), settings.effect_radius)
+    if not place.data.any() and settings.effect_size:
+        raise UsageError("No white matter lies at --effect-at. Move it, or raise --effect-radius.")
+    heads = {
+        "control": healthy,
+        "patient": anatomy.with_radial_change(healthy, place, 1 + settings.effect_size / 100),
+    }
+    groups = ["control"] * settings.controls + ["patient"] * settings.patients
+    grid, noise = (
+        person.field_of_view(healthy, settings.voxel_mm),
+        healthy.white_s0() / settings.snr,
+    )
+    gradients = person.scheme(settings.directions, settings.bval)
+    out = Writer()
+    _describe(out, folder)
+    out.json(folder / TRUTH, {**truth, "complete": False})
+
+    def scan_one(index: int) -> dict[str, object]:
+        rng = np.random.default_rng([settings.seed, index])
+        who = f"sub-{index + 1:0{max(2, len(str(size)))}d}"
+        scan = person.acquire(
+            heads[groups[index]], person.positions(grid, rng), gradients, noise, rng
+        )
+        sidecar = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}
+        scan.volumes[...] *= 30 / noise  # whole numbers then resolve the noise, whatever the source
+        out.scan(folder / who / "dwi" / f"{who}_dwi.nii.gz", scan, grid.affine, sidecar, whole=True)
+        age, sex = int(rng.integers(20, 66)), str(rng.choice(["F", "M"]))
+        return {"participant_id": who, "group": groups[index], "age": age, "sex": sex}
+
+    rows = []
+    with progress.task("Simulated scans", size) as advance:
+        for row in threads.stream(scan_one, range(size)):
+            rows.append(row)
+            advance(1)
+    out.table(folder / "participants.tsv", list(rows[0]), rows)
+    out.json(folder / TRUTH, {**truth, "complete": True})
+
+
+def _holds(folder: Path, truth: dict[str, object]) -> bool:
+    """Whether the study is there. An unfinished one is written again; anything else is refused."""
+    require_writable(folder)
+    if not any(folder.iterdir()):
+        return False
+    there = read_json(folder / TRUTH) if (folder / TRUTH).is_file() else {}
+    complete = there.pop("complete", False)
+    if there != truth:
+        raise CannotCreateError(
+            f"{folder} already holds other files. Choose a new or empty folder."
+        )
+    return bool(complete)
+
+
+def _describe(out: Writer, folder: Path) -> None:
+    description = {
+        "Name": "Simulated study",
+        "BIDSVersion": BIDS_VERSION,
+        "DatasetType": "raw",
+        "GeneratedBy": [{"Name": SIMULATOR, "Version": __version__}],
+    }
+    out.json(folder / "dataset_description.json", description)
+    out.file(folder / "README", f"Simulated diffusion scans. {TRUTH} holds the planted effect.\n")
+    columns = {
+        "group": {"Levels": {"control": "No effect", "patient": "Has the planted effect"}},
+        "age": {"Description": "Drawn at random; it changes nothing.", "Units": "year"},
+        "sex": {"Description": "Drawn at random.", "Levels": {"F": "female", "M": "male"}},
+    }
+    out.json(folder / "participants.json", columns)
+
+
+def _anatomy_of_atlases() -> anatomy.Anatomy:
+    tissues = standard_space.tissues()
+    maps = packaged.probability_maps("juelich") | packaged.probability_maps("harvard_oxford")
+    courses = [
+        target.union(
+            (maps[n] for n in maps if any(word in n for word in words)), tissues.brain.grid
+        )
+        for words in _COURSES
+    ]
+    brain = tissues.brain.grid.points(tissues.brain.data)
+    grid = standard_space.GRID.spanning(brain.min(axis=0) - 16, brain.max(axis=0) + 16, 2.0)
+    return anatomy.from_atlases(tissues, tissues.brain.holding(np.stack(courses, axis=-1)), grid)
+
+
+def _anatomy_of_scan(path: Path) -> anatomy.Anatomy:
+    scan = read_run(Run.beside(path)).scan
+    require_tensor_data(scan.gradients, path.name)
+    scan = scan.subset(scan.gradients.up_to(1500))
+    brain = brain_mask(scan.mean_b0(), scan.mean_weighted())
+    if not brain.data.any():
+        raise BadDataError(f"No brain was found in {path}. Give --from a diffusion scan of a head.")
+    evals, _ = tensor.decompose(tensor.fit(scan.volumes[:, brain.data].T, scan.gradients).tensors)
+    fa = Image.filled(shape.fractional_anisotropy(evals.clip(0)), brain, np.nan)
+    warp = registration.register(standard_space.registration_target(), fa)
+    return anatomy.from_scan(scan, brain, warp.inverse)

@@ -1,0 +1,159 @@
+"""Run a step, or skip it when nothing that it depends on has changed.
+
+A step's stamp holds the hashes of its inputs and outputs, its settings and its method's version.
+It also holds the step's messages and result, so a skipped step reports all that it did before.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from bidsapp import atomic, messages
+from bidsapp.inputs.files import require_file
+from bidsapp.messages import Message
+from bidsapp.outputs import names
+from bidsapp.outputs.writer import Writer
+
+FORMAT_VERSION = 1
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Step(Generic[Result]):
+    """Raise `version` whenever the same inputs and settings come to give other outputs."""
+
+    name: str
+    version: int
+    result: type[Result]
+
+
+@dataclass(frozen=True)
+class _Stamp:
+    format_version: int
+    version: int
+    settings: dict[str, Any]
+    inputs: list[tuple[str, str]]
+    outputs: dict[str, str]
+    messages: list[Message]
+    result: Any
+
+
+@dataclass
+class Steps:
+    """Runs steps in one output folder. `files` gathers the role and hash of all that they touch."""
+
+    root: Path
+    files: dict[Path, tuple[str, str]] = field(default_factory=dict)
+    versions: dict[str, int] = field(default_factory=dict)
+    before_change: Callable[[], None] = lambda: None
+
+    def sha256(self, path: Path) -> str:
+        if path not in self.files:
+            self.files[path] = "input", _sha256(path)
+        return self.files[path][1]
+
+    def run(
+        self,
+        step: Step[Result],
+        owner: str,
+        settings: dict[str, Any],
+        inputs: Iterable[Path],
+        work: Callable[[Writer], Result],
+    ) -> Result:
+        """Do the step for its `owner`: a scan, a template or a group run."""
+        self.versions[step.name] = step.version
+        settings = as_json(settings)
+        hashes = [(path.name, self.sha256(path)) for path in inputs]
+        stamp_path = self._stamp_path(owner, step.name)
+        before = _read_stamp(stamp_path)
+        if before:
+            reason = self._what_changed(before, step.version, settings, hashes)
+            if not reason:
+                messages.inform("step-skipped", f"{owner}: {step.name} is up to date.")
+                for message in before.messages:
+                    messages.send(message)
+                self._note_outputs(before.outputs)
+                return _adapter(step.result).validate_python(before.result)
+            messages.inform("step-rerun", f"{owner}: {step.name} runs again, as {reason}.")
+
+        self.before_change()
+        out, said = Writer(), list[Message]()
+        with messages.listening(said.append):
+            result = work(out)
+        outputs = {path.relative_to(self.root).as_posix(): _sha256(path) for path in out.written}
+        self._remove(name for name in (before.outputs if before else ()) if name not in outputs)
+        self._note_outputs(outputs)
+        stored = _adapter(step.result).dump_python(result, mode="json")
+        stamp = _Stamp(
+            FORMAT_VERSION, step.version, settings, hashes, outputs, lasting(said), stored
+        )
+        atomic.write(stamp_path, json.dumps(asdict(stamp)))
+        return result
+
+    def _stamp_path(self, owner: str, step: str) -> Path:
+        return self.root / names.STEPS / owner / f"{step}.json"
+
+    def _what_changed(
+        self, before: _Stamp, version: int, settings: dict[str, Any], hashes: list[tuple[str, str]]
+    ) -> str:
+        if before.version != version:
+            return "its method changed"
+        if changed := [
+            n for n in settings | before.settings if settings.get(n) != before.settings.get(n)
+        ]:
+            return f"{', '.join(changed)} changed"
+        if changed := sorted({name for name, _ in set(hashes) ^ set(before.inputs)}):
+            more = f" and {len(changed) - 2} more" if len(changed) > 2 else ""
+            return f"{', '.join(changed[:2])}{more} changed"
+        for name, digest in before.outputs.items():
+            if not (self.root / name).is_file() or _sha256(self.root / name) != digest:
+                return f"{name} is missing or was altered"
+        return ""
+
+    def _note_outputs(self, outputs: dict[str, str]) -> None:
+        self.files |= {self.root / name: ("output", digest) for name, digest in outputs.items()}
+
+    def _remove(self, stale: Iterable[str]) -> None:
+        """What the step wrote last time and not now would pass for a result of this run."""
+        for name in stale:
+            if (self.root / name).resolve().is_relative_to(self.root.resolve()):
+                (self.root / name).unlink(missing_ok=True)
+
+
+def lasting(said: Iterable[Message]) -> list[Message]:
+    """The messages about the data, without those about which steps ran."""
+    return [message for message in dict.fromkeys(said) if not message.code.startswith("step-")]
+
+
+def as_json(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=str))
+
+
+def digest(value: Any) -> str:
+    """A short stand-in for something too large to keep in a stamp."""
+    return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]
+
+
+def _sha256(path: Path) -> str:
+    require_file(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def _read_stamp(path: Path) -> _Stamp | None:
+    try:
+        stamp = _adapter(_Stamp).validate_json(path.read_bytes())
+    except (FileNotFoundError, ValidationError):
+        return None
+    return stamp if stamp.format_version == FORMAT_VERSION else None

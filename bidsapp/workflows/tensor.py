@@ -1,0 +1,129 @@
+"""Fit the tensor, and write its maps."""
+
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+
+from bidsapp import messages, threads
+from bidsapp.arrays import Floats
+from bidsapp.gradients import GradientTable
+from bidsapp.image import Image
+from bidsapp.inputs.nifti import read_mask
+from bidsapp.inputs.scans import require_tensor_data
+from bidsapp.methods.dwi import shape, tensor
+from bidsapp.metrics import METRICS, Metric
+from bidsapp.outputs import qc, slices
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Tensor
+from bidsapp.workflows import derivatives
+from bidsapp.workflows.steps import Step, Steps
+
+
+@dataclass(frozen=True)
+class Fitted:
+    shells: str
+    qc: qc.Values
+
+
+STEP = Step("tensor", 1, Fitted)
+FITS = {"ols": "ordinary least squares", "wls": "weighted least squares"}
+MAPS = METRICS | {
+    "s0": Metric("S0", "Fitted signal without diffusion weighting", "arbitrary"),
+    "residual": Metric("Residual", "Root-mean-square residual of the fit, over S0"),
+    "evals": Metric("Eigenvalues", "Eigenvalues in falling order, none below 0", "mm²/s"),
+    "v1": Metric("V1", "First eigenvector, in world (RAS) axes"),
+    "v2": Metric("V2", "Second eigenvector, in world (RAS) axes"),
+    "v3": Metric("V3", "Third eigenvector, in world (RAS) axes"),
+    "dec": Metric("Direction", "FA times the first eigenvector's absolute value, in world axes"),
+    "diffusivity": Metric("Tensor", "The tensor in world (RAS) axes: xx xy xz yy yz zz", "mm²/s"),
+}
+
+
+def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> Fitted:
+    inputs = [*derivatives.preprocessed_run(files).files, files.mask]
+    return steps.run(
+        STEP, str(files.source), asdict(settings), inputs, partial(_fit, files, settings)
+    )
+
+
+def tensor_maps(fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> dict[str, Floats]:
+    """Values (n, ...) for every name in `MAPS`. Negative eigenvalues, which noise makes, become 0."""
+    evals = evals.clip(0)
+    maps = {name: measure(evals) for name, measure in shape.MEASURES.items()}
+    maps |= {f"v{n + 1}": evecs[:, :, n] * (fitted.s0 > 0)[:, None] for n in range(3)}
+    return maps | {
+        "s0": fitted.s0,
+        "residual": fitted.residual,
+        "evals": evals,
+        "dec": np.abs(maps["v1"]) * maps["fa"][:, None],
+        "diffusivity": tensor.compose(evals, evecs),
+    }
+
+
+def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> Fitted:
+    acquisition = derivatives.read_preprocessed(files)
+    scan, mask = acquisition.scan, read_mask(files.mask).reordered()
+    chosen = scan.gradients.up_to(settings.max_b)
+    gradients = scan.gradients[chosen]
+    require_tensor_data(gradients, files.preprocessed.name)
+    _say_shells(scan.gradients, gradients, settings.max_b)
+    signal = np.stack([scan.volumes[index][mask.data] for index in np.flatnonzero(chosen)]).T
+    fitted = tensor.fit(signal, gradients, weighted=settings.fit == "wls")
+    evals, evecs = tensor.decompose(fitted.tensors)
+    maps = {name: x.astype(np.float32) for name, x in tensor_maps(fitted, evals, evecs).items()}
+
+    shells = ", ".join(f"{b:g}" for b in np.unique(gradients.shells))
+    methods = f"The diffusion tensor was fitted to b = {shells} s/mm² by {FITS[settings.fit]}."
+
+    def write(name: str) -> None:
+        sidecar = {"Description": MAPS[name].description, "Units": MAPS[name].unit or "1"}
+        image = Image.filled(maps[name], mask).reordered(acquisition.stored.affine)
+        out.image(
+            files.native(name),
+            image,
+            sidecar | {"Parameters": asdict(settings), "Methods": methods},
+        )
+
+    threads.each(write, MAPS)
+    out.file(files.figure("tensor"), _figure(maps, mask))
+    b0, weighted = (signal[:, own].mean(axis=1) for own in (gradients.is_b0, ~gradients.is_b0))
+    implausible = (evals[:, 2] <= 0) | (weighted > b0) | (signal < 0).any(axis=1)
+    values = {
+        "volumes_used": len(gradients),
+        "max_b": float(gradients.shells.max()),
+        "mean_fa": float(maps["fa"].mean()),
+        "median_md": float(np.median(maps["md"])),
+        "tensor_residual": float(np.median(maps["residual"])),
+        "implausible_percent": 100 * float(implausible.mean()),
+    }
+    return Fitted(gradients.describe(), values)
+
+
+def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> None:
+    if len(used) < len(present):
+        messages.inform(
+            "shells-cut",
+            f"Of {present.describe()}, the tensor uses {used.describe()} (--max-b {max_b:g}).",
+        )
+    if not (used.shells < max_b + 50).all():
+        messages.inform(
+            "high-b",
+            f"No shell is as low as b {max_b:g}, so b {used.shells.max():g} was fitted. "
+            "Diffusivities come out lower than at b 1000.",
+        )
+
+
+def _figure(maps: dict[str, Floats], mask: Image) -> bytes:
+    cuts = slices.spread(mask, 2, (0.25, 0.42, 0.55, 0.7))
+    cuts += slices.spread(mask, 1, (0.48,)) + slices.spread(mask, 0, (0.49,))
+    layers = [
+        slices.Layer(Image.filled(maps["fa"], mask), 0, 1, "FA"),
+        slices.Layer(Image.filled(1.4 * maps["dec"], mask), 0, 1),
+        slices.Layer(Image.filled(1000 * maps["md"], mask), 0, 3, "MD (10⁻³ mm²/s)"),
+        slices.Layer(
+            Image.filled(100 * maps["residual"], mask), 0, 10, "residual (% of S0)", "magma"
+        ),
+    ]
+    return slices.picture([slices.Strip([layer], cuts) for layer in layers], mask)

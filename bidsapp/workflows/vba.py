@@ -1,0 +1,110 @@
+"""Voxel-based analysis: smoothed maps, compared voxel by voxel within white matter."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+
+import numpy as np
+
+from bidsapp import messages, progress, threads
+from bidsapp.arrays import Floats
+from bidsapp.errors import BadDataError
+from bidsapp.image import Image, bounding_box
+from bidsapp.inputs.nifti import read_image
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.space.smoothing import smooth
+from bidsapp.methods.stats import neighbourhood
+from bidsapp.outputs.findings import Findings
+from bidsapp.outputs.names import GroupFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Statistics, Vba
+from bidsapp.workflows import derivatives
+from bidsapp.workflows.job import Job
+from bidsapp.workflows.mapping import VoxelAnalysis
+from bidsapp.workflows.model import Member, Study
+from bidsapp.workflows.steps import Step
+from bidsapp.workflows.template import CommonSpace
+
+STEP = Step("vba", 1, Findings)
+_NOTABLE_GAP = 0.02  # of the tested voxels
+
+
+def analyse(job: Job, files: GroupFiles, study: Study, space: CommonSpace) -> Findings:
+    chosen = job.request.settings
+    metrics = list(dict.fromkeys(chosen.maps.metrics))
+    inputs = [space.mean_fa]
+    for member in study.members:
+        inputs += [space.warps[member.id], member.files.mask, *map(member.files.native, metrics)]
+    settings = (
+        {"metrics": metrics, "the model": study.digest}
+        | asdict(chosen.statistics)
+        | asdict(chosen.vba)
+    )
+    work = partial(_analyse, files, study, space, metrics, chosen.statistics, chosen.vba)
+    return job.steps.run(STEP, f"group/{files.name}", settings, inputs, work)
+
+
+def _analyse(
+    files: GroupFiles,
+    study: Study,
+    space: CommonSpace,
+    metrics: Sequence[str],
+    statistics: Statistics,
+    settings: Vba,
+    out: Writer,
+) -> Findings:
+    mean_fa = read_image(space.mean_fa)
+    white = mean_fa.holding(mean_fa.data > settings.white_matter_fa)
+    if not white.data.any():
+        raise BadDataError(
+            f"The mean FA is nowhere above {settings.white_matter_fa:g}. Lower --white-matter-fa."
+        )
+    out.image(files.folder / "vba" / "desc-whitematter_mask.nii.gz", white, {"Type": "ROI"})
+    analysis = VoxelAnalysis(
+        "vba", files, study, statistics, white, neighbourhood.volume(white.data), mean_fa
+    )
+
+    tests, clusters = [], []
+    for metric in metrics:
+        data = np.empty((len(study.members), int(white.data.sum())), np.float32)
+        rows = threads.stream(
+            partial(_smoothed, space, white, metric, settings.fwhm), study.members
+        )
+        with progress.task(f"Smoothing {metric.upper()}", len(data)) as advance:
+            for index, row in enumerate(rows):
+                data[index] = row
+                advance(1)
+        if metric == metrics[0]:
+            say_coverage(study.members, data)
+        some_tests, some_clusters = analysis.test(metric, data, out)
+        tests += some_tests
+        clusters += some_clusters
+
+    methods = (
+        f"For the voxel-based analysis, maps were resampled to 2 mm and smoothed by {settings.fwhm:g} mm "
+        f"(full width at half maximum) within white matter, taken as a mean FA above "
+        f"{settings.white_matter_fa:g}. Each voxel was tested among the participants whose scans "
+        f"covered it, if they were at least half. {analysis.methods(tests[0])}"
+    )
+    return Findings("Voxel-based analysis", methods, tuple(tests), tuple(clusters))
+
+
+def _smoothed(
+    space: CommonSpace, white: Image, metric: str, fwhm_mm: float, member: Member
+) -> Floats:
+    """One participant's row. Fluid, grey matter and what their scan lacks take no part."""
+    [native] = derivatives.read_maps(member.files, [metric])
+    values = sample(native, read_positions(space.warps[member.id]).data[white.data])
+    cropped = white.part(bounding_box(white.data))
+    return smooth(Image.filled(values, cropped, np.nan), fwhm_mm).data[cropped.data]
+
+
+def say_coverage(members: Sequence[Member], data: Floats) -> None:
+    for member, row in zip(members, data, strict=True):
+        if (gap := float(np.isnan(row).mean())) >= _NOTABLE_GAP:
+            messages.warn(
+                "coverage",
+                f"The scan lacks {gap:.0%} of the white matter, which was tested without it.",
+                member.id,
+            )

@@ -1,0 +1,61 @@
+-- The public views. A view or a column may be added, but never renamed or removed.
+
+create view schema_version as select version from store.schema_version;
+
+-- Every run is kept. is_latest marks the newest finished run of a participant, or of a name.
+create view runs as
+select
+    run_id, level, name, participant_id, started, finished, status, command, version,
+    status = 'done' and started = max(started) over (
+        partition by level, name, participant_id, status
+    ) as is_latest
+from store.runs
+order by started;
+
+create view parameters as select * from store.parameters;
+
+create view software as select * from store.software;
+
+create view files as select * from store.files;
+
+create view messages as select * from store.messages;
+
+-- A run may cover only some of a participant's sessions, so the newest is found by session.
+create view qc as
+select
+    q.*,
+    r.started = max(r.started) over (partition by q.participant_id, q.session_id) as is_latest
+from store.qc as q join store.runs as r using (run_id);
+
+create view participants as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.participants as x join main.runs as r using (run_id);
+
+create view tests as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.tests as x join main.runs as r using (run_id);
+
+create view clusters as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.clusters as x join main.runs as r using (run_id)
+order by r.started, x.cluster_id;
+
+create view cluster_values as
+select x.*, r.is_latest from store.cluster_values as x join main.runs as r using (run_id);
+
+create view cluster_regions as
+select x.*, r.is_latest from store.cluster_regions as x join main.runs as r using (run_id);
+
+create view bundle_values as
+select x.*, r.is_latest from store.bundle_values as x join main.runs as r using (run_id);
+
+create view bundle_tests as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.bundle_tests as x join main.runs as r using (run_id);
+
+create view region_values as
+select x.*, r.is_latest from store.region_values as x join main.runs as r using (run_id);
+
+create view region_tests as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.region_tests as x join main.runs as r using (run_id);
