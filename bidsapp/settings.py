@@ -297,3 +297,12 @@ class Simulation:
     seed: int = option(
         0, "Seed of all that is random.", convert=number(0, 2**32, whole=True), metavar="N"
     )
+
+
+@dataclass(frozen=True)
+class Demo:
+    """The demonstration"""
+
+    group_size: int = option(
+        8, "Controls, and as many patients.", convert=number(3, 999, whole=True), metavar="N"
+    )

@@ -5,9 +5,7 @@ from pathlib import Path
 from bidsapp import options, threads
 from bidsapp.cli import levels
 from bidsapp.cli.parsers import Parser
-from bidsapp.settings import Resources, Simulation
-
-_DEMO = Simulation(controls=8, patients=8, voxel_mm=3.0)
+from bidsapp.settings import Demo, Resources, Simulation
 
 
 def parser() -> Parser:
@@ -23,6 +21,7 @@ def demo_parser() -> Parser:
         "voxtract demo", "DIR [flags]", "Simulate a small study, and run both levels on it."
     )
     made.add_argument("folder", metavar="DIR", help="Gets the folders bids and out.")
+    made.add_section(Demo)
     made.add_section(Resources)
     return made
 
@@ -37,11 +36,13 @@ def main(arguments: list[str]) -> None:
 def demo(arguments: list[str]) -> None:
     given = demo_parser().values(arguments)
     folder, resources = options.path(given["folder"]), options.build(Resources, given)
-    _simulate(folder / "bids", _DEMO, resources)
-    place = ", ".join(f"{mm:g}" for mm in _DEMO.effect_at)
+    size = options.build(Demo, given).group_size
+    study = Simulation(controls=size, patients=size, voxel_mm=3.0)
+    _simulate(folder / "bids", study, resources)
+    place = ", ".join(f"{mm:g}" for mm in study.effect_at)
     print(
-        f"Planted in the patients: radial diffusivity raised by {_DEMO.effect_size:g} % "
-        f"within {_DEMO.effect_radius:g} mm of MNI {place}."
+        f"Planted in the patients: radial diffusivity raised by {study.effect_size:g} % "
+        f"within {study.effect_radius:g} mm of MNI {place}."
     )
     shared = [str(folder / "bids"), str(folder / "out")]
     flags = [f"{o.flag}={given[o.name]}" for o in options.options_of(Resources) if given[o.name]]

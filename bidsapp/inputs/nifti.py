@@ -11,7 +11,8 @@ from typing import IO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
+from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
@@ -25,13 +26,13 @@ MAX_VOXELS = 512**3
 MAX_VOLUMES = 10_000
 MAX_VALUES = 4 * 10**9
 _MAX_GZIP_RATIO = 1032  # deflate cannot shrink anything further
-_MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # the codes of metres and microns
 _QUIET = logging.Logger("nifti-header", logging.CRITICAL)
 _DAMAGED = (
     EOFError,
     igzip.BadGzipFile,
     zlib.error,
-    isal_zlib.error,
+    IsalError,
     HeaderDataError,
     WrapStructError,
 )
@@ -143,5 +144,5 @@ def _affine(path: Path, header: nib.Nifti1Header) -> Floats:
             f"The qform and the sform of {path.name} disagree. The sform was used: "
             "check left and right in the report.",
         )
-    unit = nib.nifti1.unit_codes.label.get(int(header["xyzt_units"]) % 8, "mm")
-    return np.diag([_MM_PER_UNIT.get(unit, 1.0)] * 3 + [1.0]) @ affine
+    mm = _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
+    return np.diag([mm, mm, mm, 1.0]) @ affine

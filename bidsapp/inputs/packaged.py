@@ -8,14 +8,12 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from bidsapp.arrays import Array
 from bidsapp.cache import cached_arrays
 from bidsapp.image import Image, bounding_box
-from bidsapp.inputs.nifti import read_image
+from bidsapp.inputs.nifti import open_nifti, read_image
 
 
 def _file(name: str) -> Path:
@@ -39,14 +37,9 @@ def probability_maps(atlas: str) -> dict[str, Image]:
 
 def _cut_volumes(atlas: str) -> dict[str, Array]:
     """Stream the volumes, for the whole atlas as floats would take 4 GB."""
-    path = _file(f"atlases/atlas_{atlas}.nii.gz")
-    stored = nib.Nifti1Image.from_filename(path)
-    *shape, regions = stored.shape
-    arrays = {}
-    with igzip.open(path) as file:
-        file.seek(stored.dataobj.offset)
-        for index in range(regions):
-            volume = np.frombuffer(file.read(np.prod(shape)), np.uint8).reshape(shape, order="F")
-            region = Image(volume, stored.affine).part(bounding_box(volume > 0, 1))
-            arrays[f"{index}"], arrays[f"{index}-affine"] = region.data, region.affine
+    file = open_nifti(_file(f"atlases/atlas_{atlas}.nii.gz"))
+    arrays: dict[str, Array] = {}
+    for index, volume in enumerate(file.each_volume()):
+        region = Image(volume, file.grid.affine).part(bounding_box(volume > 0, 1))
+        arrays[f"{index}"], arrays[f"{index}-affine"] = region.data.astype(np.uint8), region.affine
     return arrays

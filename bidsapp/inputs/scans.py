@@ -104,7 +104,7 @@ def _settle_null_vectors(
         brightness = np.array([volume[head].sum() for volume in volumes])
         gaps = np.where(directed, np.abs(gradients.bvals - bvals[index]), np.inf)
         weighted = np.median(brightness[gaps <= gaps.min() + 50])
-        # A trace image is as dark as its shell; at b 500 and more, a b0 is over 1.4 times as bright.
+        # A trace image is as dark as its shell; from b 500 up, a b0 is 1.4 times as bright.
         keep[index] = brightness[index] > 1.2 * weighted
         verdict = (
             "as bright as a b0, and was used as one"

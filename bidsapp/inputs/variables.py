@@ -40,7 +40,7 @@ def read_variable(
         label, cell = next(iter(words.items()))
         raise BadDataError(
             f"In {table.path}, '{column}' is read as numbers, but sub-{label} has '{cell}'. "
-            f"Write a number or n/a there. If the column holds levels, write C({column}) in --model."
+            f"Write a number or n/a there. If it holds levels, write C({column}) in --model."
         )
     if "89+" in cells:
         messages.warn("capped-value", f"In '{column}', 89+ was taken as 89.")

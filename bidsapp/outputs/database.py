@@ -42,7 +42,7 @@ def open_database(root: Path) -> Connection:
     stamps = record_stamps(root)
     if not stamps and not (root / names.DATABASE).is_file():
         raise MissingInputError(
-            f"{root} holds no voxtract results. Give the output folder of a participant or group run."
+            f"{root} holds no voxtract results. Give the output folder of a run."
         )
     with tempfile.TemporaryDirectory() as scratch:
         local = _local_copy(root, Path(scratch))

@@ -52,7 +52,7 @@ def cluster_figure(
     axis: Axis,
 ) -> bytes:
     figure = slices.new_figure(2.7)
-    brain, plot = figure.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0)
+    brain, plot = figure.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
     cuts = slices.through(template, peak)
     strip = Strip(_layers(template, statistic, name), cuts, coordinates=True, mark=peak)
     slices.draw_strip(brain, strip, template.holding(template.data > 0), bar=0.1)
@@ -84,6 +84,7 @@ def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis) -> None:
 
 
 def _layers(template: Image, statistic: Image, name: str) -> list[Layer]:
-    limit = max(float(np.abs(statistic.zero_filled().data).max()), 4.0)
+    sizes = np.abs(statistic.data[np.isfinite(statistic.data)])
+    limit = max(float(np.percentile(sizes, 99.5)), 4.0)
     scale = (0, limit, name, "plasma") if name == "F" else (-limit, limit, name, "coolwarm")
     return [Layer(template, 0, 0.9), Layer(statistic, *scale)]

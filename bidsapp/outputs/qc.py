@@ -53,7 +53,7 @@ MEASURES = {
         "Coverage", "The share of the standard brain that the brain mask covers.", low=0.85
     ),
     "registration_similarity": Measure(
-        "Registration r", "Correlation of the registered FA with the target.", low=0.45
+        "Registration r", "Correlation of the registered FA with the target.", low=0.5
     ),
     "min_jacobian": Measure(
         "Least Jacobian", "The warp's strongest compression of volume in the brain.", low=0.01

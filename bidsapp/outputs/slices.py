@@ -3,7 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -114,7 +114,11 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
             ) * grid.voxel_mm
             x, y = np.delete(place, cut.axis)
             axes.plot(left + x, y - height / 2, "+", color="black", markersize=7)
-        style = {"color": "white", "fontsize": 8, "transform": axes.get_xaxis_transform()}
+        style: dict[str, Any] = {
+            "color": "white",
+            "fontsize": 8,
+            "transform": axes.get_xaxis_transform(),
+        }
         first, last = "PA" if cut.axis == 0 else "LR"
         axes.text(left + 0.05 * width, 0.97, first, va="top", **style)
         axes.text(left + 0.95 * width, 0.97, last, va="top", ha="right", **style)

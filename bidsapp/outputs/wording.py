@@ -48,8 +48,8 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     return (
         f"{claim(test, top.direction)}, in {count} in "
         f"{SIDES[sides.pop() if len(sides) == 1 else 'both']}. "
-        f"{'It' if len(clusters) == 1 else 'The strongest'} covers {number(top.volume_mm3)} mm³ and "
-        f"peaks at MNI {peak}: {top.label} ({p_name(test)} = {p_value(top.p)})."
+        f"{'It' if len(clusters) == 1 else 'The strongest'} covers {number(top.volume_mm3)} mm³ "
+        f"and peaks at MNI {peak}: {top.label} ({p_name(test)} = {p_value(top.p)})."
     )
 
 

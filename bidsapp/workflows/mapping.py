@@ -67,7 +67,8 @@ class VoxelAnalysis:
         if chosen.inference == "uncorrected":
             return f"{model}, at an uncorrected p of {chosen.alpha:g}."
         if chosen.inference == "fdr":
-            return f"{model}, at a false discovery rate of {chosen.alpha:g} (Benjamini and Hochberg, 1995)."
+            rate = f"a false discovery rate of {chosen.alpha:g}"
+            return f"{model}, at {rate} (Benjamini and Hochberg, 1995)."
         statistic = _INFERENCE[chosen.inference].format(
             e=self.neighbourhood.extent_power, p=chosen.cluster_p
         )

@@ -102,7 +102,7 @@ def _process(job: Job, session: Session) -> Processed:
         job.request.settings,
         job.steps,
     )
-    steps.before_change = partial(files.qc.unlink, missing_ok=True)
+    steps.before_change = partial(steps.undo, QC_ROW, str(files.source))
     values = preprocess(steps, files, session.runs, settings.preprocessing)
     fitted = fit_tensor(steps, files, settings.tensor)
     values = values | fitted.qc | normalise.register(steps, files)

@@ -21,6 +21,7 @@ from bidsapp.outputs import names
 from bidsapp.outputs.writer import Writer
 
 FORMAT_VERSION = 1
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 Result = TypeVar("Result")
 
 
@@ -87,6 +88,7 @@ class Steps:
         with messages.listening(said.append):
             result = work(out)
         outputs = {path.relative_to(self.root).as_posix(): _sha256(path) for path in out.written}
+        # What the step wrote last time and not now would pass for a result of this run.
         self._remove(name for name in (before.outputs if before else ()) if name not in outputs)
         self._note_outputs(outputs)
         stored = _adapter(step.result).dump_python(result, mode="json")
@@ -95,6 +97,13 @@ class Steps:
         )
         atomic.write(stamp_path, json.dumps(asdict(stamp)))
         return result
+
+    def undo(self, step: Step[Any], owner: str) -> None:
+        """Remove a step's outputs and its stamp."""
+        path = self._stamp_path(owner, step.name)
+        if stamp := _read_stamp(path):
+            self._remove(stamp.outputs)
+            path.unlink(missing_ok=True)
 
     def _stamp_path(self, owner: str, step: str) -> Path:
         return self.root / names.STEPS / owner / f"{step}.json"
@@ -120,7 +129,6 @@ class Steps:
         self.files |= {self.root / name: ("output", digest) for name, digest in outputs.items()}
 
     def _remove(self, stale: Iterable[str]) -> None:
-        """What the step wrote last time and not now would pass for a result of this run."""
         for name in stale:
             if (self.root / name).resolve().is_relative_to(self.root.resolve()):
                 (self.root / name).unlink(missing_ok=True)
@@ -144,11 +152,6 @@ def _sha256(path: Path) -> str:
     require_file(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-@cache
-def _adapter(kind: type) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)
 
 
 def _read_stamp(path: Path) -> _Stamp | None:

@@ -49,7 +49,7 @@ def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> Fitted:
 
 
 def tensor_maps(fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> dict[str, Floats]:
-    """Values (n, ...) for every name in `MAPS`. Negative eigenvalues, which noise makes, become 0."""
+    """Values (n, ...) for every name in `MAPS`. Negative eigenvalues, from noise, become 0."""
     evals = evals.clip(0)
     maps = {name: measure(evals) for name, measure in shape.MEASURES.items()}
     maps |= {f"v{n + 1}": evecs[:, :, n] * (fitted.s0 > 0)[:, None] for n in range(3)}

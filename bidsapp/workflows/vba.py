@@ -19,7 +19,7 @@ from bidsapp.outputs.findings import Findings
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics, Vba
-from bidsapp.workflows import derivatives
+from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.mapping import VoxelAnalysis
 from bidsapp.workflows.model import Member, Study
@@ -27,6 +27,7 @@ from bidsapp.workflows.steps import Step
 from bidsapp.workflows.template import CommonSpace
 
 STEP = Step("vba", 1, Findings)
+_LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
 
@@ -55,7 +56,9 @@ def _analyse(
     out: Writer,
 ) -> Findings:
     mean_fa = read_image(space.mean_fa)
-    white = mean_fa.holding(mean_fa.data > settings.white_matter_fa)
+    # FA is high on the brain's noisy rim too, so the atlases must allow for white matter.
+    possible = standard_space.registration_target().data > _LEAST_ATLAS_FA
+    white = mean_fa.holding((mean_fa.data > settings.white_matter_fa) & possible)
     if not white.data.any():
         raise BadDataError(
             f"The mean FA is nowhere above {settings.white_matter_fa:g}. Lower --white-matter-fa."
@@ -82,10 +85,11 @@ def _analyse(
         clusters += some_clusters
 
     methods = (
-        f"For the voxel-based analysis, maps were resampled to 2 mm and smoothed by {settings.fwhm:g} mm "
-        f"(full width at half maximum) within white matter, taken as a mean FA above "
-        f"{settings.white_matter_fa:g}. Each voxel was tested among the participants whose scans "
-        f"covered it, if they were at least half. {analysis.methods(tests[0])}"
+        "For the voxel-based analysis, maps were resampled to 2 mm and smoothed by "
+        f"{settings.fwhm:g} mm (full width at half maximum) within white matter, taken as a mean "
+        f"FA above {settings.white_matter_fa:g} where the atlases allow for it. Each voxel was "
+        "tested among the participants whose scans covered it, if they were at least half. "
+        f"{analysis.methods(tests[0])}"
     )
     return Findings("Voxel-based analysis", methods, tuple(tests), tuple(clusters))
 

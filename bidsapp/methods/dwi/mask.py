@@ -10,6 +10,7 @@ from bidsapp.methods.space.smoothing import blur
 _DENOISE_FWHM_MM = 4.0
 _BIAS_FWHM_MM = 40.0
 _TISSUE_LEVEL = 0.5  # of the way from the noise floor to the nearby brain's brightness
+_FLUID_LEVEL = 0.8  # of the nearby brain's b0
 _BRIDGE_MM = 6.0  # thinner links than twice this, to scalp, eyes and neck, are cut
 _SULCUS_MM = 8.0
 
@@ -41,6 +42,9 @@ def brain_mask(b0: Image, weighted: Image) -> Image:
         if not brain.any():
             brain = rough
             break
+    # Cortex that shares its voxel with fluid is dark when weighted, but bright in the b0.
+    fluid = b0.data > _FLUID_LEVEL * _local_mean(b0, brain)
+    brain = brain | (fluid & ndimage.binary_dilation(brain))
     return b0.holding(_closed(brain, voxel_mm) & (b0.data > 0))
 
 

@@ -66,8 +66,8 @@ def from_atlases(tissue: Tissues, course: Image, grid: Grid) -> Anatomy:
     s0 = (s0 + fluid * (_FLUID_S0 - s0)) * (depth <= 2)
     scalp = (depth > 8) & (depth <= 13)
     tensors[scalp], s0[scalp] = _SCALP_MD * _ISOTROPIC, _SCALP_S0
-    as_image = (brain.holding(x.astype(np.float32)) for x in (tensors, s0))
-    return Anatomy(*as_image, brain=brain, standard=grid.centres())
+    tensors, s0 = tensors.astype(np.float32), s0.astype(np.float32)
+    return Anatomy(brain.holding(tensors), brain.holding(s0), brain, grid.centres())
 
 
 def sphere(anatomy: Anatomy, centre: Floats, radius_mm: float) -> Image:
@@ -87,7 +87,7 @@ def with_radial_change(anatomy: Anatomy, where: Image, factor: float) -> Anatomy
 
 def _fibre_directions(fa: Image, course: Floats) -> Floats:
     """Along the ridges of FA; within a sheet, along the known course, or else outwards."""
-    slopes = np.stack(np.gradient(blur(fa, 3.0)), axis=-1) @ fa.grid.axes.T
+    slopes = np.stack([*np.gradient(blur(fa, 3.0))], axis=-1) @ fa.grid.axes.T
     products = tensor.as_elements(slopes[..., :, None] * slopes[..., None, :])
     across = np.stack([blur(fa.holding(products[..., n]), 7.0) for n in range(6)], axis=-1)
     across /= (across @ _ISOTROPIC)[..., None] + 1e-5

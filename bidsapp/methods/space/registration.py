@@ -64,8 +64,8 @@ def deform(fixed: Image, moving: Image, affine: Floats) -> Warp:
 
 
 def similarity(fixed: Image, moved: Image) -> float:
-    """Pearson's r of two images on one grid, in the brain that both cover."""
-    both = (fixed.data > 0) & (moved.data > 0)
+    """Pearson's r of two images on one grid, in the brain that both cover, less its noisy rim."""
+    both = ndimage.binary_erosion((fixed.data > 0) & (moved.data > 0), iterations=2)
     return float(np.corrcoef(fixed.data[both], moved.data[both])[0, 1]) if both.sum() > 2 else 0.0
 
 

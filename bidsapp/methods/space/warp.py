@@ -64,7 +64,7 @@ def fit_affine(sources: Floats, targets: Floats) -> Floats:
 
 def jacobians(positions: Image) -> Floats:
     """Derivatives (X, Y, Z, 3, 3) in world axes of an image of where each voxel goes."""
-    by_voxel = np.stack(np.gradient(positions.data, axis=(0, 1, 2)), axis=-1)
+    by_voxel = np.stack([*np.gradient(positions.data, axis=(0, 1, 2))], axis=-1)
     to_voxels = np.linalg.inv(positions.affine[:3, :3]).astype(np.float32)
     return (by_voxel.reshape(-1, 3) @ to_voxels).reshape(by_voxel.shape)
 

@@ -30,6 +30,7 @@ def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
     """Every distinct one, if there are no more than `wanted`; else that many at random."""
     rng = np.random.default_rng(seed)
     size = len(design.matrix)
+    orders: Ints
     if design.flip_signs:
         exhaustive = 2**size <= wanted
         if exhaustive:

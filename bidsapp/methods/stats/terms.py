@@ -8,7 +8,6 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -132,7 +131,7 @@ def _contrasts(tested: Term, variables: Variables, selector: Floats) -> list[Con
         contrasts.append(
             Contrast(
                 "By".join(labels) or "mean",
-                (reduce(np.kron, weights, np.ones(1)) @ selector)[None],
+                _kronecker(weights)[None] @ selector,
                 _interaction_phrase(phrases),
             )
         )
@@ -140,6 +139,10 @@ def _contrasts(tested: Term, variables: Variables, selector: Floats) -> list[Con
         name = "By".join(_label(name) for name in tested)
         contrasts.insert(0, Contrast(f"{name}F", selector, f"by {' × '.join(tested)}"))
     return contrasts
+
+
+def _kronecker(vectors: Sequence[Floats]) -> Floats:
+    return np.kron(vectors[0], _kronecker(vectors[1:])) if vectors else np.ones(1)
 
 
 def _interaction_phrase(phrases: Sequence[str]) -> str:

@@ -125,9 +125,9 @@ def _integrate(
         if whole_map:
             scores[here] = -before
     if not whole_map:
-        for own in range(1, clusters + 1):
-            if parent[own] == own:
-                scores[0] = max(scores[0], total[own])
+        for root in range(1, clusters + 1):
+            if parent[root] == root:
+                scores[0] = max(scores[0], total[root])
         return scores
     for merge in range(merges - 1, -1, -1):
         total[joined[merge, 0]] = total[joined[merge, 1]] + lead[merge]

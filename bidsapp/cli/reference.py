@@ -1,0 +1,36 @@
+"""Print docs/flags.md from the declarations of the settings."""
+
+from bidsapp.cli.parsers import described
+from bidsapp.options import options_of
+from bidsapp.settings import SECTIONS, Demo, Invocation, Simulation
+
+_OPENING = """\
+# Flags
+
+<!-- Made by `make docs` from bidsapp/settings.py. -->
+
+Every flag also works with underscores for its hyphens. A flag of the two levels can be a key in
+the `--config` file, as in `metrics = ["fa", "ear"]`, or a keyword of `bidsapp.run`."""
+_COMMANDS: dict[str, list[type]] = {
+    "voxtract BIDS_DIR OUTPUT_DIR participant|group": [*SECTIONS.values(), Invocation],
+    "voxtract simulate DIR": [Simulation],
+    "voxtract demo DIR": [Demo],
+}
+
+
+def page() -> str:
+    parts = [_OPENING]
+    for command, sections in _COMMANDS.items():
+        parts.append(f"## `{command}`")
+        for section in sections:
+            rows = [
+                f"| {', '.join(f'`{flag}`' for flag in (item.flag, *item.aliases))} "
+                f"| {described(item)} |"
+                for item in options_of(section)
+            ]
+            parts.append("\n".join([f"| {section.__doc__} | |", "|---|---|", *rows]))
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    print(page(), end="")

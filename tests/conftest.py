@@ -1,0 +1,52 @@
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+from bidsapp import messages
+from bidsapp.runtime import library_environment
+
+os.environ.update(library_environment())
+
+from bidsapp.cli.main import main
+
+
+@dataclass
+class Study:
+    bids: Path
+    out: Path
+
+    def run(self, *arguments):
+        return main([str(self.bids), str(self.out), *arguments])
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """Four controls and four patients with a strong effect, through both levels. Only read it."""
+    folder = tmp_path_factory.mktemp("study")
+    made = Study(folder / "bids", folder / "out")
+    size = "--controls 4 --patients 4 --voxel-mm 3.5 --directions 12"
+    effect = "--effect-size 80 --effect-radius 14"
+    assert main(["simulate", str(made.bids), *size.split(), *effect.split()]) == 0
+    assert made.run("participant") == 0
+    assert made.run("group") == 0
+    return made
+
+
+@pytest.fixture
+def copy(study, tmp_path):
+    """The same study, moved elsewhere and free to change."""
+    moved = Study(tmp_path / "it's moved" / "bids", tmp_path / "it's moved" / "résultats")
+    shutil.copytree(study.bids, moved.bids)
+    shutil.copytree(study.out, moved.out)
+    return moved
+
+
+@pytest.fixture
+def said():
+    """The messages that are sent during the test."""
+    heard = []
+    with messages.listening(heard.append):
+        yield heard

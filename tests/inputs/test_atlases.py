@@ -1,0 +1,27 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bidsapp.errors import BadDataError
+from bidsapp.inputs import atlases
+from bidsapp.workflows import places
+
+
+@pytest.mark.parametrize(
+    ("peak", "name"),
+    [
+        ((-22, -16, 8), "left corticospinal tract"),
+        ((32, -60, 4), "right optic radiation"),
+        ((0, 24, 8), "callosal body"),
+        ((20, -52, -36), "right cerebellar white matter"),
+    ],
+)
+def test_landmarks_get_their_names(peak, name):
+    assert places.label(np.array([peak], float), np.array(peak, float)).startswith(name)
+
+
+def test_a_mirrored_atlas_is_refused():
+    atlas = atlases.juelich_tracts()
+    with pytest.raises(BadDataError, match="mirrored"):
+        atlases.check_sides(replace(atlas, labels=atlas.labels.holding(atlas.labels.data[::-1])))

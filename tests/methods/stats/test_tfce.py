@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from bidsapp.methods.stats import neighbourhood
+from bidsapp.methods.stats.tfce import max_tfce, tfce
+
+
+def plain_tfce(volume, connectivity, extent_power):
+    """Between two neighbouring heights no cluster changes, so each piece integrates exactly."""
+    enhanced, below = np.zeros(volume.shape), 0.0
+    structure = ndimage.generate_binary_structure(3, connectivity)
+    for height in np.unique(volume[volume > 0]):
+        labels, _ = ndimage.label(volume >= height, structure)
+        extents = np.bincount(labels.ravel())[labels]
+        enhanced += (labels > 0) * extents**extent_power * (height**3 - below**3) / 3
+        below = height
+    return enhanced
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("kind", "connectivity", "power"),
+    [(neighbourhood.volume, 1, 0.5), (neighbourhood.skeleton, 3, 1)],
+)
+def test_tfce_matches_a_plain_integral(kind, connectivity, power, seed):
+    rng = np.random.default_rng(seed)
+    mask = rng.random((11, 10, 9)) < (0.8 if connectivity == 1 else 0.3)
+    heights = 8 * ndimage.gaussian_filter(rng.normal(size=mask.shape), 0.8) * mask
+    heights = (heights.round(1) if seed % 2 else heights).astype(np.float32).astype(float)
+    expected = plain_tfce(heights, connectivity, power) - plain_tfce(-heights, connectivity, power)
+    np.testing.assert_allclose(
+        tfce(heights[mask], kind(mask)), expected[mask], rtol=1e-6, atol=1e-10
+    )
+    assert max_tfce(heights[mask], kind(mask)) == pytest.approx(np.abs(expected).max(), rel=1e-9)
+
+
+def test_components_match_scipy_and_keep_the_signs_apart():
+    signs = np.random.default_rng(0).integers(-1, 2, (8, 8, 8))
+    labels = neighbourhood.components(
+        signs.ravel(), neighbourhood.volume(np.ones(signs.shape, bool))
+    )
+    (positive, count), (negative, _) = ndimage.label(signs > 0), ndimage.label(signs < 0)
+    expected = (positive + (negative + count) * (signs < 0)).ravel()
+    assert len(set(zip(labels, expected, strict=True))) == len(set(expected)) == len(set(labels))

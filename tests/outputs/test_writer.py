@@ -1,0 +1,31 @@
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bidsapp import atomic
+from bidsapp.image import Image
+from bidsapp.outputs.writer import Writer, delimited
+from tests.support import LAS
+
+
+def test_nibabel_reads_back_the_values_and_both_forms(tmp_path):
+    data = np.random.default_rng(0).random((5, 4, 3, 2))
+    Writer().image(tmp_path / "a.nii.gz", Image(data, LAS), {})
+    stored = nib.load(tmp_path / "a.nii.gz")
+    np.testing.assert_allclose(stored.get_fdata(), data, rtol=1e-6)
+    for affine, code in (stored.get_qform(coded=True), stored.get_sform(coded=True)):
+        assert code > 0
+        np.testing.assert_allclose(affine, LAS, atol=1e-5)
+
+
+def test_cells_stay_text_in_a_spreadsheet_and_missing_is_never_zero():
+    line = delimited("abcdef", [["=1+1", "-3.5", -2.0, None, float("nan"), "@x"]]).splitlines()[1]
+    assert line.split("\t") == ["'=1+1", "-3.5", "-2", "n/a", "n/a", "'@x"]
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    atomic.write(tmp_path / "a", "old")
+    with pytest.raises(RuntimeError), atomic.writing(tmp_path / "a") as file:
+        file.write(b"ne")
+        raise RuntimeError
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
