@@ -32,7 +32,7 @@ _DAMAGED = (
     EOFError,
     igzip.BadGzipFile,
     zlib.error,
-    IsalError,
+    IsalError,  # its type stub calls it an instance
     HeaderDataError,
     WrapStructError,
 )
@@ -99,7 +99,7 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
         try:
             zipped = plain.peek(2)[:2] == b"\x1f\x8b"
             yield igzip.IGzipFile(fileobj=plain) if zipped else plain  # type: ignore[misc]
-        except _DAMAGED as error:
+        except _DAMAGED as error:  # type: ignore[misc]
             raise BadDataError(
                 f"{path} is damaged or cut short ({error}). Copy or convert it again."
             ) from error

@@ -26,7 +26,7 @@ from bidsapp.workflows.model import Study
 
 MAX_CLUSTER_FIGURES = 20  # for each contrast and metric
 _INFERENCE = {
-    "tfce": "threshold-free cluster enhancement (Smith and Nichols, 2009; H = 2, E = {e:g})",
+    "tfce": "threshold-free cluster enhancement of z (Smith and Nichols, 2009; H = 2, E = {e:g})",
     "cluster-extent": "the extent of clusters formed at an uncorrected p of {p:g}",
     "cluster-mass": "the mass of clusters formed at an uncorrected p of {p:g}",
     "voxel": "the largest voxel statistic",

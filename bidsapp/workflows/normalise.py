@@ -64,11 +64,12 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
 
 
 def _carry(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
-    positions = read_positions(files.to_standard)
+    brain = standard_space.brain()
+    positions = read_positions(files.to_standard).data[brain.data]
     for param, native in zip(params, derivatives.read_maps(files, params), strict=True):
         metric = METRICS[param]
         sidecar = {"Description": metric.description, "Units": metric.unit or "1"}
-        out.image(files.standard(param), positions.holding(sample(native, positions.data)), sidecar)
+        out.image(files.standard(param), Image.filled(sample(native, positions), brain), sidecar)
 
 
 def _figure(moved: Image, target: Image) -> bytes:

@@ -48,3 +48,7 @@ def registration_target() -> Image:
         return {"fa": brain * resample(fa.holding(blur(fa, 1.5)), GRID).data}
 
     return Image(cached_arrays(f"target-v{TARGET_VERSION}", draw)["fa"], GRID.affine)
+
+
+def brain() -> Image:
+    return Image(registration_target().data > 0, GRID.affine)

@@ -20,6 +20,7 @@ _AFFINE = "-m WNCC 2x2x2 -n 50x20"
 # Less smoothing raises the similarity a little, but squeezes places to a twentieth of their volume.
 _DEFORMATION = "-m NCC 2x2x2 -n 40x30x10 -s 4mm 1.8mm"
 _AFFINE_MM = 4.0
+_RIM_MM = 9.0  # FA is capped near the edge, and not at all from this depth on
 _TURNS_DEG = (-50, -25, 0, 25, 50)
 _RISES_MM = (-15, 0, 15, 30)  # a scan that lacks the lower brain has its centre too high
 
@@ -72,10 +73,10 @@ def similarity(fixed: Image, moved: Image) -> float:
 def _without_rim(moving: Image) -> Image:
     """Damp the bright rim of noise that FA shows at the brain's edge, and fill the rest with 0."""
     moving = moving.reordered()
-    brain = np.ascontiguousarray(~np.isnan(moving.data))
-    rim = brain & ~ndimage.binary_erosion(brain, border_value=1)
-    fa = np.ascontiguousarray(moving.zero_filled().data)
-    fa[rim] = np.minimum(fa[rim], 0.15)
+    brain = ~np.isnan(moving.data)
+    box, fa = bounding_box(brain, margin=1), np.ascontiguousarray(moving.zero_filled().data)
+    depth_mm = ndimage.distance_transform_edt(brain[box], sampling=moving.grid.voxel_mm)
+    fa[box] = np.minimum(fa[box], (depth_mm / _RIM_MM) ** 2)
     return moving.holding(fa)
 
 

@@ -66,7 +66,7 @@ def infer(
     """
     cover = coverage(data, design)
     shuffles = relabellings(design, inference.permutations, inference.seed)
-    scorer = _Scorer(inference, neighbourhood, design.df)
+    scorer = _Scorer(inference, neighbourhood)
     fits, null = [], np.zeros(len(shuffles))
     for contrast in design.contrasts:
         estimates, residuals = linear.fit(data, design, contrast, cover)
@@ -102,14 +102,13 @@ class _Scorer:
 
     inference: Inference
     neighbourhood: Neighbourhood
-    df: int
 
     def scores(self, heights: Floats) -> Floats:
         method, sizes = self.inference.method, np.abs(heights)
         if method == "tfce":
             return np.abs(tfce(heights, self.neighbourhood))
         if method.startswith("cluster"):
-            above = sizes > -special.stdtrit(self.df, self.inference.cluster_p / 2)
+            above = sizes > -special.ndtri(self.inference.cluster_p / 2)
             labels = components(heights * above, self.neighbourhood)[above]
             totals = np.bincount(labels, sizes[above] if method == "cluster-mass" else None)
             scores = np.zeros(len(heights))

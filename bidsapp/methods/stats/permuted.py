@@ -1,7 +1,8 @@
 """The statistic at every location, for a batch of relabellings, from one matrix product.
 
-The result is a *height*: the t, at the whole study's degrees of freedom, that has the same p.
-So F tests, and locations that some participants lack, can share one maximum with the t tests.
+The result is a *height*: the z that has the same two-sided p. So F tests, and locations that some
+participants lack, can share one maximum with the t tests. It also matters in a small study, where
+one voxel whose variance is nearly 0 by chance would otherwise outweigh any broad effect.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from bidsapp.methods.kernels import inlined, kernel
 from bidsapp.methods.stats.coverage import Coverage
 from bidsapp.methods.stats.linear import Residuals
 
-_TABLE_SIZE, _TABLE_STEP = 2048, 1 / 64  # √F from 0 to 32; beyond that, heights rise in proportion
+# Heights are tabulated against |t| / (|t| + _TABLE_MIDDLE), which runs from 0 to 1.
+_TABLE_SIZE, _TABLE_MIDDLE = 2048, 8.0
 _LEAST_UNEXPLAINED = 1e-7  # of a unit sum of squares, in float32
 
 
@@ -22,7 +24,7 @@ _LEAST_UNEXPLAINED = 1e-7  # of a unit sum of squares, in float32
 class PermutedModel:
     residuals: Residuals
     cover: Coverage
-    irregular: Ints  # the locations whose height is not plain t
+    irregular: Ints  # the locations that need more than a plain t test of everyone
     absent_starts: Ints
     absent: Ints
     df: Ints  # by pattern
@@ -35,7 +37,7 @@ class PermutedModel:
         distinct, table_of = np.unique(df, return_inverse=True)
         is_plain = (cover.pattern == 0) & (residuals.rank == 1)
         irregular = np.flatnonzero(~is_plain & cover.testable[cover.pattern])
-        tables = _height_tables(residuals.rank, distinct if len(irregular) else df[:0], df[0])
+        tables = _height_tables(residuals.rank, distinct)
         starts = np.concatenate([[0], np.cumsum((~cover.present).sum(axis=1))])
         absent = np.nonzero(~cover.present)[1].astype(np.int32)
         return cls(residuals, cover, irregular, starts, absent, df, table_of, tables)
@@ -46,7 +48,7 @@ class PermutedModel:
         rows = (basis[orders] * signs[:, :, None]).astype(np.float32).transpose(0, 2, 1)
         moments = (rows.reshape(-1, len(basis)) @ values).reshape(*rows.shape[:2], -1)
         heights = np.empty((len(orders), values.shape[1]), np.float32)
-        _plain_t(moments, np.float32(self.df[0]), heights)
+        _plain(moments, np.float32(self.df[0]), self.tables, self.table_of[0], heights)
         if len(self.irregular):
             gaps = (self.cover.pattern, self.cover.present, self.absent_starts, self.absent)
             _skip_absent(moments, self.irregular, values, basis, orders, signs, *gaps)
@@ -57,14 +59,23 @@ class PermutedModel:
         return heights
 
 
-def _height_tables(rank: int, dfs: Ints, full_df: int) -> Floats:
-    roots = np.arange(_TABLE_SIZE) * _TABLE_STEP
-    p = np.maximum(special.fdtrc(rank, dfs[:, None], roots**2), 1e-200)
-    return np.maximum.accumulate(np.abs(special.stdtrit(full_df, p / 2)), axis=1)
+def _height_tables(rank: int, dfs: Ints) -> Floats:
+    places = np.arange(_TABLE_SIZE + 1) / (_TABLE_SIZE + 1)
+    p = special.fdtrc(rank, dfs[:, None], (_TABLE_MIDDLE * places / (1 - places)) ** 2)
+    return np.abs(special.ndtri(np.maximum(p, 1e-300) / 2)).astype(np.float32)
+
+
+@inlined
+def _looked_up(tables: Array, table: int, root: float) -> float:
+    """The height of |t| or √F."""
+    place = min((_TABLE_SIZE + 1) * root / (root + _TABLE_MIDDLE), _TABLE_SIZE - 0.001)
+    below = np.uint32(place)
+    low, high = tables[table, below], tables[table, below + np.uint32(1)]
+    return low + (place - below) * (high - low)
 
 
 @kernel
-def _plain_t(moments: Array, df: np.float32, heights: Array) -> None:
+def _plain(moments: Array, df: np.float32, tables: Array, table: int, heights: Array) -> None:
     for k in range(len(moments)):
         out = heights[k]
         for v in range(len(out)):
@@ -76,6 +87,8 @@ def _plain_t(moments: Array, df: np.float32, heights: Array) -> None:
         last = moments[k, moments.shape[1] - 1]
         for v in range(len(out)):
             out[v] = last[v] * np.sqrt(df / max(out[v], np.float32(_LEAST_UNEXPLAINED)))
+        for v in range(len(out)):
+            out[v] = np.copysign(_looked_up(tables, table, abs(out[v])), out[v])
 
 
 @kernel
@@ -111,17 +124,6 @@ def _skip_absent(
                     for column in range(basis.shape[1]):
                         change = basis[row, column] - basis[gone, column]
                         moments[k, column, v] += signs[k, i] * values[i, v] * change
-
-
-@inlined
-def _looked_up(tables: Array, table: int, root: float) -> float:
-    place = root / _TABLE_STEP
-    if place >= _TABLE_SIZE - 1:
-        return tables[table, _TABLE_SIZE - 1] * place / (_TABLE_SIZE - 1)
-    below = int(place)
-    return tables[table, below] + (place - below) * (
-        tables[table, below + 1] - tables[table, below]
-    )
 
 
 @kernel

@@ -135,7 +135,7 @@ def test_a_permuted_statistic_with_absentees_is_freedman_lane_among_those_presen
                 {"y": smf.ols("y ~ age", frame).fit().resid, "b": 1 * (rows >= 6), "age": age[rows]}
             )
             fitted = smf.ols("y ~ b + age", frame).fit()
-            expected = np.sign(fitted.tvalues["b"]) * stats.t.isf(fitted.pvalues["b"] / 2, 11)
+            expected = np.sign(fitted.tvalues["b"]) * stats.norm.isf(fitted.pvalues["b"] / 2)
             assert height == pytest.approx(expected, rel=1e-3, abs=1e-4)
 
 
