@@ -75,6 +75,17 @@ def build(section: type[Section], given: Mapping[str, Any]) -> Section:
     return section(**{item.name: item.read(given[item.name]) for item in chosen})
 
 
+def as_text(value: Any) -> str | None:
+    """A setting's value as it would be typed."""
+    if isinstance(value, tuple | list):
+        return " ".join(as_text(item) or "" for item in value)
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return None if value is None else str(value)
+
+
 def number(low: float, high: float = math.inf, whole: bool = False) -> Converter:
     kind = "a whole number" if whole else "a number"
     limits = f"from {low:,} to {high:,}" if high < math.inf else f"of at least {low:,}"

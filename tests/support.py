@@ -110,8 +110,8 @@ def fit_only(bids, root, **given):
     settings, steps = Settings.from_values(given), Steps(root)
     [[session]] = find_sessions(open_dataset(bids, settings.selection), settings.selection).values()
     files = ScanFiles(root, session.source)
-    values = preprocess(steps, files, session.runs, settings.preprocessing)
-    return files, values | fit_tensor(steps, files, settings.tensor).qc
+    values = preprocess(steps, files, session, settings.preprocessing)
+    return files, values | fit_tensor(steps, files, settings.tensor)
 
 
 def value_at(path, point):

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from bidsapp.errors import UsageError, suggestion
-from bidsapp.options import Option, options_of
+from bidsapp.options import Option, as_text, options_of
 
 
 class Parser(argparse.ArgumentParser):
@@ -53,8 +53,5 @@ def described(item: Option) -> str:
     if item.choices:
         text += f" Choices: {', '.join(item.choices)}."
     if item.default is not None and item.default != () and not item.is_switch:
-        values = item.default if item.many else [item.default]
-        text += (
-            f" Default: {' '.join(f'{v:g}' if isinstance(v, float) else str(v) for v in values)}."
-        )
+        text += f" Default: {as_text(item.default)}."
     return text

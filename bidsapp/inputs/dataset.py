@@ -45,6 +45,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Session:
+    root: Path
     source: Source
     runs: tuple[Run, ...]
 
@@ -93,7 +94,9 @@ def loose_label(label: str) -> str:
 
 def select_participants(labels: Sequence[str], selection: Selection, place: Path) -> list[str]:
     def matched(given: Sequence[str], flag: str) -> set[str]:
-        found = {word: match_label(word, labels) for word in given}
+        found = {
+            word: match_label(word, labels) for word in " ".join(given).replace(",", " ").split()
+        }
         if unknown := [word for word, label in found.items() if label is None]:
             raise NothingMatchedError(
                 f"{flag} names {', '.join(unknown)}, but {place} has no such participant. "
@@ -141,7 +144,13 @@ def find_sessions(dataset: Dataset, selection: Selection) -> dict[str, list[Sess
 
     found = defaultdict(list)
     for (label, session), its_runs in runs.items():
-        found[label].append(Session(Source(label, session or None), tuple(its_runs)))
+        found[label].append(Session(dataset.root, Source(label, session or None), tuple(its_runs)))
+    if not found and selection.session_label:
+        sessions = sorted({str(e["session"]) for e in files.values() if "session" in e})
+        raise NothingMatchedError(
+            f"No diffusion scan in {dataset.root} matches --session-label. "
+            f"The sessions are: {', '.join(sessions) or 'none'}."
+        )
     if not found:
         raise NothingMatchedError(
             f"No diffusion scan in {dataset.root} matches the selection. Scans are looked for as "

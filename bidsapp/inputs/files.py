@@ -1,10 +1,12 @@
 """Find and decode a user's files, however they were saved."""
 
 import codecs
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
+from bidsapp import messages
 from bidsapp.errors import BadDataError, MissingInputError
 
 MAX_TEXT_BYTES = 256 * 2**20
@@ -27,6 +29,12 @@ def require_file(path: Path) -> None:
     raise MissingInputError(f"There is no file {path}. Check the name, or put the file back.")
 
 
+def sha256_of(path: Path) -> str:
+    require_file(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def read_text(path: Path) -> str:
     """UTF-8, UTF-16 or UTF-32, else Windows-1252, with every line ending in \\n."""
     require_file(path)
@@ -40,6 +48,7 @@ def read_text(path: Path) -> str:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
+        messages.inform("encoding", f"{path.name} is not in UTF-8, and was read as Windows-1252.")
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise BadDataError(f"{path} is not a text file. Save it again as plain text in UTF-8.")

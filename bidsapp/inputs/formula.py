@@ -54,6 +54,8 @@ def read_formula(text: str, table: Table, flag: str) -> list[tuple[Variable, ...
     if len(text) > MAX_LENGTH or text.count("*") + text.count("):(") > MAX_INTERACTIONS:
         raise UsageError(f"{flag} is too long. Name fewer columns and interactions.")
     body = f"`{text}`" if text in table.columns else text.strip().removeprefix("~")
+    if "~" in body:
+        raise UsageError(f"{flag} takes only what follows the ~. Choose the maps with --metrics.")
     if not re.fullmatch(r"[\s+*:()1]*", _VARIABLE.sub(" ", body)) or "**" in _VARIABLE.sub(
         "v", body
     ):

@@ -13,6 +13,8 @@ from bidsapp.errors import BadDataError
 from bidsapp.inputs.formula import Variable
 from bidsapp.inputs.participants import Table, as_number
 
+_CODES_FOR_MISSING = (-9999, -999, -99, 999, 9999)
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -49,6 +51,13 @@ def read_variable(
             f"In {table.path}, a comma in '{column}' could mark thousands or decimals. "
             "Write the numbers with a decimal point and no other mark."
         )
+    for label, number in zip(labels, numbers, strict=True):
+        if number in _CODES_FOR_MISSING:
+            messages.warn(
+                "odd-value",
+                f"'{column}' is {number:g}, and was used so. If that means missing, write n/a.",
+                f"sub-{label}",
+            )
     return _transformed(np.array(numbers, dtype=float), variable)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Test:
-    """One contrast of one metric in one analysis. `positive` is as in `Contrast`."""
+    """One contrast of one metric in one analysis. `positive` and `aspect` are as in `Contrast`."""
 
     analysis: str
     contrast: str
     metric: str
     statistic: str
     positive: str
+    aspect: str
     inference: str
     alpha: float
     n: int

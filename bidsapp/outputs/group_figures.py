@@ -85,6 +85,6 @@ def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis) -> None:
 
 def _layers(template: Image, statistic: Image, name: str) -> list[Layer]:
     sizes = np.abs(statistic.data[np.isfinite(statistic.data)])
-    limit = max(float(np.percentile(sizes, 99.5)), 4.0)
+    limit = float(np.clip(np.percentile(sizes, 99.5), 4, 100 if name == "F" else 15))
     scale = (0, limit, name, "plasma") if name == "F" else (-limit, limit, name, "coolwarm")
     return [Layer(template, 0, 0.9), Layer(statistic, *scale)]

@@ -26,9 +26,9 @@ class ScanFiles:
     source: Source
 
     @classmethod
-    def finished_in(cls, root: Path) -> list["ScanFiles"]:
+    def finished_in(cls, root: Path, label: str = "*") -> list["ScanFiles"]:
         """The QC row is written last, and removed before any of a scan's files changes."""
-        rows = [*root.glob(f"sub-*/dwi/sub-*_{_QC}"), *root.glob(f"sub-*/ses-*/dwi/sub-*_{_QC}")]
+        rows = {row for s in ("", "ses-*/") for row in root.glob(f"sub-{label}/{s}dwi/sub-*_{_QC}")}
         folders = sorted({row.relative_to(root).parts[:-2] for row in rows})
         found = [cls(root, Source(*(name[4:] for name in folder))) for folder in folders]
         return [files for files in found if files.qc in rows]
@@ -65,6 +65,9 @@ class ScanFiles:
 
     def standard(self, param: str) -> Path:
         return self.named(f"space-{SPACE}_model-tensor_param-{param}_dwimap.nii.gz")
+
+    def figures(self) -> list[Path]:
+        return sorted(self.figure("*").parent.glob(self.figure("*").name))
 
     def figure(self, what: str) -> Path:
         return (

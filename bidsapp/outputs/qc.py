@@ -33,18 +33,18 @@ MEASURES = {
     "volumes_used": Measure("Volumes used", "Volumes in the tensor fit."),
     "volumes_dropped": Measure("Volumes dropped", "Volumes left out; the notes say why."),
     "max_b": Measure("Highest b", "The highest b-value in the tensor fit, in s/mm²."),
-    "voxel_volume_mm3": Measure("Voxel, mm³", "The volume of one voxel."),
+    "voxel_volume_mm3": Measure("Voxel (mm³)", "The volume of one voxel."),
     "non_finite_values": Measure(
         "NaN values", "NaN or infinite values that were replaced.", high=0
     ),
-    "brain_volume_ml": Measure("Brain, ml", "The volume of the brain mask.", 700, 2100),
+    "brain_volume_ml": Measure("Brain (ml)", "The volume of the brain mask.", 700, 2100),
     "mean_fa": Measure("Mean FA", "Mean FA in the brain mask.", 0.1, 0.45),
     "median_md": Measure("Median MD", "Median MD in the brain mask, in mm²/s.", 0.0004, 0.0015),
     "tensor_residual": Measure(
         "Fit residual", "Median root-mean-square residual of the tensor fit, as a share of S0."
     ),
     "implausible_percent": Measure(
-        "Implausible, %",
+        "Implausible (%)",
         "Brain voxels with a negative eigenvalue, a negative signal, or a mean weighted signal "
         "above the b0's.",
         high=10,

@@ -17,7 +17,7 @@ def p_name(test: Test) -> str:
 def claim(test: Test, direction: str | None) -> str:
     """For example 'FA is lower in patient than in control'."""
     verb = f"is {direction}" if direction else "differs"
-    return f"{METRICS[test.metric].label} {verb} {test.positive}"
+    return f"{METRICS[test.metric].label}{test.aspect} {verb} {test.positive}"
 
 
 def clusters_of(test: Test, clusters: Sequence[Cluster]) -> list[Cluster]:

@@ -1,14 +1,17 @@
 """Who takes part in a group run, and who is left out and why."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.errors import MissingInputError, NothingMatchedError, UsageError
+from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError
 from bidsapp.inputs.dataset import labels_in, select_participants, session_selected
+from bidsapp.inputs.files import read_json, sha256_of
 from bidsapp.inputs.participants import Table, read_participants
 from bidsapp.outputs import qc
-from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.names import ScanFiles, sidecar_of
 from bidsapp.workflows import derivatives
 from bidsapp.workflows.job import Request
 
@@ -66,12 +69,31 @@ def gather(request: Request, table: Table) -> Cohort:
             leave_out(left_out, label, why)
         else:
             scans[label] = sessions[label][0]
+            _require_current(scans[label], request.dataset.root)
     if not scans:
         raise NothingMatchedError(
             f"No processed participant in {request.root} is both selected and listed in "
-            f"{table.path}. Check the labels and the IDs."
+            f"{table.path}. Check the labels, and that the participant level has run for them."
         )
     return Cohort(table, scans, left_out)
+
+
+def _require_current(files: ScanFiles, bids_dir: Path) -> None:
+    """Else one study's maps could be tested against another's table, for IDs repeat."""
+    hashes = read_json(sidecar_of(files.preprocessed)).get("SourceHashes", {})
+    for name, sha256 in hashes.items():
+        if (bids_dir / name).is_file() and sha256_of(bids_dir / name) != sha256:
+            raise BadDataError(
+                f"The results of {files.source} in {files.root} were not made from the present "
+                f"{bids_dir / name}. If it has changed, run the participant level again. "
+                "Otherwise, check that the two folders belong together."
+            )
+    if not all((bids_dir / name).is_file() for name in hashes):
+        messages.warn(
+            "source-absent",
+            "Analysed from earlier results, though the dataset no longer holds the raw files.",
+            files.source.participant_id,
+        )
 
 
 def leave_out(left_out: dict[str, str], label: str, why: str) -> None:
@@ -81,17 +103,30 @@ def leave_out(left_out: dict[str, str], label: str, why: str) -> None:
 
 def warn_of_doubts(scans: list[ScanFiles]) -> None:
     """Say before the statistics whose QC is flagged. Only the user leaves anyone out for it."""
-    processed_with = defaultdict(list)
+    by_settings, by_shell = defaultdict(list), defaultdict(list)
     for files in scans:
-        label = files.source.participant
-        processed_with[str(derivatives.settings_of(files))].append(f"sub-{label}")
-        if flagged := qc.flagged(qc.read_row(files.qc)):
+        who, values = files.source.participant_id, qc.read_row(files.qc)
+        by_settings[derivatives.settings_of(files)].append(who)
+        by_shell[f"b {round(values.get('max_b', 0), -2):g}"].append(who)
+        if flagged := qc.flagged(values):
             messages.warn(
                 "qc-flag",
                 f"Analysed, but QC flags this scan: {'; '.join(flagged)}. Look at its report, "
-                f"and give --exclude {label} if it failed.",
-                f"sub-{label}",
+                f"and give --exclude {files.source.participant} if it failed.",
+                who,
             )
-    if len(processed_with) > 1:
-        ways = "; ".join(f"{', '.join(who[:5])}: {how}" for how, who in processed_with.items())
-        messages.warn("mixed-settings", f"Participants were processed differently. {ways}.")
+    if len(by_settings) > 1:
+        messages.warn("mixed-settings", f"The settings differ: {_listed(by_settings)}.")
+    if len(by_shell) > 1:
+        messages.warn(
+            "mixed-shells",
+            f"The tensors were fitted at different b-values, which changes every metric: "
+            f"{_listed(by_shell)}. Make sure that the groups are alike in this, or model it.",
+        )
+
+
+def _listed(kinds: Mapping[str, list[str]]) -> str:
+    return "; ".join(
+        f"{kind} for {', '.join(who) if len(who) <= 8 else f'{len(who)} participants'}"
+        for kind, who in sorted(kinds.items())
+    )

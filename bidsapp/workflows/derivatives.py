@@ -1,8 +1,8 @@
 """Read back what earlier steps wrote."""
 
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image
@@ -12,6 +12,7 @@ from bidsapp.inputs.nifti import read_image, read_mask
 from bidsapp.inputs.scans import Acquisition, read_run
 from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.space.warp import Warp
+from bidsapp.options import as_text
 from bidsapp.outputs.names import ScanFiles, sidecar_of
 
 
@@ -48,12 +49,20 @@ def sidecars(files: ScanFiles) -> list[Path]:
 
 
 def methods_of(scans: Iterable[ScanFiles]) -> str:
-    """What was done to these scans, from their sidecars, with each sentence once."""
-    by_step = zip(*(sidecars(files) for files in scans), strict=True)
-    sentences = (read_json(path).get("Methods", "") for paths in by_step for path in paths)
-    return " ".join(dict.fromkeys(sentences))
+    """What was done to these scans, from their sidecars, and to how many where they differ."""
+    sentences = []
+    for paths in zip(*map(sidecars, scans), strict=True):
+        for text, count in Counter(read_json(path).get("Methods", "") for path in paths).items():
+            whose = f"In {count} of {len(paths)} scans: " if count < len(paths) else ""
+            sentences.append(whose + text)
+    return " ".join(sentences)
 
 
-def settings_of(files: ScanFiles) -> dict[str, Any]:
+def settings_of(files: ScanFiles) -> str:
+    """The scan's settings, as flags."""
     parameters = (read_json(path).get("Parameters", {}) for path in sidecars(files))
-    return {name: value for some in parameters for name, value in some.items()}
+    return " ".join(
+        f"--{name.replace('_', '-')} {as_text(value)}"
+        for some in parameters
+        for name, value in some.items()
+    )

@@ -33,6 +33,12 @@ def run_group(request: Request) -> list[Path]:
             name=files.name, model=study.formula, test=study.tested, reference=study.reference
         )
         warn_of_doubts([member.files for member in study.members])
+        if settings.statistics.inference == "uncorrected":
+            messages.warn(
+                "uncorrected",
+                f"p values are not corrected. With no effect at all, {settings.statistics.alpha:.2%} "
+                "of the tested locations would be expected to pass.",
+            )
         space = common_space(job, list(cohort.scans.values()), settings.group.template)
         findings = [
             ANALYSES[name](job, files, study, space)

@@ -1,6 +1,5 @@
 """A job: one participant, or one group run, with the record that it leaves whatever happens."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -12,6 +11,7 @@ from bidsapp.errors import explained
 from bidsapp.folders import shipped
 from bidsapp.inputs.dataset import Dataset
 from bidsapp.messages import Message
+from bidsapp.options import as_text
 from bidsapp.outputs.records import Record, Row, now
 from bidsapp.settings import Settings
 from bidsapp.workflows.steps import Steps
@@ -42,7 +42,7 @@ class Job:
     def parameters(self, of_methods: bool = False) -> list[Row]:
         """Every setting of the level; `of_methods` leaves out those that cannot change a result."""
         return [
-            {"step": step, "name": name, "value": _as_text(self.resolved.get(name, value))}
+            {"step": step, "name": name, "value": as_text(self.resolved.get(name, value))}
             for step, section in self.request.settings.used_at(self.record.level).items()
             if not (of_methods and step in ("resources", "selection"))
             for name, value in asdict(section).items()
@@ -82,11 +82,3 @@ def _save(job: Job, status: str = "running") -> None:
         whose = message.participant_id or record.participant_id
         record.add("messages", **asdict(replace(message, participant_id=whose)))
     record.save(root)
-
-
-def _as_text(value: Any) -> str | None:
-    if isinstance(value, tuple):
-        return " ".join(map(str, value))
-    if isinstance(value, float):
-        return f"{value:.15g}"
-    return value if value is None else json.dumps(value) if isinstance(value, bool) else str(value)

@@ -7,14 +7,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from bidsapp import threads
+from bidsapp import messages, threads
 from bidsapp.errors import VoxtractError
 from bidsapp.inputs.config import read_config
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.options import build
 from bidsapp.outputs import database, description
 from bidsapp.outputs.records import record_stamps
-from bidsapp.settings import Invocation, Settings
+from bidsapp.settings import OPTIONS, Invocation, Settings, setting_name
 from bidsapp.workflows import plan
 from bidsapp.workflows.group import run_group
 from bidsapp.workflows.job import Request
@@ -32,6 +32,10 @@ def run_level(
     settings = Settings.from_values(
         (read_config(invocation.config) if invocation.config else {}) | chosen
     )
+    used = {name for section in settings.used_at(level).values() for name in vars(section)}
+    for item in OPTIONS:
+        if item.name not in used and item.name in map(setting_name, chosen):
+            messages.inform("other-level", f"{item.flag} has no effect at the {level} level.")
     request = Request(open_dataset(bids_dir, settings.selection), root, settings, command)
     description.check_output_folder(root, bids_dir)
     if invocation.dry_run:

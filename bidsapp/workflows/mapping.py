@@ -96,7 +96,7 @@ class VoxelAnalysis:
     def _write_maps(self, metric: str, result: ContrastResult, out: Writer) -> None:
         estimates, contrast = result.estimates, result.contrast
         label, unit = METRICS[metric].label, METRICS[metric].unit or "1"
-        meaning = f"positive where {label} is higher {contrast.positive}"
+        meaning = f"positive where {label}{contrast.aspect} is higher {contrast.positive}"
         maps = {
             "p": (estimates.p, 1, "Uncorrected two-sided p, from the t or F distribution"),
             "pfwe": (result.p_fwe, 1, "Two-sided p, corrected for the family-wise error"),
@@ -184,6 +184,7 @@ class VoxelAnalysis:
             metric=metric,
             statistic=_statistic_name(result),
             positive=result.contrast.positive,
+            aspect=result.contrast.aspect,
             inference=self.statistics.inference,
             alpha=self.statistics.alpha,
             n=len(self.study.members),

@@ -78,7 +78,7 @@ class Study:
     @property
     def digest(self) -> str:
         design = self.design
-        contrasts = [(c.name, c.positive, c.weights.tolist()) for c in design.contrasts]
+        contrasts = [(c.name, c.positive, c.aspect, c.weights.tolist()) for c in design.contrasts]
         blocks = None if design.blocks is None else design.blocks.tolist()
         ids = [member.id for member in self.members]
         return digest([ids, self.formula, design.matrix.tolist(), contrasts, blocks, self.axis])
@@ -86,7 +86,7 @@ class Study:
     @property
     def group_sizes(self) -> str:
         sizes = Counter(member.level for member in self.members)
-        return ", ".join(f"{sizes[level]} {level}" for level in self.axis.levels)
+        return ", ".join(f"{level}: {sizes[level]}" for level in self.axis.levels)
 
 
 def read_question(table: Table, settings: Model) -> Question:
@@ -163,7 +163,8 @@ def design_study(cohort: Cohort, question: Question) -> Study:
         Member(cohort.scans[label], table.rows[label], level, qc.read_row(cohort.scans[label].qc))
         for label, level in zip(labels, levels, strict=True)
     ]
-    formula = " + ".join(map(term_name, question.terms[1:]))
+    typed = {n: f"C({n})" if v.function == "C" else n for n, v in question.variables.items()}
+    formula = " + ".join(":".join(typed[name] for name in term) for term in question.terms[1:])
     tested = term_name(question.tested)
     return Study(
         members, dict(sorted(left_out.items())), design, formula, tested, question.columns, axis

@@ -10,6 +10,7 @@ from pathlib import Path
 from bidsapp import messages, progress
 from bidsapp.errors import VoxtractError
 from bidsapp.inputs.dataset import Session, find_sessions
+from bidsapp.inputs.files import read_json
 from bidsapp.inputs.nifti import open_nifti
 from bidsapp.messages import Message
 from bidsapp.outputs import html, names, qc
@@ -31,6 +32,11 @@ class Processed:
     files: ScanFiles
     shells: str
     qc: qc.Values
+
+    @classmethod
+    def read(cls, files: ScanFiles) -> "Processed":
+        shells = read_json(names.sidecar_of(files.native("fa")))["Volumes"]
+        return cls(files, shells, qc.read_row(files.qc))
 
     @property
     def flagged(self) -> list[str]:
@@ -83,29 +89,29 @@ def _memory_mb(session: Session) -> float:
 def _run_participant(request: Request, sessions: Sequence[Session]) -> Path:
     source = sessions[0].source
     with running(request, "participant", participant_id=source.participant_id) as job:
-        scans, failures = [], []
+        failures = []
         for session in sessions:
             try:
-                scans.append(_process(job, session))
+                _process(job, session)
             except VoxtractError as error:
                 failures.append(error)
         if failures:
             raise type(failures[0])(" ".join(map(str, failures)))
         path = names.participant_report(request.root, source.participant)
-        _report(job, path, scans)
+        _report(job, path, ScanFiles.finished_in(request.root, source.participant))
     return path
 
 
-def _process(job: Job, session: Session) -> Processed:
+def _process(job: Job, session: Session) -> None:
     files, settings, steps = (
         ScanFiles(job.request.root, session.source),
         job.request.settings,
         job.steps,
     )
     steps.before_change = partial(steps.undo, QC_ROW, str(files.source))
-    values = preprocess(steps, files, session.runs, settings.preprocessing)
-    fitted = fit_tensor(steps, files, settings.tensor)
-    values = values | fitted.qc | normalise.register(steps, files)
+    values = preprocess(steps, files, session, settings.preprocessing)
+    values |= fit_tensor(steps, files, settings.tensor)
+    values |= normalise.register(steps, files)
     normalise.carry_maps(steps, files, settings.maps.metrics)
     values["volumes_dropped"] = values["volumes_in"] - values["volumes_used"]
     values = {name: float(values[name]) for name in qc.MEASURES}
@@ -117,15 +123,13 @@ def _process(job: Job, session: Session) -> Processed:
         job.record.add("qc", **ids, name=name, value=value, flagged=qc.MEASURES[name].flags(value))
     if flagged := qc.flagged(values):
         messages.warn("qc-flag", f"QC flags {files.source}: {'; '.join(flagged)}.")
-    return Processed(files, fitted.shells, values)
 
 
-def _report(job: Job, path: Path, scans: list[Processed]) -> None:
-    said, parameters, dataset = (
-        lasting(job.said),
-        job.parameters(of_methods=True),
-        job.request.dataset,
-    )
+def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:
+    """It shows every finished session, those of earlier runs too."""
+    scans = [Processed.read(files) for files in finished]
+    said = lasting(m for files in finished for m in job.steps.said_for(str(files.source)))
+    parameters, dataset = job.parameters(of_methods=True), job.request.dataset
 
     def write(out: Writer) -> None:
         page = html.render(
@@ -141,6 +145,7 @@ def _report(job: Job, path: Path, scans: list[Processed]) -> None:
         out.file(path, page)
 
     content = [dataset.name, dataset.simulated, parameters, [asdict(message) for message in said]]
-    shown = [file for file, (role, _) in job.steps.files.items() if role == "output"]
-    inputs = [*shown, *html.template_files()]
-    job.steps.run(REPORT, path.stem, {"its content": digest(content)}, inputs, write)
+    inputs = html.template_files()
+    for files in finished:
+        inputs += [files.qc, *derivatives.sidecars(files), *files.figures()]
+    job.steps.run(REPORT, path.name, {"its content": digest(content)}, inputs, write)

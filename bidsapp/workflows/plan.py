@@ -27,7 +27,7 @@ def plan_participants(request: Request) -> None:
                 failures[f"sub-{label}"] = error
     if failures:
         raise summary_of(failures, len(found))
-    messages.inform("plan", f"{len(found)} participants would be processed into {request.root}.")
+    messages.inform("plan", f"Participants to process into {request.root}: {len(found)}.")
 
 
 def plan_group(request: Request) -> None:

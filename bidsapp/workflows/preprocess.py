@@ -10,7 +10,7 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image
-from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.dataset import Run, Session
 from bidsapp.inputs.nifti import open_nifti
 from bidsapp.inputs.scans import Acquisition, read_run, require_tensor_data
 from bidsapp.methods.dwi import joining
@@ -38,11 +38,12 @@ _CONFOUNDS = {
 
 
 def preprocess(
-    steps: Steps, files: ScanFiles, runs: Sequence[Run], settings: Preprocessing
+    steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing
 ) -> qc.Values:
-    runs = usable_runs(runs)
+    runs = usable_runs(session.runs)
     inputs = [path for run in runs for path in run.files]
-    work = partial(_preprocess, files, runs, settings)
+    hashes = {path.relative_to(session.root).as_posix(): steps.sha256(path) for path in inputs}
+    work = partial(_preprocess, files, runs, hashes, settings)
     return steps.run(STEP, str(files.source), asdict(settings), inputs, work)
 
 
@@ -59,7 +60,11 @@ def usable_runs(runs: Sequence[Run]) -> list[Run]:
 
 
 def _preprocess(
-    files: ScanFiles, runs: Sequence[Run], settings: Preprocessing, out: Writer
+    files: ScanFiles,
+    runs: Sequence[Run],
+    hashes: dict[str, str],
+    settings: Preprocessing,
+    out: Writer,
 ) -> qc.Values:
     everything = [read_run(run, settings.short_bvecs) for run in runs]
     used = _one_direction(everything)
@@ -72,8 +77,7 @@ def _preprocess(
         raise BadDataError(f"No brain was found in {names}. Is the image empty? Look at it.")
 
     stored = used[0].stored.affine
-    sources = [part.run.image.name for part in used]
-    sidecar = {"SkullStripped": False, "SourceRuns": sources, "Parameters": asdict(settings)}
+    sidecar = {"SkullStripped": False, "SourceHashes": hashes, "Parameters": asdict(settings)}
     out.scan(files.preprocessed, scan, stored, {**sidecar, "Methods": METHODS})
     out.image(files.mask, mask.reordered(stored), {"Type": "Brain"})
     _write_confounds(out, files, used, gains, scan, mask)

@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from bidsapp import atomic, messages
-from bidsapp.inputs.files import require_file
+from bidsapp.inputs.files import sha256_of
 from bidsapp.messages import Message
 from bidsapp.outputs import names
 from bidsapp.outputs.writer import Writer
@@ -56,7 +56,7 @@ class Steps:
 
     def sha256(self, path: Path) -> str:
         if path not in self.files:
-            self.files[path] = "input", _sha256(path)
+            self.files[path] = "input", sha256_of(path)
         return self.files[path][1]
 
     def run(
@@ -87,7 +87,7 @@ class Steps:
         out, said = Writer(), list[Message]()
         with messages.listening(said.append):
             result = work(out)
-        outputs = {path.relative_to(self.root).as_posix(): _sha256(path) for path in out.written}
+        outputs = {path.relative_to(self.root).as_posix(): sha256_of(path) for path in out.written}
         # What the step wrote last time and not now would pass for a result of this run.
         self._remove(name for name in (before.outputs if before else ()) if name not in outputs)
         self._note_outputs(outputs)
@@ -97,6 +97,11 @@ class Steps:
         )
         atomic.write(stamp_path, json.dumps(asdict(stamp)))
         return result
+
+    def said_for(self, owner: str) -> list[Message]:
+        """The messages of all the owner's finished steps."""
+        stamps = map(_read_stamp, sorted((self.root / names.STEPS / owner).glob("*.json")))
+        return [message for stamp in stamps if stamp for message in stamp.messages]
 
     def undo(self, step: Step[Any], owner: str) -> None:
         """Remove a step's outputs and its stamp."""
@@ -121,7 +126,7 @@ class Steps:
             more = f" and {len(changed) - 2} more" if len(changed) > 2 else ""
             return f"{', '.join(changed[:2])}{more} changed"
         for name, digest in before.outputs.items():
-            if not (self.root / name).is_file() or _sha256(self.root / name) != digest:
+            if not (self.root / name).is_file() or sha256_of(self.root / name) != digest:
                 return f"{name} is missing or was altered"
         return ""
 
@@ -146,12 +151,6 @@ def as_json(value: Any) -> Any:
 def digest(value: Any) -> str:
     """A short stand-in for something too large to keep in a stamp."""
     return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]
-
-
-def _sha256(path: Path) -> str:
-    require_file(path)
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _read_stamp(path: Path) -> _Stamp | None:

@@ -1,6 +1,6 @@
 """Fit the tensor, and write its maps."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 
 import numpy as np
@@ -20,17 +20,10 @@ from bidsapp.settings import Tensor
 from bidsapp.workflows import derivatives
 from bidsapp.workflows.steps import Step, Steps
 
-
-@dataclass(frozen=True)
-class Fitted:
-    shells: str
-    qc: qc.Values
-
-
-STEP = Step("tensor", 1, Fitted)
+STEP = Step("tensor", 1, qc.Values)
 FITS = {"ols": "ordinary least squares", "wls": "weighted least squares"}
 MAPS = METRICS | {
-    "s0": Metric("S0", "Fitted signal without diffusion weighting", "arbitrary"),
+    "s0": Metric("S0", "qc.Values signal without diffusion weighting", "arbitrary"),
     "residual": Metric("Residual", "Root-mean-square residual of the fit, over S0"),
     "evals": Metric("Eigenvalues", "Eigenvalues in falling order, none below 0", "mm²/s"),
     "v1": Metric("V1", "First eigenvector, in world (RAS) axes"),
@@ -41,7 +34,7 @@ MAPS = METRICS | {
 }
 
 
-def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> Fitted:
+def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> qc.Values:
     inputs = [*derivatives.preprocessed_run(files).files, files.mask]
     return steps.run(
         STEP, str(files.source), asdict(settings), inputs, partial(_fit, files, settings)
@@ -62,7 +55,7 @@ def tensor_maps(fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> dict[
     }
 
 
-def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> Fitted:
+def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
     acquisition = derivatives.read_preprocessed(files)
     scan, mask = acquisition.scan, read_mask(files.mask).reordered()
     chosen = scan.gradients.up_to(settings.max_b)
@@ -83,7 +76,8 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> Fitted:
         out.image(
             files.native(name),
             image,
-            sidecar | {"Parameters": asdict(settings), "Methods": methods},
+            sidecar
+            | {"Parameters": asdict(settings), "Methods": methods, "Volumes": gradients.describe()},
         )
 
     threads.each(write, MAPS)
@@ -98,7 +92,7 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> Fitted:
         "tensor_residual": float(np.median(maps["residual"])),
         "implausible_percent": 100 * float(implausible.mean()),
     }
-    return Fitted(gradients.describe(), values)
+    return values
 
 
 def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> None:

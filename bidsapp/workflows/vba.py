@@ -88,7 +88,7 @@ def _analyse(
         "For the voxel-based analysis, maps were resampled to 2 mm and smoothed by "
         f"{settings.fwhm:g} mm (full width at half maximum) within white matter, taken as a mean "
         f"FA above {settings.white_matter_fa:g} where the atlases allow for it. Each voxel was "
-        "tested among the participants whose scans covered it, if they were at least half. "
+        "tested among the participants whose scans covered it, if they were over half. "
         f"{analysis.methods(tests[0])}"
     )
     return Findings("Voxel-based analysis", methods, tuple(tests), tuple(clusters))
@@ -109,6 +109,6 @@ def say_coverage(members: Sequence[Member], data: Floats) -> None:
         if (gap := float(np.isnan(row).mean())) >= _NOTABLE_GAP:
             messages.warn(
                 "coverage",
-                f"The scan lacks {gap:.0%} of the white matter, which was tested without it.",
+                f"The scan lacks {gap:.0%} of the white matter. There, the others were tested alone.",
                 member.id,
             )

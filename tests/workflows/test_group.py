@@ -1,3 +1,4 @@
+import html
 import shutil
 
 import nibabel as nib
@@ -155,3 +156,16 @@ def test_two_sessions_are_never_two_people(copy, capsys):
 def test_a_model_that_cannot_be_tested_is_refused(study, capsys, flags, code, words):
     assert study.run("group", "--dry-run", *flags) == code
     assert words in capsys.readouterr().err
+
+
+def test_results_made_from_other_raw_files_are_refused(copy, capsys):
+    shutil.copy(*(copy.bids / f"sub-0{n}/dwi/sub-0{n}_dwi.nii.gz" for n in (1, 7)))
+    assert copy.run("group", "--dry-run") == 65
+    assert "results of sub-07" in capsys.readouterr().err
+
+
+def test_an_interaction_is_worded_as_a_slope_and_not_as_a_group_difference(copy):
+    assert copy.run("group", "--test", "group:age", *QUICK) == 0
+    page = html.unescape((copy.out / "group/group-age/report.html").read_text())
+    assert "FA's slope with age is higher in patient than in control" in page
+    assert "FA is higher" not in page

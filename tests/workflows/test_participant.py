@@ -70,7 +70,7 @@ def test_a_run_leads_to_every_setting_its_software_and_the_hashes_of_its_inputs(
         study.out, f"select name, version from software where {mine}"
     )
     files = query(study.out, f"from files where {mine}")
-    assert sum(row["role"] == "input" for row in files) == 4
+    assert sum(row["path"].startswith(str(study.bids)) for row in files) == 4
     for row in files:
         assert hashlib.sha256((study.out / row["path"]).read_bytes()).hexdigest() == row["sha256"]
 
@@ -154,3 +154,16 @@ def test_participants_run_side_by_side_only_within_the_memory(mem_mb):
             workers.side_by_side(lambda _: os.getpid(), [("a", 0), ("b", 0)], 1000, mem_mb)
         )
     assert len(set(found.values())) == mem_mb // 1000
+
+
+def test_the_simulated_scans_raise_no_flag(study):
+    assert query(study.out, "from qc where flagged") == []
+
+
+def test_the_report_keeps_the_sessions_of_earlier_runs(copy):
+    for path in sorted(copy.bids.glob("sub-01/dwi/*")):
+        moved = copy.bids / "sub-01/ses-b/dwi" / path.name.replace("_dwi", "_ses-b_dwi")
+        moved.parent.mkdir(parents=True, exist_ok=True)
+        path.rename(moved)
+    rerun(copy, "--session-label", "b")
+    assert (copy.out / "sub-01.html").read_text().count("Brain mask</h2>") == 2

@@ -17,6 +17,7 @@ from bidsapp.scan import Scan
 WHITE_MATTER_FA = 0.2
 _TISSUE_MD, _FLUID_MD, _SCALP_MD = 0.76e-3, 3.0e-3, 2.0e-3  # mm²/s
 _WHITE_S0, _GREY_S0, _FLUID_S0, _SCALP_S0 = 1000.0, 1350.0, 2600.0, 450.0
+_USUAL_SIZE = 0.91  # of the template's, which is larger than nearly any real brain
 _ISOTROPIC = np.array([1.0, 0, 0, 1, 0, 1])
 
 
@@ -67,7 +68,10 @@ def from_atlases(tissue: Tissues, course: Image, grid: Grid) -> Anatomy:
     scalp = (depth > 8) & (depth <= 13)
     tensors[scalp], s0[scalp] = _SCALP_MD * _ISOTROPIC, _SCALP_S0
     tensors, s0 = tensors.astype(np.float32), s0.astype(np.float32)
-    return Anatomy(brain.holding(tensors), brain.holding(s0), brain, grid.centres())
+    smaller = np.diag([_USUAL_SIZE] * 3 + [1.0]) @ grid.affine
+    return Anatomy(
+        Image(tensors, smaller), Image(s0, smaller), Image(brain.data, smaller), grid.centres()
+    )
 
 
 def sphere(anatomy: Anatomy, centre: Floats, radius_mm: float) -> Image:

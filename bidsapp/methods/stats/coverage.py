@@ -1,7 +1,7 @@
 """The one rule for locations that some participants lack.
 
-A location is tested among the participants who have it, provided that they are at least half
-of the study, include two of every compared group, and still determine the model.
+A location is tested among the participants who have it, provided that they leave at least half
+of the degrees of freedom, include two of every compared group, and still determine the model.
 """
 
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ def coverage(data: Floats, design: Design) -> Coverage:
     kinds, pattern = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
     present = np.unpackbits(kinds.view(np.uint8).reshape(len(kinds), -1), axis=1, count=size) == 0
 
-    testable = present.sum(axis=1) >= max(MIN_SHARE * size, design.matrix.shape[1] + 1)
+    testable = present.sum(axis=1) - design.matrix.shape[1] >= MIN_SHARE * design.df
     if design.groups is not None:
         for group in np.unique(design.groups):
             testable &= present[:, design.groups == group].sum(axis=1) >= MIN_PER_GROUP

@@ -12,11 +12,13 @@ class Contrast:
     """Weights (rows, columns of the design): one row makes a t test, several an F test.
 
     `positive` completes "FA is higher …" for a positive effect; for F, "FA differs …".
+    In an interaction it is not FA that is higher but an `aspect` of it, such as "'s slope with age".
     """
 
     name: str
     weights: Floats
     positive: str = ""
+    aspect: str = ""
 
     @property
     def is_f(self) -> bool:

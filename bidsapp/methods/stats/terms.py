@@ -7,7 +7,7 @@ the effect at the mean of the covariates, averaged over the levels of the other 
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,38 +106,50 @@ def _require_independent(terms: Sequence[Term], parts: list[Floats]) -> None:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """Within one variable: two of its levels, or its slope."""
+
+    label: str
+    positive: str
+    aspect: str
+    weights: Floats
+
+
+def _comparisons(name: str, variable: Factor | Floats) -> list[_Comparison]:
+    if not isinstance(variable, Factor):
+        return [
+            _Comparison(_label(name), f"with higher {name}", f"'s slope with {name}", np.ones(1))
+        ]
+    levels, coding = variable.levels, variable.coding
+    return [
+        _Comparison(
+            f"{_label(levels[a])}Vs{_label(levels[b], capital=True)}",
+            f"in {levels[a]} than in {levels[b]}",
+            f"'s difference ({levels[a]} − {levels[b]})",
+            coding[a] - coding[b],
+        )
+        for a, b in variable.pairs()
+    ]
+
+
 def _contrasts(tested: Term, variables: Variables, selector: Floats) -> list[Contrast]:
     """A t test for every pair of levels; before them an F test, if they are more than one."""
-    choices = []
-    for name in tested:
-        variable = variables[name]
-        if isinstance(variable, Factor):
-            pairs = [(variable.levels[a], variable.levels[b], a, b) for a, b in variable.pairs()]
-            choices.append(
-                [
-                    (
-                        f"{_label(one)}Vs{_label(other, capital=True)}",
-                        f"in {one} than in {other}",
-                        variable.coding[a] - variable.coding[b],
-                    )
-                    for one, other, a, b in pairs
-                ]
-            )
-        else:
-            choices.append([(_label(name), f"with higher {name}", np.ones(1))])
-    contrasts = []
-    for choice in itertools.product(*choices):
-        labels, phrases, weights = zip(*choice, strict=True) if choice else ((), (), ())
-        contrasts.append(
-            Contrast(
-                "By".join(labels) or "mean",
-                _kronecker(weights)[None] @ selector,
-                _interaction_phrase(phrases),
-            )
+    if not tested:
+        return [Contrast("mean", selector, "than zero")]
+    lead = next((n for n, name in enumerate(tested) if isinstance(variables[name], Factor)), 0)
+    contrasts = [
+        Contrast(
+            _joined([part.label for part in parts]),
+            _kronecker([part.weights for part in parts])[None] @ selector,
+            parts[lead].positive,
+            "".join(part.aspect for part in parts if part is not parts[lead]),
         )
+        for parts in itertools.product(*(_comparisons(name, variables[name]) for name in tested))
+    ]
     if len(selector) > 1:
-        name = "By".join(_label(name) for name in tested)
-        contrasts.insert(0, Contrast(f"{name}F", selector, f"by {' × '.join(tested)}"))
+        term = tested[0] if len(tested) == 1 else f"the interaction {' × '.join(tested)}"
+        contrasts.insert(0, Contrast(f"{_joined(tested)}F", selector, f"by {term}"))
     return contrasts
 
 
@@ -145,10 +157,8 @@ def _kronecker(vectors: Sequence[Floats]) -> Floats:
     return np.kron(vectors[0], _kronecker(vectors[1:])) if vectors else np.ones(1)
 
 
-def _interaction_phrase(phrases: Sequence[str]) -> str:
-    if not phrases:
-        return "than zero"
-    return phrases[0] + "".join(f", more so {phrase}" for phrase in phrases[1:])
+def _joined(names: Sequence[str]) -> str:
+    return "By".join(_label(name, capital=place > 0) for place, name in enumerate(names))
 
 
 def _label(text: str, capital: bool = False) -> str:
@@ -162,6 +172,6 @@ def _named_apart(contrasts: list[Contrast]) -> tuple[Contrast, ...]:
     if len({contrast.name.lower() for contrast in contrasts}) == len(contrasts):
         return tuple(contrasts)
     return tuple(
-        Contrast(f"{contrast.name}{number}", contrast.weights, contrast.positive)
+        replace(contrast, name=f"{contrast.name}{number}")
         for number, contrast in enumerate(contrasts, 1)
     )
