@@ -36,7 +36,7 @@ def run_group(request: Request) -> list[Path]:
         if settings.statistics.inference == "uncorrected":
             messages.warn(
                 "uncorrected",
-                f"p values are not corrected. With no effect at all, {settings.statistics.alpha:.2%} "
+                f"p values are not corrected. With no effect, {settings.statistics.alpha:.2%} "
                 "of the tested locations would be expected to pass.",
             )
         space = common_space(job, list(cohort.scans.values()), settings.group.template)

@@ -84,7 +84,7 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
     out.file(files.figure("tensor"), _figure(maps, mask))
     b0, weighted = (signal[:, own].mean(axis=1) for own in (gradients.is_b0, ~gradients.is_b0))
     implausible = (evals[:, 2] <= 0) | (weighted > b0) | (signal < 0).any(axis=1)
-    values = {
+    return {
         "volumes_used": len(gradients),
         "max_b": float(gradients.shells.max()),
         "mean_fa": float(maps["fa"].mean()),
@@ -92,7 +92,6 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
         "tensor_residual": float(np.median(maps["residual"])),
         "implausible_percent": 100 * float(implausible.mean()),
     }
-    return values
 
 
 def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> None:

@@ -109,6 +109,6 @@ def say_coverage(members: Sequence[Member], data: Floats) -> None:
         if (gap := float(np.isnan(row).mean())) >= _NOTABLE_GAP:
             messages.warn(
                 "coverage",
-                f"The scan lacks {gap:.0%} of the white matter. There, the others were tested alone.",
+                f"The scan lacks {gap:.0%} of the white matter. Only the others count there.",
                 member.id,
             )

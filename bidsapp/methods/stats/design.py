@@ -12,7 +12,7 @@ class Contrast:
     """Weights (rows, columns of the design): one row makes a t test, several an F test.
 
     `positive` completes "FA is higher …" for a positive effect; for F, "FA differs …".
-    In an interaction it is not FA that is higher but an `aspect` of it, such as "'s slope with age".
+    In an interaction, what is higher is an `aspect` of FA, such as "'s slope with age".
     """
 
     name: str
