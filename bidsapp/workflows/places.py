@@ -17,13 +17,11 @@ def regions(points: Floats) -> tuple[RegionShare, ...]:
 
 
 def label(points: Floats, peak: Floats) -> str:
-    """The tract at the peak, or the one that holds much of the cluster, and what lies near."""
+    """The tract that holds much of the cluster, or else its peak, and what lies near."""
     tracts, grey = atlases.juelich_tracts(), atlases.harvard_oxford()
-    named = naming.shares(tracts.labels, tracts.names, peak[None]) + [
-        part
-        for part in naming.shares(tracts.labels, tracts.names, points)
-        if part[1] >= _NAMING_SHARE
-    ]
+    held = naming.shares(tracts.labels, tracts.names, points)
+    named = [part for part in held if part[1] >= _NAMING_SHARE]
+    named += naming.shares(tracts.labels, tracts.names, peak[None])
     cerebral = {key: name for key, name in grey.names.items() if "ventricle" not in name}
     near, distance = naming.nearest_region(grey.labels, cerebral, peak)
     if near and distance == 0 and not named:
