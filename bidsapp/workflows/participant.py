@@ -128,7 +128,8 @@ def _process(job: Job, session: Session) -> None:
 def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:
     """It shows every finished session, those of earlier runs too."""
     scans = [Processed.read(files) for files in finished]
-    said = lasting(m for files in finished for m in job.steps.said_for(str(files.source)))
+    stored = [message for files in finished for message in job.steps.said_for(str(files.source))]
+    said = lasting([*stored, *job.said])
     parameters, dataset = job.parameters(of_methods=True), job.request.dataset
 
     def write(out: Writer) -> None:

@@ -23,7 +23,7 @@ from bidsapp.workflows.steps import Step, Steps
 STEP = Step("tensor", 1, qc.Values)
 FITS = {"ols": "ordinary least squares", "wls": "weighted least squares"}
 MAPS = METRICS | {
-    "s0": Metric("S0", "qc.Values signal without diffusion weighting", "arbitrary"),
+    "s0": Metric("S0", "Fitted signal without diffusion weighting", "arbitrary"),
     "residual": Metric("Residual", "Root-mean-square residual of the fit, over S0"),
     "evals": Metric("Eigenvalues", "Eigenvalues in falling order, none below 0", "mm²/s"),
     "v1": Metric("V1", "First eigenvector, in world (RAS) axes"),

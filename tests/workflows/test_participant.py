@@ -167,3 +167,10 @@ def test_the_report_keeps_the_sessions_of_earlier_runs(copy):
         path.rename(moved)
     rerun(copy, "--session-label", "b")
     assert (copy.out / "sub-01.html").read_text().count("Brain mask</h2>") == 2
+
+
+def test_the_report_names_a_run_that_was_not_used(copy):
+    lone = sitk.ReadImage(dwi(copy, "model-tensor_param-s0_dwimap.nii.gz"))
+    sitk.WriteImage(lone, copy.bids / "sub-01/dwi/sub-01_acq-lone_dwi.nii.gz")
+    rerun(copy)
+    assert "sub-01_acq-lone_dwi.nii.gz is one volume" in (copy.out / "sub-01.html").read_text()
