@@ -10,8 +10,6 @@ from bidsapp.inputs.dataset import Run
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.nifti import read_image, read_mask
 from bidsapp.inputs.scans import Acquisition, read_run
-from bidsapp.inputs.transforms import read_positions
-from bidsapp.methods.space.warp import Warp
 from bidsapp.options import as_text
 from bidsapp.outputs.names import ScanFiles, sidecar_of
 
@@ -35,10 +33,6 @@ def read_maps(files: ScanFiles, params: Iterable[str]) -> list[Image]:
                 "Run the participant level again."
             )
     return [image.inside(mask.data) for image in maps.values()]
-
-
-def read_warp(path: Path) -> Warp:
-    return Warp.from_positions(read_positions(path))
 
 
 def sidecars(files: ScanFiles) -> list[Path]:

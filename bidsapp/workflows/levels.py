@@ -33,8 +33,9 @@ def run_level(
         (read_config(invocation.config) if invocation.config else {}) | chosen
     )
     used = {name for section in settings.used_at(level).values() for name in vars(section)}
+    idle = set(map(setting_name, chosen)) - used
     for item in OPTIONS:
-        if item.name not in used and item.name in map(setting_name, chosen):
+        if item.name in idle:
             messages.inform("other-level", f"{item.flag} has no effect at the {level} level.")
     request = Request(open_dataset(bids_dir, settings.selection), root, settings, command)
     description.check_output_folder(root, bids_dir)

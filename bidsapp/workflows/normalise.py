@@ -53,7 +53,7 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
 
     moved = target.holding(sample(fa, forward.data))
     out.file(files.figure("registration"), _figure(moved, target))
-    brain = target.data > 0
+    brain = standard_space.brain().data
     change = volume_change(forward)[brain]
     return {
         "brain_coverage": float(np.isfinite(moved.data[brain]).mean()),
@@ -73,7 +73,7 @@ def _carry(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
 
 
 def _figure(moved: Image, target: Image) -> bytes:
-    brain, white = target.holding(target.data > 0), target.holding(target.data > 0.3)
+    brain, white = standard_space.brain(), target.holding(target.data > 0.3)
     axial = slices.spread(brain, 2, (0.25, 0.38, 0.48, 0.56, 0.66, 0.78))
     upright = slices.spread(brain, 0, (0.28, 0.49)) + slices.spread(brain, 1, (0.3, 0.5, 0.7))
     layers = [slices.Layer(moved.zero_filled(), 0, 0.9, "FA")]

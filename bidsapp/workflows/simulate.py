@@ -8,14 +8,13 @@ import numpy as np
 from bidsapp import progress, threads
 from bidsapp.errors import BadDataError, CannotCreateError, UsageError
 from bidsapp.image import Image
-from bidsapp.inputs import packaged
 from bidsapp.inputs.dataset import SIMULATOR, Run
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.scans import read_run, require_tensor_data
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.dwi.mask import brain_mask
 from bidsapp.methods.simulate import anatomy, person
-from bidsapp.methods.space import registration, target
+from bidsapp.methods.space import registration
 from bidsapp.outputs.description import BIDS_VERSION, require_writable
 from bidsapp.outputs.names import SPACE
 from bidsapp.outputs.writer import Writer
@@ -117,13 +116,7 @@ def _describe(out: Writer, folder: Path) -> None:
 
 def _anatomy_of_atlases() -> anatomy.Anatomy:
     tissues = standard_space.tissues()
-    maps = packaged.probability_maps("juelich") | packaged.probability_maps("harvard_oxford")
-    courses = [
-        target.union(
-            (maps[n] for n in maps if any(word in n for word in words)), tissues.brain.grid
-        )
-        for words in _COURSES
-    ]
+    courses = [standard_space.probability(*words) for words in _COURSES]
     brain = tissues.brain.grid.points(tissues.brain.data)
     grid = standard_space.GRID.spanning(brain.min(axis=0) - 16, brain.max(axis=0) + 16, 2.0)
     return anatomy.from_atlases(tissues, tissues.brain.holding(np.stack(courses, axis=-1)), grid)

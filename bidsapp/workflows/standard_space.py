@@ -21,20 +21,21 @@ GRID = Grid(
 )
 
 
+def probability(*words: str) -> Floats:
+    """At 1 mm, the highest probability of the atlas regions whose names hold one of the words."""
+    maps = packaged.probability_maps("juelich") | packaged.probability_maps("harvard_oxford")
+    chosen = (region for name, region in maps.items() if any(word in name for word in words))
+    return target.union(chosen, packaged.t1_template().grid)
+
+
 def tissues() -> target.Tissues:
     """Tissue fractions at 1 mm."""
-    t1 = packaged.t1_template()
-
-    def probability(atlas: str, *words: str) -> Floats:
-        maps = packaged.probability_maps(atlas)
-        return target.union((maps[n] for n in maps if any(word in n for word in words)), t1.grid)
-
     return target.tissues(
-        t1,
-        tracts=probability("juelich", "WM_"),
-        nuclei=probability("harvard_oxford", "Caudate", "Putamen", "Pallidum", "Accumbens"),
-        thalamus=probability("harvard_oxford", "Thalamus"),
-        stem=probability("harvard_oxford", "Brain-Stem"),
+        packaged.t1_template(),
+        tracts=probability("WM_"),
+        nuclei=probability("Caudate", "Putamen", "Pallidum", "Accumbens"),
+        thalamus=probability("Thalamus"),
+        stem=probability("Brain-Stem"),
     )
 
 

@@ -15,7 +15,6 @@ from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import fit_affine
-from bidsapp.methods.stats.coverage import MIN_SHARE
 from bidsapp.outputs.names import SPACE, ScanFiles, TemplateFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space, workers
@@ -26,6 +25,7 @@ TEMPLATE = Step("template", 1, type(None))
 INITIAL = Step("initial-template", 1, type(None))
 REGISTER = Step("template-registration", 1, list[str])
 _REGISTRATION_MB = 900
+_LEAST_COVERED = 0.5  # of the participants, for a voxel to enter the mean
 METHODS = {
     "study": (
         "The FA maps in standard space were averaged into a study template, and each "
@@ -76,7 +76,7 @@ def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], o
     for fa in threads.stream(moved, range(len(scans))):
         total += np.nan_to_num(fa)
         count += np.isfinite(fa)
-    mean = total / np.where(count >= MIN_SHARE * len(scans), count, np.inf)
+    mean = total / np.where(count >= _LEAST_COVERED * len(scans), count, np.inf)
     sidecar = {"Description": "Mean FA", "Scans": [str(files.source) for files in scans]}
     out.image(path, Image(mean, standard_space.GRID.affine), sidecar)
 
@@ -107,7 +107,7 @@ def _register(template: TemplateFiles, files: ScanFiles) -> list[str]:
         [fa] = derivatives.read_maps(files, ["fa"])
         brain = (target.data > 0) & np.isfinite(sample(fa, earlier.data))
         affine = fit_affine(target.grid.points(brain), earlier.data[brain])
-        positions = registration.deform(target, fa, affine).positions(target.grid)
+        positions = registration.refine(target, fa, affine).positions(target.grid)
         description = "ITK displacement field that resamples the scan into the study template."
         out.displacement(template.warp(files.source), positions, {"Description": description})
         return [path.relative_to(template.root).as_posix() for path in out.written]

@@ -27,12 +27,17 @@ _RISES_MM = (-15, 0, 15, 30)  # a scan that lacks the lower brain has its centre
 
 def register(fixed: Image, moving: Image) -> Warp:
     """The warp from the fixed image's space to the moving one's."""
-    return deform(fixed, moving, align(fixed, moving))
-
-
-def align(fixed: Image, moving: Image) -> Floats:
-    """The affine matrix from the fixed image's space to the moving one's."""
     moving = _without_rim(moving)
+    return _deform(fixed, moving, _align(fixed, moving))
+
+
+def refine(fixed: Image, moving: Image, affine: Floats) -> Warp:
+    """As `register`, where the affine matrix is already known."""
+    return _deform(fixed, _without_rim(moving), affine)
+
+
+def _align(fixed: Image, moving: Image) -> Floats:
+    """The affine matrix from the fixed image's space to the moving one's."""
     matrix = _search(fixed, moving)
     brain = fixed.grid.points(fixed.data > 0)
     grid = Grid.spanning(brain.min(axis=0) - 12, brain.max(axis=0) + 12, _AFFINE_MM)
@@ -49,10 +54,10 @@ def align(fixed: Image, moving: Image) -> Floats:
     return matrix
 
 
-def deform(fixed: Image, moving: Image, affine: Floats) -> Warp:
+def _deform(fixed: Image, moving: Image, affine: Floats) -> Warp:
     """Refine an affine matrix into a warp. What the scan did not cover exerts no pull."""
     fixed = fixed.part(bounding_box(fixed.data > 0, margin=4))
-    moved = resample(_without_rim(moving), fixed.grid, affine)
+    moved = resample(moving, fixed.grid, affine)
     # Blank the fixed image where the scan ends. Else the last slices are stretched over the rest.
     seen = ~np.isnan(moved.data)
     shift = greedy.field(

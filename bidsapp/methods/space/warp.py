@@ -22,15 +22,6 @@ class Warp:
     affine: Floats
     shift: Image
 
-    @classmethod
-    def from_positions(cls, positions: Image) -> "Warp":
-        """From an image (X, Y, Z, 3) of where each voxel goes."""
-        centres = positions.grid.centres()
-        sparse = (slice(None, None, 3),) * 3
-        affine = fit_affine(centres[sparse].reshape(-1, 3), positions.data[sparse].reshape(-1, 3))
-        shift = transformed(np.linalg.inv(affine), positions.data) - centres
-        return cls(affine, positions.holding(shift))
-
     def __call__(self, points: Floats) -> Floats:
         return transformed(self.affine, points + sample(self.shift, points, extend=True))
 

@@ -34,10 +34,6 @@ def skeleton(mask: Bools) -> Neighbourhood:
     return _on_mask(mask, ndimage.generate_binary_structure(3, 3), 1.0)
 
 
-def unconnected(size: int) -> Neighbourhood:
-    return Neighbourhood(np.zeros(size + 1, np.uint32), np.zeros(0, np.uint32), 1.0)
-
-
 def _on_mask(mask: Bools, structure: Bools, extent_power: float) -> Neighbourhood:
     padded = np.pad(mask, 1)
     places = np.flatnonzero(padded)
