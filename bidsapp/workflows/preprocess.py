@@ -48,13 +48,14 @@ def preprocess(
 
 
 def usable_runs(runs: Sequence[Run]) -> list[Run]:
-    """All but lone volumes with no gradient files, unless there is nothing else."""
-    lone = [run for run in runs if not run.bval.exists() and open_nifti(run.image).volumes == 1]
+    """All but lone volumes with no bval of their own, unless there is nothing else."""
+    bare = [run for run in runs if not Run.beside(run.image).bval.exists()]
+    lone = [run for run in bare if open_nifti(run.image).volumes == 1]
     if len(lone) == len(runs):
         return list(runs)
     for run in lone:
         messages.inform(
-            "run-unused", f"{run.image.name} is one volume with no bval, and is not used."
+            "run-unused", f"{run.image.name} is one volume with no bval of its own: not used."
         )
     return [run for run in runs if run not in lone]
 
