@@ -8,6 +8,8 @@ from bidsapp.arrays import Floats, Ints
 from bidsapp.methods.stats.engine import ContrastResult
 from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
 
+MAX_MAXIMA, MAXIMA_APART_MM = 6, 8.0
+
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
@@ -22,6 +24,24 @@ def find_clusters(result: ContrastResult, neighbourhood: Neighbourhood) -> list[
     ordered = inside[np.argsort(labels[inside], kind="stable")]
     members = np.split(ordered, np.cumsum(np.bincount(labels[inside])[1:]))[:-1]
     return [Cluster(at, int(at[np.abs(result.heights[at]).argmax()])) for at in members]
+
+
+def local_maxima(
+    cluster: Cluster, heights: Floats, neighbourhood: Neighbourhood, points: Floats
+) -> list[int]:
+    """Locations that no neighbour in the cluster tops: the highest few, well apart."""
+    sizes = np.zeros(len(heights))
+    sizes[cluster.locations] = np.abs(heights[cluster.locations])
+    found: list[int] = []
+    for at in cluster.locations[np.argsort(-sizes[cluster.locations], kind="stable")].tolist():
+        around = neighbourhood.neighbours[neighbourhood.starts[at] : neighbourhood.starts[at + 1]]
+        if (sizes[around] <= sizes[at]).all() and (
+            np.linalg.norm(points[found] - points[at], axis=1) >= MAXIMA_APART_MM
+        ).all():
+            found.append(at)
+        if len(found) == MAX_MAXIMA:
+            break
+    return found
 
 
 def participant_means(data: Floats, locations: Ints) -> Floats:

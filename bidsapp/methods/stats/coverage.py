@@ -2,9 +2,10 @@
 
 A location is tested among the participants who have it, provided that they leave at least half
 of the degrees of freedom, include two of every compared group, and still determine the model.
+For Welch's statistic, each group must also keep some freedom to show its own variance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bidsapp.methods.stats.design import Design
 
 MIN_SHARE = 0.5
 MIN_PER_GROUP = 2
+_MIN_GROUP_DF = 0.5
 _CHUNK = 4096
 
 
@@ -30,7 +32,20 @@ class Coverage:
 
     def grams(self, basis: Floats) -> Floats:
         """For each pattern, the inner products of the basis over its participants."""
-        return _grams(self.present, basis)
+        step = max(2**22 // basis.size, 1)
+        chunks = (self.present[at : at + step] for at in range(0, len(self.present), step))
+        return np.vstack([(some[:, None] * basis.T) @ basis for some in chunks])
+
+    def group_dfs(self, design: Design) -> Floats:
+        """Each group's share (patterns, groups) of the residual degrees of freedom."""
+        basis, _ = np.linalg.qr(design.matrix)
+        inverses = np.linalg.pinv(self.grams(basis), hermitian=True)
+        shares = [
+            self.present[:, own > 0].sum(axis=1)
+            - np.einsum("kij,kij->k", inverses, self.grams(basis * own[:, None]))
+            for own in design.membership
+        ]
+        return np.stack(shares, axis=1)
 
 
 def coverage(data: Floats, design: Design) -> Coverage:
@@ -42,16 +57,10 @@ def coverage(data: Floats, design: Design) -> Coverage:
     present = np.unpackbits(kinds.view(np.uint8).reshape(len(kinds), -1), axis=1, count=size) == 0
 
     testable = present.sum(axis=1) - design.matrix.shape[1] >= MIN_SHARE * design.df
-    if design.groups is not None:
-        for group in np.unique(design.groups):
-            testable &= present[:, design.groups == group].sum(axis=1) >= MIN_PER_GROUP
-    basis, _ = np.linalg.qr(design.matrix)
-    testable &= np.linalg.eigvalsh(_grams(present, basis))[:, 0] > 1e-6
-    return Coverage(pattern[1:].astype(np.int32), present, testable)
-
-
-def _grams(present: Bools, basis: Floats) -> Floats:
-    size, columns = basis.shape
-    products = (basis[:, :, None] * basis[:, None, :]).reshape(size, -1)
-    chunks = [present[at : at + _CHUNK] @ products for at in range(0, len(present), _CHUNK)]
-    return np.vstack(chunks).reshape(-1, columns, columns)
+    cover = Coverage(pattern[1:].astype(np.int32), present, testable)
+    for own in design.membership:
+        testable &= present[:, own > 0].sum(axis=1) >= MIN_PER_GROUP
+    testable &= np.linalg.eigvalsh(cover.grams(np.linalg.qr(design.matrix)[0]))[:, 0] > 1e-6
+    if design.statistic == "welch":
+        testable &= cover.group_dfs(design).min(axis=1) >= _MIN_GROUP_DF
+    return replace(cover, testable=testable)

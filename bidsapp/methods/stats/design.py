@@ -19,10 +19,11 @@ class Contrast:
     weights: Floats
     positive: str = ""
     aspect: str = ""
+    unsigned: bool = False  # makes an F test of one row
 
     @property
     def is_f(self) -> bool:
-        return len(self.weights) > 1
+        return self.unsigned or len(self.weights) > 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,8 @@ class Design:
     """A matrix (participants, columns) of full rank, with what may be done under the null.
 
     `groups` numbers the groups that are compared. Participants are exchanged only within their
-    `blocks`. With `flip_signs`, the signs of their values are flipped instead.
+    `blocks`. With `flip_signs`, the signs of their values are flipped instead. The `statistic`
+    is "t", "welch" (a variance for each group) or "ranksum" (two groups alone).
     """
 
     matrix: Floats
@@ -39,10 +41,22 @@ class Design:
     groups: Ints | None = None
     blocks: Ints | None = None
     flip_signs: bool = False
+    statistic: str = "t"
 
     @property
     def df(self) -> int:
         return self.matrix.shape[0] - self.matrix.shape[1]
+
+    @property
+    def flips(self) -> bool:
+        """People whose variances differ cannot be exchanged, but their signs can be flipped."""
+        return self.flip_signs or self.statistic == "welch"
+
+    @property
+    def membership(self) -> Floats:
+        """Ones and zeros (groups, participants). With no groups, everyone is one."""
+        groups = np.zeros(len(self.matrix)) if self.groups is None else self.groups
+        return (np.unique(groups)[:, None] == groups).astype(np.float64)
 
     def basis(self, contrast: Contrast) -> tuple[Floats, float]:
         """Orthonormal columns that span the model: first the nuisance, last what is tested.

@@ -3,24 +3,21 @@
 One family is all the locations, both directions and all the contrasts of one design.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats
-from bidsapp.methods.stats import linear
-from bidsapp.methods.stats.coverage import coverage
+from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.methods.stats import fdr, linear, null, ranksum, welch
+from bidsapp.methods.stats.coverage import Coverage, coverage
 from bidsapp.methods.stats.design import Contrast, Design
-from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
+from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.stats.permuted import PermutedModel
 from bidsapp.methods.stats.relabelling import Relabellings, relabellings
-from bidsapp.methods.stats.tfce import max_tfce, tfce
-
-_TIE = 1e-4  # scores this close are equal but for float32 rounding
-_ROWS_PER_PRODUCT = 64
+from bidsapp.methods.stats.scoring import Scorer
+from bidsapp.progress import Advance
 
 
 @dataclass(frozen=True)
@@ -58,99 +55,105 @@ def infer(
     design: Design,
     neighbourhood: Neighbourhood,
     inference: Inference,
-    advance: Callable[[float], None] = lambda share: None,
+    advance: Advance = lambda share: None,
 ) -> Results:
     """Test data (participants, locations), in which NaN marks what a participant lacks.
 
     `advance` is told each share of the work as it is done.
     """
+    return infer_each(data, design, neighbourhood, inference, [inference.method], advance)[0]
+
+
+def infer_each(
+    data: Floats,
+    design: Design,
+    neighbourhood: Neighbourhood,
+    inference: Inference,
+    methods: Sequence[str],
+    advance: Advance = lambda share: None,
+) -> list[Results]:
+    """As `infer`, by several methods in one pass through the relabellings."""
     cover = coverage(data, design)
     shuffles = relabellings(design, inference.permutations, inference.seed)
-    scorer = _Scorer(inference, neighbourhood)
-    fits, null = [], np.zeros(len(shuffles))
-    for contrast in design.contrasts:
-        estimates, residuals = linear.fit(data, design, contrast, cover)
-        model = PermutedModel.prepare(residuals, cover)
-        heights = model.heights(shuffles.orders[:1], shuffles.signs[:1])[0]
-        scores = scorer.scores(heights)
-        maxima = _maxima(
-            model, shuffles, scorer, lambda done: advance(done / len(design.contrasts))
+    threshold, touching = -special.ndtri(inference.cluster_p / 2), len(neighbourhood.neighbours)
+    scorers = [Scorer(m if touching else "voxel", neighbourhood, threshold) for m in methods]
+    passes = [
+        _go_through(
+            *_fit(data, design, contrast, cover),
+            shuffles,
+            scorers,
+            "fdr" in methods,
+            lambda done: advance(done / len(design.contrasts)),
         )
-        maxima[0] = scores.max(initial=0)
-        null = np.maximum(null, maxima)
-        fits.append((contrast, estimates, heights, scores))
-        del model, residuals  # as large as the data, so gone before the next is made
-
-    null.sort()
-    p_fwe = [_share_reaching(null, scores) for *_, scores in fits]
-    decisive = p_fwe
-    if inference.method == "uncorrected":
-        decisive = [estimates.p for _, estimates, *_ in fits]
-    elif inference.method == "fdr":
-        decisive = _false_discovery_rates([estimates for _, estimates, *_ in fits])
-    contrasts = [
-        ContrastResult(*fit, corrected, p, (p <= inference.alpha) & fit[1].tested)
-        for fit, corrected, p in zip(fits, p_fwe, decisive, strict=True)
+        for contrast in design.contrasts
     ]
-    smallest_p = float(_share_reaching(null, null[-1:])[0])
-    return Results(contrasts, len(shuffles), shuffles.exhaustive, smallest_p)
 
-
-@dataclass(frozen=True)
-class _Scorer:
-    """Turns heights into the scores whose maximum is compared across relabellings."""
-
-    inference: Inference
-    neighbourhood: Neighbourhood
-
-    def scores(self, heights: Floats) -> Floats:
-        method, sizes = self.inference.method, np.abs(heights)
-        if method == "tfce":
-            return np.abs(tfce(heights, self.neighbourhood))
-        if method.startswith("cluster"):
-            above = sizes > -special.ndtri(self.inference.cluster_p / 2)
-            labels = components(heights * above, self.neighbourhood)[above]
-            totals = np.bincount(labels, sizes[above] if method == "cluster-mass" else None)
-            scores = np.zeros(len(heights))
-            scores[above] = totals[labels]
-            return scores
-        return sizes.astype(np.float64)
-
-    def maximum(self, heights: Floats) -> float:
-        if self.inference.method == "tfce":
-            return max_tfce(heights, self.neighbourhood)
-        return float(self.scores(heights).max(initial=0))
-
-
-def _maxima(
-    model: PermutedModel, shuffles: Relabellings, scorer: _Scorer, advance: Callable[[float], None]
-) -> Floats:
-    batch = max(_ROWS_PER_PRODUCT // model.residuals.basis.shape[1], 4)
-
-    def work(start: int) -> list[float]:
-        part = slice(start, start + batch)
-        return [
-            scorer.maximum(h) for h in model.heights(shuffles.orders[part], shuffles.signs[part])
+    results = []
+    for index, method in enumerate(methods):
+        maxima = np.max([done.maxima[:, index] for done in passes], axis=0)
+        p_fwe = decisive = [null.share_reaching(maxima, done.scores[index]) for done in passes]
+        if method == "uncorrected":
+            decisive = [done.estimates.p for done in passes]
+        elif method == "fdr":
+            decisive = list(fdr.adjusted(np.stack([done.pool.p() for done in passes])))
+        contrasts = [
+            ContrastResult(
+                contrast,
+                done.estimates,
+                done.heights,
+                done.scores[index],
+                corrected,
+                p,
+                (p <= inference.alpha) & done.estimates.tested,
+            )
+            for contrast, done, corrected, p in zip(
+                design.contrasts, passes, p_fwe, decisive, strict=True
+            )
         ]
-
-    maxima: list[float] = []
-    for found in threads.stream(work, range(0, len(shuffles), batch)):
-        maxima += found
-        advance(len(found) / len(shuffles))
-    return np.array(maxima)
+        smallest_p = float(null.share_reaching(maxima, maxima).min())
+        results.append(Results(contrasts, len(shuffles), shuffles.exhaustive, smallest_p))
+    return results
 
 
-def _share_reaching(sorted_null: Floats, scores: Floats) -> Floats:
-    """The observed study is among the relabellings, so this is never 0."""
-    return (len(sorted_null) - np.searchsorted(sorted_null, scores * (1 - _TIE))) / len(sorted_null)
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    """One contrast. Its `maxima` are (relabellings, scorers)."""
+
+    estimates: linear.Estimates
+    heights: Floats
+    scores: list[Floats]
+    maxima: Floats
+    pool: fdr.PooledNull
 
 
-def _false_discovery_rates(family: list[linear.Estimates]) -> list[Floats]:
-    """Benjamini and Hochberg's adjusted p, over every tested location of every contrast."""
-    from scipy.stats import false_discovery_control  # scipy.stats is slow to import
+def _go_through(
+    estimates: linear.Estimates,
+    model: null.Model,
+    shuffles: Relabellings,
+    scorers: list[Scorer],
+    pooled: bool,
+    advance: Advance,
+) -> _Pass:
+    heights = null.observed_heights(model, shuffles)
+    scores: list[Floats] = [scorer.scores(heights).astype(np.float64) for scorer in scorers]
+    maxima, pool = [[own.max() for own in scores]], fdr.PooledNull(heights, estimates.tested)
 
-    p = np.stack([estimates.p for estimates in family])
-    tested = np.stack([estimates.tested for estimates in family])
-    if tested.any():
-        p[tested] = false_discovery_control(p[tested])
-    return list(p)
+    def summarise(permuted: Floats) -> tuple[list[float], Ints]:
+        tally = pool.tally(permuted) if pooled else np.zeros(0, int)
+        return [scorer.maximum(permuted) for scorer in scorers], tally
+
+    for largest, tally in null.summaries(model, shuffles, summarise, advance):
+        maxima.append(largest)
+        pool.add(tally)
+    return _Pass(estimates, heights, scores, np.array(maxima), pool)
+
+
+def _fit(
+    data: Floats, design: Design, contrast: Contrast, cover: Coverage
+) -> tuple[linear.Estimates, null.Model]:
+    if design.statistic == "welch":
+        return welch.fit(data, design, contrast, cover)
+    if design.statistic == "ranksum":
+        return ranksum.fit(data, design, contrast, cover)
+    estimates, residuals = linear.fit(data, design, contrast, cover)
+    return estimates, PermutedModel.prepare(residuals, cover)

@@ -20,12 +20,12 @@ _SMALLEST_P = float(np.finfo(np.float32).tiny)
 class Estimates:
     """By location. Where it was not tested, p is 1 and the other floats are NaN.
 
-    `statistic` is t or F. The effect of an F test is its partial η², and has no standard error.
+    `statistic` is t, F or z. The effect of an F test is its partial η², and has no standard error.
     """
 
     tested: Bools
     n: Ints
-    df: Ints
+    df: Floats
     effect: Floats
     standard_error: Floats
     statistic: Floats
@@ -48,10 +48,26 @@ class Residuals:
     basis: Floats
     whitening: Floats
     rank: int
+    signed: bool
 
 
-def two_sided_p(t: Floats, df: Floats | Ints | int) -> Floats:
+def two_sided_p(t: Floats, df: Floats | float) -> Floats:
     return 2 * special.stdtr(df, -np.abs(t))
+
+
+def eta_squared_interval(eta_squared: float, rank: int, df: float) -> tuple[float, float]:
+    """From the noncentral F distributions that have the observed F in their tails."""
+    f, tail = eta_squared / (1 - eta_squared) * df / rank, (1 - CONFIDENCE) / 2
+    low, high = (
+        special.ncfdtrinc(rank, df, below, f) if special.fdtr(rank, df, f) > below else 0.0
+        for below in (1 - tail, tail)
+    )
+    return float(low / (low + df + rank + 1)), float(high / (high + df + rank + 1))
+
+
+def stored_p(p: Floats, tested: Bools) -> Floats:
+    """Never 0, even as float32, and 1 where nothing was tested."""
+    return np.where(tested, np.maximum(p, _SMALLEST_P), 1.0)
 
 
 def fit(
@@ -70,11 +86,12 @@ def fit(
     def work(part: slice) -> None:
         present = np.isfinite(data[:, part])
         y = np.where(present, data[:, part], 0).astype(np.float64)
-        white = whitening[cover.pattern[part]]
-        beta = np.einsum("vi,vij->vj", y.T @ basis, white)
+        patterns = cover.pattern[part]
+        white = whitening[patterns if patterns.any() else [0]]
+        beta = ((y.T @ basis)[:, None] @ white)[:, 0]
 
         def fitted(terms: slice) -> Floats:
-            return present * (basis @ np.einsum("vij,vj->iv", white[:, :, terms], beta[:, terms]))
+            return present * (basis @ (white[:, :, terms] @ beta[:, terms, None])[:, :, 0].T)
 
         rest = y - fitted(slice(0, columns - rank))
         coefficients[part] = beta[:, -rank:]
@@ -83,9 +100,9 @@ def fit(
         tested[part] = varies & cover.testable[cover.pattern[part]]
         values[:, part] = rest / np.where(tested[part], np.linalg.norm(rest, axis=0), np.inf)
 
-    threads.in_chunks(work, locations, _CHUNK)
+    threads.in_chunks(work, locations, int(np.clip(2**24 // columns**2, 16, _CHUNK)))
     n = cover.counts[cover.pattern]
-    df = np.maximum(n - columns, 0)
+    df = np.maximum(n - columns, 0.0)
     squares[~tested] = np.nan
     variance = squares / np.maximum(df, 1)
     if contrast.is_f:
@@ -97,6 +114,5 @@ def fit(
         statistic = coefficients[:, 0] / np.sqrt(variance)
         error = scale * whitening[cover.pattern, -1, -1] * np.sqrt(variance)
         effect, p = statistic * error, two_sided_p(statistic, df)
-    p = np.where(tested, np.maximum(p, _SMALLEST_P), 1.0)
-    estimates = Estimates(tested, n, df, effect, error, statistic, p)
-    return estimates, Residuals(values, basis, whitening, rank)
+    estimates = Estimates(tested, n, df, effect, error, statistic, stored_p(p, tested))
+    return estimates, Residuals(values, basis, whitening, rank, not contrast.is_f)

@@ -34,6 +34,23 @@ def skeleton(mask: Bools) -> Neighbourhood:
     return _on_mask(mask, ndimage.generate_binary_structure(3, 3), 1.0)
 
 
+def plane(mask: Bools) -> Neighbourhood:
+    """The eight neighbours in a slice (X, Y)."""
+    return _on_mask(mask, np.ones((3, 3), bool), 1.0)
+
+
+def chains(count: int, nodes: int) -> Neighbourhood:
+    """Profiles of equal length, one after another, in which a node touches the two beside it."""
+    along = np.zeros((3, 3), bool)
+    along[1] = True
+    return _on_mask(np.ones((count, nodes), bool), along, 1.0)
+
+
+def unconnected(size: int) -> Neighbourhood:
+    """For regions and bundles. Every corrected method then comes to the largest statistic."""
+    return chains(size, 1)
+
+
 def _on_mask(mask: Bools, structure: Bools, extent_power: float) -> Neighbourhood:
     padded = np.pad(mask, 1)
     places = np.flatnonzero(padded)

@@ -26,13 +26,19 @@ class Relabellings:
         return len(self.orders)
 
 
+def count_distinct(design: Design) -> int:
+    if design.flips:
+        return 2 ** len(design.matrix)
+    return math.prod(_count(_alike(design.matrix, block)) for block in _blocks(design))
+
+
 def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
     """Every distinct one, if there are no more than `wanted`; else that many at random."""
     rng = np.random.default_rng(seed)
     size = len(design.matrix)
+    exhaustive = count_distinct(design) <= wanted
     orders: Ints
-    if design.flip_signs:
-        exhaustive = 2**size <= wanted
+    if design.flips:
         if exhaustive:
             flipped = (np.arange(2**size)[:, None] >> np.arange(size)) & 1
         else:
@@ -41,18 +47,20 @@ def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
         orders = np.tile(np.arange(size, dtype=np.int32), (len(flipped), 1))
         return Relabellings(orders, (1 - 2 * flipped).astype(np.float32), exhaustive)
 
-    labels = np.zeros(size, int) if design.blocks is None else design.blocks
-    blocks = [np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())]
-    alike = [_alike(design.matrix, block) for block in blocks]
-    exhaustive = math.prod(_count(classes) for classes in alike) <= wanted
+    blocks = _blocks(design)
     if exhaustive:
-        orders = _all_orders(alike, size, rng)
+        orders = _all_orders([_alike(design.matrix, block) for block in blocks], size, rng)
     else:
         orders = np.empty((wanted, size), np.int32)
         for block in blocks:
             orders[:, block] = rng.permuted(np.tile(block.astype(np.int32), (wanted, 1)), axis=1)
     orders[0] = np.arange(size)
     return Relabellings(orders, np.ones(orders.shape, np.float32), exhaustive)
+
+
+def _blocks(design: Design) -> list[Ints]:
+    labels = np.zeros(len(design.matrix), int) if design.blocks is None else design.blocks
+    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())]
 
 
 def _alike(matrix: Floats, block: Ints) -> list[list[int]]:

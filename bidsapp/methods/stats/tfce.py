@@ -11,29 +11,28 @@ from functools import lru_cache
 import numpy as np
 
 from bidsapp.arrays import Array, Floats
-from bidsapp.methods.kernels import inlined, kernel
+from bidsapp.methods.kernels import kernel, prefetch
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
+
+_DIGIT_BITS, _DIGITS = 11, 3  # a positive float32 has 31 bits
+_AHEAD = 8  # locations come in no spatial order, so their neighbours are fetched early
 
 
 def tfce(heights: Floats, neighbourhood: Neighbourhood) -> Floats:
-    """The enhanced map. Positive and negative heights are enhanced apart, and keep their sign."""
-    positive, negative = (_grow(side, neighbourhood, True) for side in (heights, -heights))
-    return positive - negative
+    """The enhanced map of the positive heights; 0 elsewhere."""
+    return _grow(heights, neighbourhood, True)
 
 
 def max_tfce(heights: Floats, neighbourhood: Neighbourhood) -> float:
-    """The largest absolute value of `tfce`, found without making the map."""
-    return max(float(_grow(side, neighbourhood, False)[0]) for side in (heights, -heights))
+    """The largest value of `tfce`, found without making the map."""
+    return float(_grow(heights, neighbourhood, False)[0])
 
 
 def _grow(heights: Floats, neighbourhood: Neighbourhood, whole_map: bool) -> Floats:
-    # A positive float32 sorts as its bits do, so one fast integer sort carries the index along.
-    keys = _sort_keys(np.ascontiguousarray(heights, dtype=np.float32).view(np.int32))
-    keys.sort()
-    halves = keys.view(np.uint32)
+    pairs = _rising(np.ascontiguousarray(heights, dtype=np.float32).view(np.int32))
     return _integrate(
-        halves,
-        halves.view(np.float32),
+        pairs.view(np.uint32),
+        pairs.view(np.float32),
         neighbourhood.starts,
         neighbourhood.neighbours,
         _extent_weights(len(neighbourhood), neighbourhood.extent_power),
@@ -47,21 +46,29 @@ def _extent_weights(size: int, power: float) -> Floats:
 
 
 @kernel
-def _sort_keys(bits: Array) -> Array:
+def _rising(bits: Array) -> Array:
+    """The positive heights, each packed above its location, by a radix sort of their bits."""
     keys = np.empty(len(bits) + 1, np.int64)
     count = np.uint64(0)
     for location in range(len(bits)):
         keys[count] = (np.int64(bits[location]) << 32) | location
         count += np.uint64(bits[location] > 0)
-    return keys[:count]
-
-
-@inlined
-def _root(parent: Array, member: np.uint32) -> np.uint32:
-    while parent[member] != member:
-        parent[member] = parent[parent[member]]
-        member = parent[member]
-    return member
+    keys, spare = keys[:count], np.empty(count, np.int64)
+    last = (1 << _DIGIT_BITS) - 1
+    counts = np.zeros((_DIGITS, last + 1), np.uint32)
+    for key in keys:
+        for place in range(_DIGITS):
+            counts[place, np.uint64((key >> (32 + _DIGIT_BITS * place)) & last)] += 1
+    for place in range(_DIGITS):
+        free, used = counts[place], 0
+        for digit in range(last + 1):
+            free[digit], used = used, used + free[digit]
+        for key in keys:
+            bucket = np.uint64((key >> (32 + _DIGIT_BITS * place)) & last)
+            spare[free[bucket]] = key
+            free[bucket] += 1
+        keys, spare = spare, keys
+    return keys
 
 
 @kernel
@@ -75,7 +82,8 @@ def _integrate(
     """
     size, count = len(starts) - 1, len(places) // 2
     cluster = np.zeros(size, np.uint32)  # clusters count from 1; 0 is "not reached yet"
-    parent = np.empty(count + 1, np.uint32)
+    parent = np.zeros(count + 1, np.uint32)
+    touched = np.empty(count + 1, np.uint32)
     extent = np.empty(count + 1, np.uint32)
     total = np.empty(count + 1)
     joined = np.empty((count + 1 if whole_map else 0, 2), np.uint32)
@@ -85,39 +93,44 @@ def _integrate(
     for rank in range(count - 1, -1, -1):
         here, height = places[2 * rank], np.float64(heights[2 * rank + 1])
         cube = height * height * height * (1 / 3)
-        # Most locations touch one cluster. The extremes of their labels tell so without branches.
-        highest, lowest = np.uint32(0), np.uint32(0xFFFFFFFF)
+        if rank >= 2 * _AHEAD:
+            prefetch(starts, places[2 * (rank - 2 * _AHEAD)])
+            soon = starts[places[2 * (rank - _AHEAD)]]
+            prefetch(neighbours, soon)
+            prefetch(neighbours, soon + 15)
+        # List the clusters that it touches, less immediate repeats, with no branch to mispredict.
+        found, previous = np.uint32(0), np.uint32(0)
         for at in range(starts[here], starts[here + 1]):
-            label = cluster[neighbours[at]]
-            highest, lowest = max(highest, label), min(lowest, np.uint32(label - np.uint32(1)))
-        if highest == 0:
+            label = touched[found] = parent[cluster[neighbours[at]]]
+            found = np.uint32(found + ((label != 0) & (label != previous)))
+            previous = label if label != 0 else previous
+        own = touched[0]
+        if found == 0:
             clusters = own = np.uint32(clusters + 1)
             parent[own], extent[own], total[own] = own, 0, 0.0
-        else:
-            own = _root(parent, highest)
-        if highest != 0 and lowest + 1 != highest:
-            for at in range(starts[here], starts[here + 1]):
-                label = cluster[neighbours[at]]
-                if (label == 0) | (label == own) | (label == highest):
-                    continue
-                other = _root(parent, label)
-                if not whole_map:
-                    cluster[neighbours[at]] = other
-                if other == own:
-                    continue
-                if extent[other] > extent[own]:
-                    own, other = other, own
-                gathered = total[own] - weights[extent[own]] * cube
-                others = total[other] - weights[extent[other]] * cube
-                if whole_map:
-                    joined[merges, 0], joined[merges, 1] = other, own
-                    lead[merges] = others - gathered
-                    merges += 1
-                else:
-                    gathered = max(gathered, others)
-                parent[other] = own
-                extent[own] += extent[other]
-                total[own] = gathered + weights[extent[own]] * cube
+        while parent[own] != own:
+            parent[own] = parent[parent[own]]
+            own = parent[own]
+        for at in range(1, found):
+            other = touched[at]
+            while parent[other] != other:
+                parent[other] = parent[parent[other]]
+                other = parent[other]
+            if other == own:
+                continue
+            if extent[other] > extent[own]:
+                own, other = other, own
+            gathered = total[own] - weights[extent[own]] * cube
+            others = total[other] - weights[extent[other]] * cube
+            if whole_map:
+                joined[merges, 0], joined[merges, 1] = other, own
+                lead[merges] = others - gathered
+                merges += 1
+            else:
+                gathered = max(gathered, others)
+            parent[other] = own
+            extent[own] += extent[other]
+            total[own] = gathered + weights[extent[own]] * cube
         before = total[own] - weights[extent[own]] * cube
         extent[own] += 1
         total[own] = before + weights[extent[own]] * cube

@@ -28,11 +28,11 @@ def test_tfce_matches_a_plain_integral(kind, connectivity, power, seed):
     mask = rng.random((11, 10, 9)) < (0.8 if connectivity == 1 else 0.3)
     heights = 8 * ndimage.gaussian_filter(rng.normal(size=mask.shape), 0.8) * mask
     heights = (heights.round(1) if seed % 2 else heights).astype(np.float32).astype(float)
-    expected = plain_tfce(heights, connectivity, power) - plain_tfce(-heights, connectivity, power)
+    expected = plain_tfce(heights, connectivity, power)
     np.testing.assert_allclose(
         tfce(heights[mask], kind(mask)), expected[mask], rtol=1e-6, atol=1e-10
     )
-    assert max_tfce(heights[mask], kind(mask)) == pytest.approx(np.abs(expected).max(), rel=1e-9)
+    assert max_tfce(heights[mask], kind(mask)) == pytest.approx(expected.max(), rel=1e-9)
 
 
 def test_components_match_scipy_and_keep_the_signs_apart():

@@ -1,0 +1,48 @@
+"""The false discovery rate, by Benjamini and Hochberg's rule on permutation p values.
+
+The rule turns on p values far below 1 / permutations, where the t distribution can be well out if
+the noise is skewed or differs between sites. So the relabellings of all locations are pooled.
+"""
+
+import numpy as np
+
+from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.methods.stats.null import least_tie
+
+_BINS_PER_HEIGHT = 2000
+_HIGHEST = 40  # z of the smallest float64 p is 38
+
+
+class PooledNull:
+    """Counts the heights of one contrast at its tested locations, the observed ones first."""
+
+    def __init__(self, observed: Floats, tested: Bools) -> None:
+        self._observed, self._tested = observed, tested
+        self._counts = np.zeros(_HIGHEST * _BINS_PER_HEIGHT + 1, np.int64)
+        self.add(self.tally(observed))
+
+    def tally(self, heights: Floats) -> Ints:
+        return np.bincount(_bins(np.abs(heights[self._tested])))
+
+    def add(self, tally: Ints) -> None:
+        self._counts[: len(tally)] += tally
+
+    def p(self) -> Floats:
+        """NaN where untested."""
+        reaching = np.cumsum(self._counts[::-1])[::-1]
+        p = reaching[_bins(least_tie(np.abs(self._observed)))] / max(reaching[0], 1)
+        return np.where(self._tested, p, np.nan)
+
+
+def _bins(sizes: Floats) -> Ints:
+    return (np.minimum(sizes, _HIGHEST) * _BINS_PER_HEIGHT).astype(np.intp)
+
+
+def adjusted(p: Floats) -> Floats:
+    """Over all the values that are not NaN; 1 for those that are."""
+    from scipy.stats import false_discovery_control  # scipy.stats is slow to import
+
+    tested, rates = np.isfinite(p), np.ones(p.shape)
+    if tested.any():
+        rates[tested] = false_discovery_control(p[tested])
+    return rates

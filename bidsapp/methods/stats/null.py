@@ -1,0 +1,56 @@
+"""Go through the relabellings, and place the observed scores among theirs."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from bidsapp import threads
+from bidsapp.arrays import Floats, Ints
+from bidsapp.methods.stats.relabelling import Relabellings
+from bidsapp.progress import Advance
+
+Summary = TypeVar("Summary")
+_TIE = 1e-4  # scores this close are equal but for float32 rounding
+_ROWS_PER_PRODUCT = 64
+
+
+class Model(Protocol):
+    @property
+    def width(self) -> int:
+        """The rows that one relabelling adds to a matrix product."""
+
+    def heights(self, orders: Ints, signs: Floats) -> Floats:
+        """Heights (relabellings, locations)."""
+
+
+def observed_heights(model: Model, shuffles: Relabellings) -> Floats:
+    return model.heights(shuffles.orders[:1], shuffles.signs[:1])[0]
+
+
+def summaries(
+    model: Model, shuffles: Relabellings, summarise: Callable[[Floats], Summary], advance: Advance
+) -> Iterator[Summary]:
+    """Of the heights of every relabelling but the observed one, in order.
+
+    The batches do not depend on the number of threads, so neither does their rounding.
+    """
+    batch = max(_ROWS_PER_PRODUCT // max(model.width, 2), 1)
+
+    def work(start: int) -> list[Summary]:
+        part = slice(start, start + batch)
+        return [summarise(h) for h in model.heights(shuffles.orders[part], shuffles.signs[part])]
+
+    for found in threads.stream(work, range(1, len(shuffles), batch)):
+        yield from found
+        advance(len(found) / (len(shuffles) - 1))
+
+
+def least_tie(scores: Floats) -> Floats:
+    """The lowest values that count as reaching these scores."""
+    return scores - _TIE * np.abs(scores)
+
+
+def share_reaching(maxima: Floats, scores: Floats) -> Floats:
+    """The observed study is among the maxima, so this is never 0."""
+    return (len(maxima) - np.searchsorted(np.sort(maxima), least_tie(scores))) / len(maxima)

@@ -1,0 +1,42 @@
+"""From heights to the scores whose maximum is compared across relabellings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.arrays import Floats
+from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
+from bidsapp.methods.stats.tfce import max_tfce, tfce
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """`method` is tfce, cluster-extent or cluster-mass; any other scores the height itself."""
+
+    method: str
+    neighbourhood: Neighbourhood
+    threshold: float = 0.0  # the height that forms clusters
+    two_sided: bool = True
+
+    def scores(self, heights: Floats) -> Floats:
+        return np.maximum.reduce([self._upper(side) for side in self._sides(heights)])
+
+    def maximum(self, heights: Floats) -> float:
+        if self.method == "tfce":
+            return max(max_tfce(side, self.neighbourhood) for side in self._sides(heights))
+        return max(float(self._upper(side).max()) for side in self._sides(heights))
+
+    def _sides(self, heights: Floats) -> list[Floats]:
+        return [heights, -heights] if self.two_sided else [heights]
+
+    def _upper(self, heights: Floats) -> Floats:
+        if self.method == "tfce":
+            return tfce(heights, self.neighbourhood)
+        if not self.method.startswith("cluster"):
+            return heights
+        above = heights > self.threshold
+        labels = components(above.view(np.int8), self.neighbourhood)[above]
+        totals = np.bincount(labels, heights[above] if self.method == "cluster-mass" else None)
+        scores = np.zeros(len(heights))
+        scores[above] = totals[labels]
+        return scores
