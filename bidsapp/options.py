@@ -22,10 +22,11 @@ class Option:
     many: bool = False
     metavar: str | None = None
     aliases: tuple[str, ...] = ()
+    spelt: str | None = None  # a flag that does not follow from the name
 
     @property
     def flag(self) -> str:
-        return "--" + self.name.replace("_", "-")
+        return self.spelt or "--" + self.name.replace("_", "-")
 
     @property
     def spellings(self) -> list[str]:

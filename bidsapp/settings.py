@@ -11,6 +11,7 @@ from bidsapp.metrics import METRICS
 from bidsapp.options import Option, build, number, option, options_of, path
 
 LEVELS = ("participant", "group")
+MAX_PERMUTATIONS = 1_000_000
 
 
 def require_level(level: str) -> None:
@@ -121,7 +122,8 @@ class Model:
 
     model: str | None = option(
         None,
-        'A formula over columns of participants.tsv, such as "group + age". '
+        'A formula over columns of participants.tsv, such as "group + age". It can also use '
+        "session, scanner, protocol and mean_fd. "
         "Default: the tested term.",
         metavar="FORMULA",
     )
@@ -135,6 +137,12 @@ class Model:
     )
     blocks: str | None = option(
         None, "Exchange participants only within levels of this column.", metavar="COLUMN"
+    )
+    statistic: str = option(
+        "t",
+        "t and F; welch, which allows each group its own variance; or ranksum, the Wilcoxon test "
+        "of two groups.",
+        choices=("t", "welch", "ranksum"),
     )
 
 
@@ -150,7 +158,7 @@ class Statistics:
     permutations: int = option(
         5000,
         "Relabellings to try. Where there are no more than this, all are tried.",
-        convert=number(2, 1_000_000, whole=True),
+        convert=number(2, MAX_PERMUTATIONS, whole=True),
         metavar="N",
     )
     seed: int = option(

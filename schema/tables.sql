@@ -52,6 +52,17 @@ create table store.participants (
     reason text
 );
 
+create table store.balance (
+    run_id text not null,
+    trait text,
+    column_name text,
+    summary text,
+    n integer,
+    p double,
+    differs boolean,
+    modelled boolean
+);
+
 create table store.tests (
     run_id text not null,
     analysis text,
@@ -86,7 +97,33 @@ create table store.clusters (
     hemisphere text,
     label text,
     participant_id text,
-    p double
+    p double,
+    cog_x double,
+    cog_y double,
+    cog_z double,
+    n integer,
+    effect double,
+    ci_low double,
+    ci_high double
+);
+
+create table store.cluster_peaks (
+    run_id text not null,
+    cluster_id integer,
+    x double,
+    y double,
+    z double,
+    stat double,
+    p_fwe double
+);
+
+create table store.cluster_groups (
+    run_id text not null,
+    cluster_id integer,
+    level text,
+    n integer,
+    mean double,
+    sd double
 );
 
 create table store.cluster_values (

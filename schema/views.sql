@@ -31,6 +31,10 @@ create view participants as
 select run_id, r.name, x.* exclude (run_id), r.is_latest
 from store.participants as x join main.runs as r using (run_id);
 
+create view balance as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.balance as x join main.runs as r using (run_id);
+
 create view tests as
 select run_id, r.name, x.* exclude (run_id), r.is_latest
 from store.tests as x join main.runs as r using (run_id);
@@ -45,6 +49,12 @@ select x.*, r.is_latest from store.cluster_values as x join main.runs as r using
 
 create view cluster_regions as
 select x.*, r.is_latest from store.cluster_regions as x join main.runs as r using (run_id);
+
+create view cluster_peaks as
+select x.*, r.is_latest from store.cluster_peaks as x join main.runs as r using (run_id);
+
+create view cluster_groups as
+select x.*, r.is_latest from store.cluster_groups as x join main.runs as r using (run_id);
 
 create view bundle_values as
 select x.*, r.is_latest from store.bundle_values as x join main.runs as r using (run_id);

@@ -5,11 +5,16 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli import levels, query, simulate
+from bidsapp.cli import levels, query, randomise, simulate
 from bidsapp.errors import explained
 from bidsapp.runtime import debugging, library_environment
 
-COMMANDS = {"demo": simulate.demo, "simulate": simulate.main, "query": query.main}
+COMMANDS = {
+    "demo": simulate.demo,
+    "simulate": simulate.main,
+    "query": query.main,
+    "randomise": randomise.main,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

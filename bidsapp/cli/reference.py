@@ -2,6 +2,7 @@
 
 from bidsapp.cli.parsers import described
 from bidsapp.options import options_of
+from bidsapp.randomise_settings import Randomise
 from bidsapp.settings import SECTIONS, Demo, Invocation, Simulation
 
 _OPENING = """\
@@ -15,6 +16,7 @@ _COMMANDS: dict[str, list[type]] = {
     "voxtract BIDS_DIR OUTPUT_DIR participant|group": [*SECTIONS.values(), Invocation],
     "voxtract simulate DIR": [Simulation],
     "voxtract demo DIR": [Demo],
+    "voxtract randomise": [Randomise],
 }
 
 

@@ -21,11 +21,19 @@ PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 
 @dataclass(frozen=True)
 class Axis:
-    """What the participants' values are plotted against: their groups, or else a number."""
+    """What the participants' values are plotted against: their groups, or else a number.
+
+    In an interaction, this one gives the colour, and `against` the place.
+    """
 
     label: str
     levels: tuple[str, ...]
     positions: tuple[float, ...]
+    against: "Axis | None" = None
+
+    def text(self, participant: int) -> str:
+        at = self.positions[participant]
+        return self.levels[int(at)] if self.levels else f"{at:g}" if self.label else "all"
 
 
 def overview(
@@ -50,34 +58,50 @@ def cluster_figure(
     values: Floats,
     metric: str,
     axis: Axis,
+    is_change: bool,
 ) -> bytes:
     figure = slices.new_figure(2.7)
     brain, plot = figure.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
     cuts = slices.through(template, peak)
     strip = Strip(_layers(template, statistic, name), cuts, coordinates=True, mark=peak)
     slices.draw_strip(brain, strip, template.holding(template.data > 0), bar=0.1)
-    plot_values(plot.add_axes((0.23, 0.19, 0.73, 0.76)), values, metric, axis)
+    plot_values(plot.add_axes((0.23, 0.19, 0.73, 0.76)), values, metric, axis, is_change)
     return slices.encoded(figure, "png")
 
 
-def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis) -> None:
-    """Each participant as a dot, and each group's mean as a bar."""
-    described = METRICS[metric]
-    label = f"mean {described.label}" + (f" (10⁻³ {described.unit})" if described.unit else "")
-    values, positions = values * (1000 if described.unit else 1), np.array(axis.positions)
-    for level in range(len(axis.levels)):
-        own = values[(positions == level) & np.isfinite(values)]
-        apart = level + 0.36 * ((np.arange(len(own)) * 0.618 + 0.5) % 1 - 0.5)
-        axes.scatter(apart, own, s=18, color=PALETTE[level % len(PALETTE)], alpha=0.85, lw=0)
-        if len(own):
-            axes.hlines(own.mean(), level - 0.28, level + 0.28, color="black", lw=1.2)
-    if axis.levels:
-        names = [level[:24] for level in axis.levels]
-        axes.set_xticks(range(len(names)), names, parse_math=False)
-        axes.set_xlim(-0.6, len(names) - 0.4)
-    else:
-        axes.scatter(positions, values, s=18, color=PALETTE[0], alpha=0.85, lw=0)
-    axes.set_xlabel(axis.label, fontsize=9, parse_math=False)
+def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool) -> None:
+    """Each participant as a dot, with each group's mean as a bar or its slope as a line."""
+    described, along = METRICS[metric], axis.against or axis
+    label = f"{'change in' if is_change else 'mean'} {described.label}"
+    label += f" (10⁻³ {described.unit})" if described.unit else ""
+    values, places = values * (1000 if described.unit else 1), np.array(along.positions)
+    colours, names = np.array(axis.positions), list(axis.levels)
+    if not names:  # an interaction of two numbers is drawn as the halves of one
+        colours = (colours > np.median(colours)) * bool(axis.against)
+        names = [f"{half} {axis.label}" for half in ("lower", "higher")]
+    slots = len(names) if axis.against else 1
+    for level, name in enumerate(names):
+        own = (colours == level) & np.isfinite(values)
+        x, y, colour = places[own], values[own], PALETTE[level % len(PALETTE)]
+        if along.levels or not along.label:
+            x = x + 0.8 * ((level % slots + 0.5) / slots - 0.5)
+            for at in np.unique(x):
+                half = 0.28 / slots
+                axes.hlines(y[x == at].mean(), at - half, at + half, color="black", lw=1.2)
+            x = x + 0.36 / slots * ((np.arange(len(x)) * 0.618 + 0.5) % 1 - 0.5)
+        elif len(set(x)) > 1:
+            axes.plot(np.sort(x), np.polyval(np.polyfit(x, y, 1), np.sort(x)), color=colour, lw=1.2)
+        axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {name[:24]}")
+    if axis.against:
+        for text in axes.legend(fontsize=7, handletextpad=0, framealpha=0.5).get_texts():
+            text.set_parse_math(False)
+    if along.levels or not along.label:
+        ticks = [level[:24] for level in along.levels] or ["all"]
+        axes.set_xticks(range(len(ticks)), ticks, parse_math=False)
+        axes.set_xlim(-0.6, len(ticks) - 0.4)
+    if is_change:
+        axes.axhline(0, color="grey", lw=0.8, ls=":")
+    axes.set_xlabel(along.label, fontsize=9, parse_math=False)
     axes.set_ylabel(label, fontsize=9)
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)

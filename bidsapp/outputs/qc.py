@@ -37,6 +37,7 @@ MEASURES = {
     "non_finite_values": Measure(
         "NaN values", "NaN or infinite values that were replaced.", high=0
     ),
+    "mean_fd": Measure("Mean FD (mm)", "Mean head displacement from one volume to the next."),
     "brain_volume_ml": Measure("Brain (ml)", "The volume of the brain mask.", 700, 2100),
     "mean_fa": Measure("Mean FA", "Mean FA in the brain mask.", 0.1, 0.45),
     "median_md": Measure("Median MD", "Median MD in the brain mask, in mm²/s.", 0.0004, 0.0015),

@@ -42,8 +42,18 @@ class Writer:
     def table(self, path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
         self.file(path, delimited(columns, ([row.get(name) for name in columns] for row in rows)))
 
-    def image(self, path: Path, image: Image, sidecar: Sidecar, intent: str = "none") -> None:
-        """Masks are stored as bytes, int16 as it is and the rest as float32, with 0 for NaN."""
+    def image(
+        self,
+        path: Path,
+        image: Image,
+        sidecar: Sidecar | None,
+        intent: str = "none",
+        space: int = 1,
+    ) -> None:
+        """Masks are stored as bytes, int16 as it is and the rest as float32, with 0 for NaN.
+
+        `space` is NIfTI's code for what the affine leads to.
+        """
         data = image.data
         dtype = {"bool": np.uint8, "int16": np.int16}.get(data.dtype.name, np.float32)
         volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), 3, 0)
@@ -51,11 +61,12 @@ class Writer:
             atomic.writing(path) as plain,
             igzip.IGzipFile("", "wb", compresslevel=1, fileobj=plain, mtime=0) as file,
         ):
-            _header(data.shape, dtype, image.affine, intent).write_to(file)
+            _header(data.shape, dtype, image.affine, intent, space).write_to(file)
             for volume in volumes:
                 file.write(_stored(volume, dtype))
         self.written.append(path)
-        self.json(sidecar_of(path), sidecar)
+        if sidecar is not None:
+            self.json(sidecar_of(path), sidecar)
 
     def scan(
         self, path: Path, scan: Scan, like: Floats, sidecar: Sidecar, whole: bool = False
@@ -104,14 +115,16 @@ def _stored(volume: Array, dtype: type) -> bytes:
     return ordered.tobytes()
 
 
-def _header(shape: tuple[int, ...], dtype: type, affine: Floats, intent: str) -> nib.Nifti1Header:
+def _header(
+    shape: tuple[int, ...], dtype: type, affine: Floats, intent: str, space: int
+) -> nib.Nifti1Header:
     header = nib.Nifti1Header()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
     header.set_xyzt_units("mm", "sec")
     header.set_intent(intent)
-    header.set_sform(affine, code="scanner")
-    header.set_qform(affine, code="scanner")
+    header.set_sform(affine, code=space)
+    header.set_qform(affine, code=space)
     if not np.allclose(header.get_qform(), affine, atol=0.01):  # a qform cannot hold a shear
         header["qform_code"] = 0
     return header

@@ -12,17 +12,20 @@ from bidsapp.inputs.files import read_json, sha256_of
 from bidsapp.inputs.participants import Table, read_participants
 from bidsapp.outputs import qc
 from bidsapp.outputs.names import ScanFiles, sidecar_of
-from bidsapp.workflows import derivatives
+from bidsapp.workflows import covariates, derivatives
 from bidsapp.workflows.job import Request
+from bidsapp.workflows.question import Question
+from bidsapp.workflows.sessions import order_pair
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """One processed scan for each selected participant, by label, whatever the model."""
+    """Each selected participant's processed scan, or their scans in two `sessions`, by label."""
 
     table: Table
-    scans: dict[str, ScanFiles]
+    scans: dict[str, tuple[ScanFiles, ...]]
     left_out: dict[str, str]
+    sessions: tuple[str, ...]
 
 
 def read_table(request: Request) -> Table:
@@ -35,7 +38,7 @@ def read_table(request: Request) -> Table:
     return read_participants(path, labels_in(request.dataset.root) + labels_in(request.root))
 
 
-def gather(request: Request, table: Table) -> Cohort:
+def gather(request: Request, table: Table, question: Question) -> Cohort:
     selection, finished = request.settings.selection, ScanFiles.finished_in(request.root)
     if not finished:
         raise MissingInputError(
@@ -50,15 +53,22 @@ def gather(request: Request, table: Table) -> Cohort:
     everyone = sorted({*labels_in(request.dataset.root), *table.rows, *processed})
     selected = select_participants(everyone, selection, request.dataset.root)
 
+    pair: tuple[str, ...] = ()
+    if question.is_repeated:
+        found = {files.source.session for label in selected for files in sessions[label]}
+        baseline = question.settings.reference if question.tested == (question.session,) else None
+        pair = order_pair(set(filter(None, found)), selection.session_label, baseline)
+
     scans, left_out = {}, {}
     for label in everyone:
+        own = {files.source.session: files for files in sessions[label]}
         if label not in selected:
             left_out[f"sub-{label}"] = "Not selected, by --participant-label or --exclude."
-        elif len(sessions[label]) > 1:
+        elif len(own) > 1 and not pair:
             names = ", ".join(str(files.source.session) for files in sessions[label])
             raise UsageError(
                 f"sub-{label} has several sessions ({names}), and they must not count as several "
-                "people. Choose one with --session-label."
+                f"people. Choose one with --session-label, or add {question.session} to --model."
             )
         elif label not in table.rows:
             leave_out(left_out, label, f"No row in {table.path.name}.")
@@ -67,15 +77,30 @@ def gather(request: Request, table: Table) -> Cohort:
                 "No processed scan in that session." if label in processed else "Not yet processed."
             )
             leave_out(left_out, label, why)
+        elif lacking := [name for name in pair if name not in own]:
+            leave_out(left_out, label, f"No processed scan in ses-{lacking[0]}.")
         else:
-            scans[label] = sessions[label][0]
-            _require_current(scans[label], request.dataset.root)
+            scans[label] = tuple(own[name] for name in pair or own)
+            for files in scans[label]:
+                _require_current(files, request.dataset.root)
+            if pair:
+                _warn_of_changes(*scans[label])
     if not scans:
         raise NothingMatchedError(
             f"No processed participant in {request.root} is both selected and listed in "
             f"{table.path}. Check the labels, and that the participant level has run for them."
         )
-    return Cohort(table, scans, left_out)
+    return Cohort(covariates.with_facts(table, scans), scans, left_out, pair)
+
+
+def _warn_of_changes(first: ScanFiles, second: ScanFiles) -> None:
+    before, after = covariates.texts_of(first), covariates.texts_of(second)
+    if changed := [name for name in before if before[name] != after[name]]:
+        messages.warn(
+            "session-change",
+            f"The sessions differ in {' and '.join(changed)}, which can pass for a true change.",
+            first.source.participant_id,
+        )
 
 
 def _require_current(files: ScanFiles, bids_dir: Path) -> None:
@@ -106,12 +131,13 @@ def warn_of_doubts(scans: list[ScanFiles]) -> None:
     by_settings, by_shell = defaultdict(list), defaultdict(list)
     for files in scans:
         who, values = files.source.participant_id, qc.read_row(files.qc)
-        by_settings[derivatives.settings_of(files)].append(who)
-        by_shell[f"b {round(values.get('max_b', 0), -2):g}"].append(who)
+        by_settings[derivatives.settings_of(files)].append(str(files.source))
+        by_shell[f"b {round(values.get('max_b', 0), -2):g}"].append(str(files.source))
         if flagged := qc.flagged(values):
             messages.warn(
                 "qc-flag",
-                f"Analysed, but QC flags this scan: {'; '.join(flagged)}. Look at its report, "
+                f"Analysed, but QC flags {files.source.session_id or 'this scan'}: "
+                f"{'; '.join(flagged)}. Look at its report, "
                 f"and give --exclude {files.source.participant} if it failed.",
                 who,
             )
@@ -127,6 +153,6 @@ def warn_of_doubts(scans: list[ScanFiles]) -> None:
 
 def _listed(kinds: Mapping[str, list[str]]) -> str:
     return "; ".join(
-        f"{kind} for {', '.join(who) if len(who) <= 8 else f'{len(who)} participants'}"
+        f"{kind} for {', '.join(who) if len(who) <= 8 else f'{len(who)} scans'}"
         for kind, who in sorted(kinds.items())
     )

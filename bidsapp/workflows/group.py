@@ -5,15 +5,18 @@ from pathlib import Path
 
 from bidsapp import messages
 from bidsapp.outputs import html, wording
-from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.outputs.findings import Balance, Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.version import __version__
 from bidsapp.workflows import derivatives, vba
+from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.job import Job, Request, running
-from bidsapp.workflows.model import Study, design_study, read_question
+from bidsapp.workflows.model import design_study
+from bidsapp.workflows.question import read_question
 from bidsapp.workflows.steps import Step, digest, lasting
+from bidsapp.workflows.study import Member, Study
 from bidsapp.workflows.template import common_space
 
 ANALYSES = {"vba": vba.analyse}
@@ -27,19 +30,21 @@ def run_group(request: Request) -> list[Path]:
     files = GroupFiles(request.root, settings.group.name or question.name)
     with running(request, "group", name=files.name) as job:
         job.steps.sha256(table.path)
-        cohort = gather(request, table)
+        cohort = gather(request, table, question)
         study = design_study(cohort, question)
         job.resolve(
             name=files.name, model=study.formula, test=study.tested, reference=study.reference
         )
-        warn_of_doubts([member.files for member in study.members])
+        warn_of_doubts(study.scans)
+        balance = check_balance(study)
         if settings.statistics.inference == "uncorrected":
             messages.warn(
                 "uncorrected",
                 f"p values are not corrected. With no effect, {settings.statistics.alpha:.2%} "
                 "of the tested locations would be expected to pass.",
             )
-        space = common_space(job, list(cohort.scans.values()), settings.group.template)
+        everyone = [scan for own in cohort.scans.values() for scan in own]
+        space = common_space(job, everyone, settings.group.template)
         findings = [
             ANALYSES[name](job, files, study, space)
             for name in dict.fromkeys(settings.group.analyses)
@@ -47,30 +52,33 @@ def run_group(request: Request) -> list[Path]:
 
         ranked = sorted((c for found in findings for c in found.clusters), key=lambda c: c.rank)
         clusters = [replace(cluster, cluster_id=number) for number, cluster in enumerate(ranked, 1)]
-        _record(job, study, findings, clusters)
+        _record(job, study, balance, findings, clusters)
         methods = [
             f"Data were analysed with voxtract {__version__}. "
-            + derivatives.methods_of(member.files for member in study.members),
+            + derivatives.methods_of(study.scans),
             space.methods,
             *(found.methods for found in findings),
         ]
-        _report(job, files, study, findings, clusters, methods)
+        _report(job, files, study, balance, findings, clusters, methods)
     for sentence in wording.summary([test for found in findings for test in found.tests], clusters):
         messages.inform("finding", sentence)
     return [files.report]
 
 
-def _record(job: Job, study: Study, findings: list[Findings], clusters: list[Cluster]) -> None:
+def _record(
+    job: Job,
+    study: Study,
+    balance: list[Balance],
+    findings: list[Findings],
+    clusters: list[Cluster],
+) -> None:
     add = job.record.add
     for member in study.members:
-        session_id = member.files.source.session_id
-        add(
-            "participants",
-            participant_id=member.id,
-            session_id=session_id,
-            analysed=True,
-            level=member.level,
-        )
+        for scan in member.scans:
+            ids = {"participant_id": member.id, "session_id": scan.source.session_id}
+            add("participants", **ids, analysed=True, level=member.level)
+    for trait in balance:
+        add("balance", **trait.row())
     for who, why in study.left_out.items():
         add("participants", participant_id=who, analysed=False, reason=why)
     for found in findings:
@@ -80,14 +88,16 @@ def _record(job: Job, study: Study, findings: list[Findings], clusters: list[Clu
         add("clusters", **cluster.row())
         for who, value in cluster.values.items():
             add("cluster_values", cluster_id=cluster.cluster_id, participant_id=who, value=value)
-        for part in cluster.regions:
-            add("cluster_regions", cluster_id=cluster.cluster_id, **asdict(part))
+        for kind in ("regions", "peaks", "groups"):
+            for part in getattr(cluster, kind):
+                add(f"cluster_{kind}", cluster_id=cluster.cluster_id, **asdict(part))
 
 
 def _report(
     job: Job,
     files: GroupFiles,
     study: Study,
+    balance: list[Balance],
     findings: list[Findings],
     clusters: list[Cluster],
     methods: list[str],
@@ -100,7 +110,9 @@ def _report(
 
     def write(out: Writer) -> None:
         _write_design(out, files.folder / "design.tsv", study)
-        out.table(files.folder / "clusters.tsv", Cluster.columns(), map(Cluster.row, clusters))
+        rows = [cluster.wide_row() for cluster in clusters]
+        columns = [*Cluster.columns(), "local_maxima", "regions", *(n for r in rows for n in r)]
+        out.table(files.folder / "clusters.tsv", list(dict.fromkeys(columns)), rows)
         values = job.record.tables.get("cluster_values", [])
         out.table(
             files.folder / "cluster_values.tsv", ["cluster_id", "participant_id", "value"], values
@@ -116,6 +128,7 @@ def _report(
             root=files.root,
             name=files.name,
             study=study,
+            balance=balance,
             findings=findings,
             tests=[test for found in findings for test in found.tests],
             clusters=clusters,
@@ -141,8 +154,12 @@ def _write_design(out: Writer, path: Path, study: Study) -> None:
     """The table's cells as given, then the matrix as fitted."""
     fitted = [f"design_{name}" for name in study.design.columns]
     rows = (
-        {**member.cells, "participant_id": member.id, "session_id": member.files.source.session_id}
+        {**member.cells, "participant_id": member.id, "session_id": _sessions(member)}
         | dict(zip(fitted, row, strict=True))
         for member, row in zip(study.members, study.design.matrix.tolist(), strict=True)
     )
     out.table(path, ["participant_id", "session_id", *study.columns, *fitted], rows)
+
+
+def _sessions(member: Member) -> str | None:
+    return " ".join(filter(None, (scan.source.session_id for scan in member.scans))) or None

@@ -14,23 +14,19 @@ from bidsapp.image import Image
 from bidsapp.methods.space.naming import hemisphere
 from bidsapp.methods.stats import clusters as clustering
 from bidsapp.methods.stats.engine import ContrastResult, Inference, Results, infer
+from bidsapp.methods.stats.linear import eta_squared_interval
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import group_figures
-from bidsapp.outputs.findings import Cluster, Test
+from bidsapp.outputs.findings import Cluster, GroupMean, Peak, Test
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics
 from bidsapp.workflows import places
-from bidsapp.workflows.model import Study
+from bidsapp.workflows.methods_text import describe_test
+from bidsapp.workflows.study import Study
 
 MAX_CLUSTER_FIGURES = 20  # for each contrast and metric
-_INFERENCE = {
-    "tfce": "threshold-free cluster enhancement of z (Smith and Nichols, 2009; H = 2, E = {e:g})",
-    "cluster-extent": "the extent of clusters formed at an uncorrected p of {p:g}",
-    "cluster-mass": "the mass of clusters formed at an uncorrected p of {p:g}",
-    "voxel": "the largest voxel statistic",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,24 +56,7 @@ class VoxelAnalysis:
         return tests, found
 
     def methods(self, test: Test) -> str:
-        chosen = self.statistics
-        model = (
-            f"A linear model ({self.study.formula}) was tested for {self.study.tested}, two-sided"
-        )
-        if chosen.inference == "uncorrected":
-            return f"{model}, at an uncorrected p of {chosen.alpha:g}."
-        if chosen.inference == "fdr":
-            rate = f"a false discovery rate of {chosen.alpha:g}"
-            return f"{model}, at {rate} (Benjamini and Hochberg, 1995)."
-        statistic = _INFERENCE[chosen.inference].format(
-            e=self.neighbourhood.extent_power, p=chosen.cluster_p
-        )
-        within = " within blocks" if self.study.design.blocks is not None else ""
-        return (
-            f"{model}. The family-wise error rate was held at {chosen.alpha:g} for each metric, by "
-            f"{statistic} over {'all ' if test.exhaustive else ''}{test.permutations:,} "
-            f"permutations{within} (Freedman and Lane, 1983)."
-        )
+        return describe_test(self.study, self.statistics, self.neighbourhood, test)
 
     def _say_untested(self, metric: str, results: Results) -> None:
         tested, label = results.contrasts[0].estimates.tested, METRICS[metric].label
@@ -98,7 +77,7 @@ class VoxelAnalysis:
         label, unit = METRICS[metric].label, METRICS[metric].unit or "1"
         meaning = f"positive where {label}{contrast.aspect} is higher {contrast.positive}"
         maps = {
-            "p": (estimates.p, 1, "Uncorrected two-sided p, from the t or F distribution"),
+            "p": (estimates.p, 1, "Uncorrected two-sided p, found without permutation"),
             "pfwe": (result.p_fwe, 1, "Two-sided p, corrected for the family-wise error"),
             "n": (estimates.n * estimates.tested, 0, "Participants in the test"),
         }
@@ -106,7 +85,10 @@ class VoxelAnalysis:
             maps["F"] = (estimates.statistic, 0, "F statistic")
             maps["effect"] = (estimates.effect, 0, "Partial eta squared")
         else:
-            maps["t"] = (estimates.statistic, 0, f"t statistic, {meaning}")
+            name, (low, high) = self._statistic_name(result), estimates.interval()
+            maps[name] = (estimates.statistic, 0, f"{name} statistic, {meaning}")
+            maps["cilow"] = (low, 0, "Lower end of the effect's 95 % interval, uncorrected")
+            maps["cihigh"] = (high, 0, "Upper end of the effect's 95 % interval, uncorrected")
             maps["effect"] = (estimates.effect, 0, f"Effect in units of {unit}, {meaning}")
         if self.statistics.inference == "fdr":
             maps["pfdr"] = (result.p_decisive, 1, "p, adjusted for the false discovery rate")
@@ -118,10 +100,17 @@ class VoxelAnalysis:
         self, metric: str, data: Floats, result: ContrastResult, out: Writer
     ) -> list[Cluster]:
         points, found = self.mask.grid.points(self.mask.data), []
+        estimates, intervals = result.estimates, np.transpose(result.estimates.interval())
         for cluster in clustering.find_clusters(result, self.neighbourhood):
             at, peak = cluster.locations, points[cluster.peak]
             means = clustering.participant_means(data, at)
-            statistic = float(result.estimates.statistic[cluster.peak])
+            statistic = float(estimates.statistic[cluster.peak])
+            centre = np.average(points[at], axis=0, weights=np.abs(result.heights[at])).tolist()
+            effect, (low, high) = float(estimates.effect[cluster.peak]), intervals[cluster.peak]
+            if result.contrast.is_f and self.study.design.statistic == "t":
+                rank = len(result.contrast.weights)
+                low, high = eta_squared_interval(effect, rank, estimates.df[cluster.peak])
+            maxima = clustering.local_maxima(cluster, result.heights, self.neighbourhood, points)
             row = Cluster(
                 analysis=self.name,
                 contrast=result.contrast.name,
@@ -137,9 +126,21 @@ class VoxelAnalysis:
                 peak_stat=statistic,
                 p_fwe=float(result.p_fwe[at].min()),
                 p=float(result.p_decisive[at].min()),
+                cog_x=centre[0],
+                cog_y=centre[1],
+                cog_z=centre[2],
+                n=int(estimates.n[cluster.peak]),
+                effect=effect,
+                ci_low=_known(low),
+                ci_high=_known(high),
+                peaks=tuple(
+                    Peak(*map(float, (*points[v], estimates.statistic[v], result.p_fwe[v])))
+                    for v in maxima
+                ),
+                groups=group_means(self.study, means),
                 regions=places.regions(points[at]),
                 values={
-                    member.id: float(mean) if np.isfinite(mean) else None
+                    member.id: _known(mean)
                     for member, mean in zip(self.study.members, means, strict=True)
                 },
             )
@@ -153,11 +154,12 @@ class VoxelAnalysis:
             picture = group_figures.cluster_figure(
                 self.background,
                 Image.filled(own, self.mask, np.nan),
-                _statistic_name(result),
+                self._statistic_name(result),
                 (row.peak_x, row.peak_y, row.peak_z),
                 means,
                 metric,
                 self.study.axis,
+                self.study.is_change,
             )
             clusters[place] = replace(
                 row, figure=self._save(metric, result, f"rank{place + 1}", picture, out)
@@ -177,18 +179,20 @@ class VoxelAnalysis:
             np.where(shown, result.estimates.statistic, np.nan), self.mask, np.nan
         )
         peaks = [(found.peak_x, found.peak_y, found.peak_z) for found in clusters]
-        picture = group_figures.overview(self.background, statistic, _statistic_name(result), peaks)
+        picture = group_figures.overview(
+            self.background, statistic, self._statistic_name(result), peaks
+        )
         return Test(
             analysis=self.name,
             contrast=result.contrast.name,
             metric=metric,
-            statistic=_statistic_name(result),
+            statistic=self._statistic_name(result),
             positive=result.contrast.positive,
             aspect=result.contrast.aspect,
             inference=self.statistics.inference,
             alpha=self.statistics.alpha,
             n=len(self.study.members),
-            df=self.study.design.df,
+            df=self.study.design.df if self.study.design.statistic == "t" else None,
             n_locations=int(result.estimates.tested.sum()),
             permutations=results.permutations,
             exhaustive=results.exhaustive,
@@ -196,6 +200,11 @@ class VoxelAnalysis:
             smallest_p=float(result.p_decisive.min()),
             figure=self._save(metric, result, "overview", picture, out),
         )
+
+    def _statistic_name(self, result: ContrastResult) -> str:
+        if self.study.design.statistic == "ranksum":
+            return "z"
+        return "F" if result.contrast.is_f else "t"
 
     def _save(
         self, metric: str, result: ContrastResult, what: str, picture: bytes, out: Writer
@@ -213,5 +222,15 @@ def inference_of(chosen: Statistics) -> Inference:
     )
 
 
-def _statistic_name(result: ContrastResult) -> str:
-    return "F" if result.contrast.is_f else "t"
+def group_means(study: Study, values: Floats) -> tuple[GroupMean, ...]:
+    groups = np.array([member.group for member in study.members])
+    means = []
+    for level in dict.fromkeys(groups[np.argsort(study.axis.positions, kind="stable")].tolist()):
+        own = values[(groups == level) & np.isfinite(values)]
+        spread = float(own.std(ddof=1)) if len(own) > 1 else None
+        means.append(GroupMean(level, len(own), float(own.mean()) if len(own) else None, spread))
+    return tuple(means)
+
+
+def _known(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

@@ -3,24 +3,25 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from bidsapp import messages
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError, UsageError, suggestion
-from bidsapp.inputs.formula import Variable, read_formula, require_lower_terms
+from bidsapp.inputs.formula import Variable
 from bidsapp.inputs.participants import Table, as_number
 from bidsapp.inputs.variables import Levels, read_variable
+from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.design import Design
-from bidsapp.methods.stats.terms import Factor, Term, build_design, term_name
+from bidsapp.methods.stats.terms import Factor, build_design, term_name
 from bidsapp.outputs import qc
 from bidsapp.outputs.group_figures import Axis
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.settings import Model
+from bidsapp.workflows import sessions
 from bidsapp.workflows.cohort import Cohort, leave_out
-from bidsapp.workflows.steps import digest
+from bidsapp.workflows.question import Question
+from bidsapp.workflows.study import Member, Study
 
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con)|hc|healthy|normal", re.IGNORECASE
@@ -28,98 +29,8 @@ _CONTROL = re.compile(
 _MAX_TESTED_LEVELS = 12
 
 
-@dataclass(frozen=True)
-class Question:
-    """A model as it was asked for, checked against the table's columns."""
-
-    terms: list[Term]
-    tested: Term
-    variables: dict[str, Variable]
-    settings: Model
-
-    @property
-    def name(self) -> str:
-        return re.sub(r"\W+", "-", term_name(self.tested)).strip("-")[:100] or "model"
-
-    @property
-    def columns(self) -> list[str]:
-        blocks = [self.settings.blocks] if self.settings.blocks else []
-        return list(dict.fromkeys([v.column for v in self.variables.values()] + blocks))
-
-
-@dataclass(frozen=True)
-class Member:
-    files: ScanFiles
-    cells: dict[str, str | None]
-    level: str
-    qc: qc.Values
-
-    @property
-    def id(self) -> str:
-        return self.files.source.participant_id
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    """The design's rows are the members, in the order of their IDs."""
-
-    members: list[Member]
-    left_out: dict[str, str]
-    design: Design
-    formula: str
-    tested: str
-    columns: list[str]
-    axis: Axis
-
-    @property
-    def reference(self) -> str | None:
-        return self.axis.levels[0] if self.axis.levels else None
-
-    @property
-    def digest(self) -> str:
-        design = self.design
-        contrasts = [(c.name, c.positive, c.aspect, c.weights.tolist()) for c in design.contrasts]
-        blocks = None if design.blocks is None else design.blocks.tolist()
-        ids = [member.id for member in self.members]
-        return digest([ids, self.formula, design.matrix.tolist(), contrasts, blocks, self.axis])
-
-    @property
-    def group_sizes(self) -> str:
-        sizes = Counter(member.level for member in self.members)
-        return ", ".join(f"{level}: {sizes[level]}" for level in self.axis.levels)
-
-
-def read_question(table: Table, settings: Model) -> Question:
-    default = "group" if "group" in table.columns else None
-    default = default or next((name for name in table.columns if name.lower() == "group"), None)
-    if not (formula := settings.model or settings.test or default):
-        raise UsageError(
-            f"{table.path} has no group column, so say what to test, as in --model age. "
-            f"Its columns are: {', '.join(table.columns)}."
-        )
-    if not settings.model:
-        formula = formula.replace(":", "*")
-    terms = read_formula(formula, table, "--model" if settings.model else "--test")
-    require_lower_terms(terms)
-    variables = {v.name: v for term in terms for v in term}
-    named = list(dict.fromkeys(tuple(v.name for v in term) for term in terms))
-    if settings.blocks:
-        table.require(settings.blocks, "--blocks")
-
-    if settings.test:
-        asked = [
-            {v.name for v in term} for term in read_formula(settings.test, table, "--test")[1:]
-        ]
-    else:
-        asked = [set(named[1])] if len(named) == 2 else [{default or ""}]
-    tested = [term for term in named[1:] if [set(term)] == asked]
-    if not tested:
-        terms_text = ", ".join(map(term_name, named[1:])) or "none"
-        raise UsageError(f"--test must name one term of the model. Its terms are: {terms_text}.")
-    return Question(named, tested[0], variables, settings)
-
-
-def design_study(cohort: Cohort, question: Question) -> Study:
+def design_study(cohort: Cohort, asked: Question) -> Study:
+    question = asked.between_people()
     table, left_out, labels = cohort.table, dict(cohort.left_out), []
     for label in cohort.scans:
         if lacking := [name for name in question.columns if table.rows[label][name] is None]:
@@ -137,7 +48,7 @@ def design_study(cohort: Cohort, question: Question) -> Study:
         for name, variable in question.variables.items()
     }
     factors = [name for name in question.tested if isinstance(values[name], Levels)]
-    if question.settings.reference and not factors:
+    if question.settings.reference and question.tested and not factors:
         raise UsageError(
             f"--reference needs levels, but {term_name(question.tested)} holds numbers."
         )
@@ -154,20 +65,41 @@ def design_study(cohort: Cohort, question: Question) -> Study:
     }
     blocks = _blocks(table, labels, question)
     design = build_design(variables, question.terms, question.tested, blocks, len(labels))
-    _require_exchanges(design, question)
+    design = replace(design, statistic=question.settings.statistic)
+    modelled = [variable.column for variable in question.variables.values()]
+    _require_suited(design, question)
+    _require_exchanges(design, question, modelled)
+    if cohort.sessions:
+        how = cohort.sessions, asked.is_change, not question.tested
+        design = replace(
+            design, contrasts=tuple(sessions.reworded(c, *how) for c in design.contrasts)
+        )
 
-    shown = (factors or question.tested)[0]
-    axis = _axis(shown, variables[shown])
-    levels = [axis.levels[int(at)] if axis.levels else f"{at:g}" for at in axis.positions]
+    shown = factors + [name for name in question.tested if name not in factors]
+    axes = [_axis(name, variables[name]) for name in shown] or [Axis("", (), (0.0,) * len(labels))]
     members = [
-        Member(cohort.scans[label], table.rows[label], level, qc.read_row(cohort.scans[label].qc))
-        for label, level in zip(labels, levels, strict=True)
+        Member(
+            cohort.scans[label],
+            table.rows[label],
+            axes[0].text(at),
+            ", ".join(axis.text(at) for axis in axes if axis.levels) or "all",
+            tuple(qc.read_row(files.qc) for files in cohort.scans[label]),
+        )
+        for at, label in enumerate(labels)
     ]
-    typed = {n: f"C({n})" if v.function == "C" else n for n, v in question.variables.items()}
-    formula = " + ".join(":".join(typed[name] for name in term) for term in question.terms[1:])
-    tested = term_name(question.tested)
     return Study(
-        members, dict(sorted(left_out.items())), design, formula, tested, question.columns, axis
+        members=members,
+        left_out=dict(sorted(left_out.items())),
+        design=design,
+        formula=asked.formula,
+        tested=term_name(asked.tested),
+        columns=question.columns,
+        modelled=modelled,
+        blocks=question.settings.blocks,
+        axis=replace(axes[0], against=axes[1] if len(axes) > 1 else None),
+        sessions=cohort.sessions,
+        session_column=asked.session if cohort.sessions else None,
+        is_change=asked.is_change,
     )
 
 
@@ -246,13 +178,33 @@ def _blocks(table: Table, labels: Sequence[str], question: Question) -> np.ndarr
     return np.unique(blocks.values, return_inverse=True)[1]
 
 
-def _require_exchanges(design: Design, question: Question) -> None:
-    if design.blocks is None:
-        return
-    tested = design.matrix @ design.contrasts[0].weights.T
-    if all(
-        np.ptp(tested[design.blocks == block], axis=0).max() == 0 for block in set(design.blocks)
-    ):
+def _require_suited(design: Design, question: Question) -> None:
+    statistic, groups = design.statistic, len(design.membership)
+    if statistic != "t" and groups == 1:
+        raise UsageError(
+            f"--statistic {statistic} compares groups, and the tested term has none. Leave it out."
+        )
+    if statistic == "ranksum" and design.matrix.shape[1] > 2:
+        raise UsageError(
+            "--statistic ranksum compares two groups, with no other term in --model. For "
+            "covariates or more groups, give --statistic t or welch."
+        )
+    if not coverage(np.zeros((len(design.matrix), 1)), design).testable[0]:
+        raise BadDataError(
+            f"A group of '{term_name(question.tested)}' is too small for this model: it needs two "
+            "participants, and for --statistic welch more than it has terms of its own. Merge "
+            "levels, or use fewer terms."
+        )
+
+
+def _require_exchanges(design: Design, question: Question, modelled: list[str]) -> None:
+    blocks = question.settings.blocks
+    if blocks and design.flips and blocks not in modelled:
+        raise UsageError(
+            f"This test flips signs and exchanges no one, so --blocks cannot allow for '{blocks}'. "
+            f"Put C({blocks}) in --model instead; to test a change, multiply it by the session."
+        )
+    if blocks and not design.flips and not design.varies_within_blocks(design.contrasts[0]):
         raise BadDataError(
             f"'{term_name(question.tested)}' never varies within a level of "
             f"'{question.settings.blocks}', so the two cannot be told apart. Leave out --blocks."

@@ -114,7 +114,7 @@ def _process(job: Job, session: Session) -> None:
     values |= normalise.register(steps, files)
     normalise.carry_maps(steps, files, settings.maps.metrics)
     values["volumes_dropped"] = values["volumes_in"] - values["volumes_used"]
-    values = {name: float(values[name]) for name in qc.MEASURES}
+    values = {name: float(values[name]) for name in qc.MEASURES if name in values}
     steps.run(QC_ROW, str(files.source), values, [], lambda out: qc.write_row(out, files, values))
     steps.before_change = lambda: None
 

@@ -9,11 +9,13 @@ from bidsapp.inputs.gradient_files import read_gradients
 from bidsapp.inputs.nifti import open_nifti
 from bidsapp.inputs.scans import require_tensor_data
 from bidsapp.messages import Message
+from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.job import Request
-from bidsapp.workflows.model import design_study, read_question
+from bidsapp.workflows.model import design_study
 from bidsapp.workflows.participant import summary_of
 from bidsapp.workflows.preprocess import usable_runs
+from bidsapp.workflows.question import read_question
 
 
 def plan_participants(request: Request) -> None:
@@ -34,8 +36,9 @@ def plan_group(request: Request) -> None:
     settings = request.settings
     table = read_table(request)
     question = read_question(table, settings.model)
-    study = design_study(gather(request, table), question)
-    warn_of_doubts([member.files for member in study.members])
+    study = design_study(gather(request, table, question), question)
+    warn_of_doubts(study.scans)
+    check_balance(study)
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
     messages.inform(
         "plan",

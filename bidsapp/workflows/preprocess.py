@@ -20,9 +20,10 @@ from bidsapp.outputs.names import ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.scan import Scan
 from bidsapp.settings import Preprocessing
+from bidsapp.workflows.covariates import acquisition_facts
 from bidsapp.workflows.steps import Step, Steps
 
-STEP = Step("preprocessing", 1, qc.Values)
+STEP = Step("preprocessing", 2, qc.Values)
 METHODS = (
     "Runs of one phase-encoding direction were matched in brightness and joined, with no "
     "correction for motion, eddy currents or susceptibility. The brain was masked on the mean "
@@ -79,6 +80,7 @@ def _preprocess(
 
     stored = used[0].stored.affine
     sidecar = {"SkullStripped": False, "SourceHashes": hashes, "Parameters": asdict(settings)}
+    sidecar |= acquisition_facts(used[0], scan)
     out.scan(files.preprocessed, scan, stored, {**sidecar, "Methods": METHODS})
     out.image(files.mask, mask.reordered(stored), {"Type": "Brain"})
     _write_confounds(out, files, used, gains, scan, mask)

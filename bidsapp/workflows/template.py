@@ -17,6 +17,7 @@ from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import fit_affine
 from bidsapp.outputs.names import SPACE, ScanFiles, TemplateFiles
 from bidsapp.outputs.writer import Writer
+from bidsapp.source import Source
 from bidsapp.workflows import derivatives, standard_space, workers
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.steps import Step, Steps, digest
@@ -40,12 +41,13 @@ class CommonSpace:
     """The participants' mean FA on the standard grid, and the warp that brings each one there."""
 
     mean_fa: Path
-    warps: dict[str, Path]
+    warps: dict[Source, Path]
     methods: str
 
 
 def common_space(job: Job, scans: Sequence[ScanFiles], kind: str) -> CommonSpace:
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
+    scans = sorted(scans, key=lambda files: str(files.source))
     inputs = [path for files in scans for path in _inputs(files)]
     key = digest([kind, TEMPLATE.version, [(path.name, job.steps.sha256(path)) for path in inputs]])
     template = TemplateFiles(job.request.root, f"study{key[:10]}")
@@ -57,8 +59,8 @@ def common_space(job: Job, scans: Sequence[ScanFiles], kind: str) -> CommonSpace
         _write_mean(template.fa, scans, warps, out)
 
     job.steps.run(TEMPLATE, template.folder.name, {"template": kind}, inputs, build)
-    ids = [files.source.participant_id for files in scans]
-    return CommonSpace(template.fa, dict(zip(ids, warps, strict=True)), METHODS[kind])
+    sources = [files.source for files in scans]
+    return CommonSpace(template.fa, dict(zip(sources, warps, strict=True)), METHODS[kind])
 
 
 def _inputs(files: ScanFiles) -> list[Path]:
@@ -89,7 +91,7 @@ def _register_all(
         _write_mean, template.initial_fa, scans, [files.to_standard for files in scans]
     )
     job.steps.run(INITIAL, template.folder.name, {}, inputs, average)
-    items = [(files.source.participant_id, files) for files in scans]
+    items = [(str(files.source), files) for files in scans]
     memory = job.request.settings.resources.mem_mb
     with progress.task("Study template", len(scans)) as advance:
         for who, outcome in workers.side_by_side(

@@ -16,17 +16,17 @@ from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import smooth
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.outputs.findings import Findings
-from bidsapp.outputs.names import GroupFiles
+from bidsapp.outputs.names import GroupFiles, ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics, Vba
 from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.mapping import VoxelAnalysis
-from bidsapp.workflows.model import Member, Study
 from bidsapp.workflows.steps import Step
+from bidsapp.workflows.study import Member, Study
 from bidsapp.workflows.template import CommonSpace
 
-STEP = Step("vba", 1, Findings)
+STEP = Step("vba", 2, Findings)
 _LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
@@ -35,8 +35,8 @@ def analyse(job: Job, files: GroupFiles, study: Study, space: CommonSpace) -> Fi
     chosen = job.request.settings
     metrics = list(dict.fromkeys(chosen.maps.metrics))
     inputs = [space.mean_fa]
-    for member in study.members:
-        inputs += [space.warps[member.id], member.files.mask, *map(member.files.native, metrics)]
+    for scan in study.scans:
+        inputs += [space.warps[scan.source], scan.mask, *map(scan.native, metrics)]
     settings = (
         {"metrics": metrics, "the model": study.digest}
         | asdict(chosen.statistics)
@@ -71,9 +71,8 @@ def _analyse(
     tests, clusters = [], []
     for metric in metrics:
         data = np.empty((len(study.members), int(white.data.sum())), np.float32)
-        rows = threads.stream(
-            partial(_smoothed, space, white, metric, settings.fwhm), study.members
-        )
+        read = partial(_smoothed, space, white, metric, settings.fwhm)
+        rows = threads.stream(partial(study.value_of, read=read), study.members)
         with progress.task(f"Smoothing {metric.upper()}", len(data)) as advance:
             for index, row in enumerate(rows):
                 data[index] = row
@@ -95,11 +94,11 @@ def _analyse(
 
 
 def _smoothed(
-    space: CommonSpace, white: Image, metric: str, fwhm_mm: float, member: Member
+    space: CommonSpace, white: Image, metric: str, fwhm_mm: float, scan: ScanFiles
 ) -> Floats:
-    """One participant's row. Fluid, grey matter and what their scan lacks take no part."""
-    [native] = derivatives.read_maps(member.files, [metric])
-    values = sample(native, read_positions(space.warps[member.id]).data[white.data])
+    """One scan's values. Fluid, grey matter and what it lacks take no part."""
+    [native] = derivatives.read_maps(scan, [metric])
+    values = sample(native, read_positions(space.warps[scan.source]).data[white.data])
     cropped = white.part(bounding_box(white.data))
     return smooth(Image.filled(values, cropped, np.nan), fwhm_mm).data[cropped.data]
 

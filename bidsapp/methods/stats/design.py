@@ -58,6 +58,13 @@ class Design:
         groups = np.zeros(len(self.matrix)) if self.groups is None else self.groups
         return (np.unique(groups)[:, None] == groups).astype(np.float64)
 
+    def varies_within_blocks(self, contrast: Contrast) -> bool:
+        """If not, no exchange within the blocks changes what is tested."""
+        tested = self.matrix @ contrast.weights.T
+        blocks = np.zeros(len(tested)) if self.blocks is None else self.blocks
+        spread = max(np.ptp(tested[blocks == block], axis=0).max() for block in np.unique(blocks))
+        return bool(spread > 1e-9 * np.abs(tested).max())
+
     def basis(self, contrast: Contrast) -> tuple[Floats, float]:
         """Orthonormal columns that span the model: first the nuisance, last what is tested.
 

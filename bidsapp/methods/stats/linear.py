@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats, Ints
@@ -58,11 +58,15 @@ def two_sided_p(t: Floats, df: Floats | float) -> Floats:
 def eta_squared_interval(eta_squared: float, rank: int, df: float) -> tuple[float, float]:
     """From the noncentral F distributions that have the observed F in their tails."""
     f, tail = eta_squared / (1 - eta_squared) * df / rank, (1 - CONFIDENCE) / 2
-    low, high = (
-        special.ncfdtrinc(rank, df, below, f) if special.fdtr(rank, df, f) > below else 0.0
-        for below in (1 - tail, tail)
-    )
-    return float(low / (low + df + rank + 1)), float(high / (high + df + rank + 1))
+
+    def end(below: float) -> float:
+        def excess(share: float) -> float:
+            shift = share / (1 - share) * (df + rank + 1)
+            return float(np.nan_to_num(special.ncfdtr(rank, df, shift, f))) - below
+
+        return float(optimize.brentq(excess, 0, 1 - 1e-9)) if excess(0) > 0 else 0.0
+
+    return end(1 - tail), end(tail)
 
 
 def stored_p(p: Floats, tested: Bools) -> Floats:

@@ -119,12 +119,14 @@ class _Comparison:
 def _comparisons(name: str, variable: Factor | Floats) -> list[_Comparison]:
     if not isinstance(variable, Factor):
         return [
-            _Comparison(_label(name), f"with higher {name}", f"'s slope with {name}", np.ones(1))
+            _Comparison(
+                file_label(name), f"with higher {name}", f"'s slope with {name}", np.ones(1)
+            )
         ]
     levels, coding = variable.levels, variable.coding
     return [
         _Comparison(
-            f"{_label(levels[a])}Vs{_label(levels[b], capital=True)}",
+            pair_label(levels[a], levels[b]),
             f"in {levels[a]} than in {levels[b]}",
             f"'s difference ({levels[a]} − {levels[b]})",
             coding[a] - coding[b],
@@ -158,13 +160,17 @@ def _kronecker(vectors: Sequence[Floats]) -> Floats:
 
 
 def _joined(names: Sequence[str]) -> str:
-    return "By".join(_label(name, capital=place > 0) for place, name in enumerate(names))
+    return "By".join(file_label(name, capital=place > 0) for place, name in enumerate(names))
 
 
-def _label(text: str, capital: bool = False) -> str:
+def file_label(text: str, capital: bool = False) -> str:
     """Letters and digits alone, as a BIDS name needs."""
     label = re.sub("[^A-Za-z0-9]", "", text)[:40] or "x"
     return label[0].upper() + label[1:] if capital else label
+
+
+def pair_label(tested: str, baseline: str) -> str:
+    return f"{file_label(tested)}Vs{file_label(baseline, capital=True)}"
 
 
 def _named_apart(contrasts: list[Contrast]) -> tuple[Contrast, ...]:

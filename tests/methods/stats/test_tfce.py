@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from bidsapp.methods.stats import neighbourhood
+from bidsapp.methods.stats.clusters import Cluster, local_maxima
 from bidsapp.methods.stats.tfce import max_tfce, tfce
 
 
@@ -43,3 +44,19 @@ def test_components_match_scipy_and_keep_the_signs_apart():
     (positive, count), (negative, _) = ndimage.label(signs > 0), ndimage.label(signs < 0)
     expected = (positive + (negative + count) * (signs < 0)).ravel()
     assert len(set(zip(labels, expected, strict=True))) == len(set(expected)) == len(set(labels))
+
+
+def test_a_slice_has_eight_neighbours_and_chains_do_not_touch():
+    heights = np.random.default_rng(0).normal(size=(4, 9, 1)).astype(np.float32).astype(float)
+    in_plane = tfce(heights.ravel(), neighbourhood.plane(np.ones((4, 9), bool)))
+    np.testing.assert_allclose(in_plane, plain_tfce(heights, 3, 1).ravel(), rtol=1e-6)
+    apart = [plain_tfce(row[None], 1, 1) for row in heights]
+    along = tfce(heights.ravel(), neighbourhood.chains(4, 9))
+    np.testing.assert_allclose(along, np.ravel(apart), rtol=1e-6)
+
+
+def test_local_maxima_come_strongest_first_and_lie_apart():
+    heights = -np.array([3, 5, 4, 4.5, 3, 2, 1, 2, 4, 3])
+    points = np.outer(np.arange(10), [2, 0, 0])
+    found = local_maxima(Cluster(np.arange(10), 1), heights, neighbourhood.chains(1, 10), points)
+    assert found == [1, 8]

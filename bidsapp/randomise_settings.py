@@ -1,0 +1,78 @@
+"""The settings of voxtract randomise, whose flags are FSL's."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidsapp.errors import UsageError
+from bidsapp.options import number, option, path
+from bidsapp.settings import MAX_PERMUTATIONS
+
+_FILE = {"convert": path, "metavar": "FILE"}
+_THRESHOLD = {"convert": number(0.01, 1000), "metavar": "T"}
+
+
+@dataclass(frozen=True)
+class Randomise:
+    """The test"""
+
+    input: Path = option(None, "4-D NIfTI image, one volume for each scan.", spelt="-i", **_FILE)
+    output: Path = option(
+        None, "Start of the outputs' names.", spelt="-o", convert=path, metavar="ROOT"
+    )
+    mask: Path | None = option(None, "Mask. Default: the voxels that vary.", spelt="-m", **_FILE)
+    design: Path | None = option(None, "Design matrix, design.mat.", spelt="-d", **_FILE)
+    contrasts: Path | None = option(None, "t contrasts, design.con.", spelt="-t", **_FILE)
+    f_tests: Path | None = option(None, "F tests, design.fts.", spelt="-f", **_FILE)
+    blocks: Path | None = option(
+        None, "Exchange scans only within these blocks, design.grp.", spelt="-e", **_FILE
+    )
+    permutations: int = option(
+        5000,
+        "Relabellings to try; 0 for all.",
+        spelt="-n",
+        convert=number(0, MAX_PERMUTATIONS, whole=True),
+        metavar="N",
+    )
+    one_sample: bool = option(
+        False, "Flip signs. With no design, this tests the mean against 0.", spelt="-1"
+    )
+    demean: bool = option(False, "Remove the mean from the data and the design.", spelt="-D")
+    tfce: bool = option(False, "TFCE for volumes: H 2, E 0.5, 6 neighbours.", spelt="-T")
+    tfce_2d: bool = option(False, "TFCE for skeletons: H 2, E 1, 26 neighbours.", spelt="--T2")
+    voxelwise: bool = option(False, "Correct by the largest voxel statistic.", spelt="-x")
+    extent_t: float | None = option(
+        None, "Correct by the extent of clusters above this t.", spelt="-c", **_THRESHOLD
+    )
+    mass_t: float | None = option(
+        None, "Correct by the mass of clusters above this t.", spelt="-C", **_THRESHOLD
+    )
+    f_only: bool = option(False, "Leave out the t tests.", spelt="--fonly")
+    uncorrected: bool = option(
+        False, "Write uncorrected maps too, for -x, -T and --T2.", spelt="--uncorrp"
+    )
+    seed: int = option(
+        0, "Seed of the relabellings.", convert=number(0, 2**32, whole=True), metavar="N"
+    )
+    nprocs: int | None = option(
+        None,
+        "CPUs to use. Default: those that the job is allowed.",
+        convert=number(1, whole=True),
+        metavar="N",
+    )
+
+    def __post_init__(self) -> None:
+        by_voxel = self.voxelwise or self.tfce or self.tfce_2d
+        faults = {
+            "Give the 4-D image with -i, and the outputs' name with -o": not (
+                self.input and self.output
+            ),
+            "Give a design with -d and its contrasts with -t, or else -1": not (
+                (self.design and self.contrasts) or (self.one_sample and not self.design)
+            ),
+            "-D removes the mean that -1 would test. Give only one": self.demean
+            and self.one_sample,
+            "--fonly needs F tests. Give them with -f": self.f_only and not self.f_tests,
+            "--uncorrp needs -x, -T or --T2": self.uncorrected and not by_voxel,
+        }
+        if fault := next((text for text, found in faults.items() if found), None):
+            raise UsageError(f"{fault}. See voxtract randomise --help.")

@@ -1,0 +1,107 @@
+"""Before the test: whether the groups differ in anything else, and whether the model knows."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.arrays import Floats, Ints
+from bidsapp.inputs.participants import as_number
+from bidsapp.methods.stats import association
+from bidsapp.methods.stats.terms import Factor
+from bidsapp.outputs.findings import Balance
+from bidsapp.outputs.html import number, p_value
+from bidsapp.workflows.study import Study
+
+ALPHA = 0.05
+# Each trait, the names of its columns, and whether they hold numbers.
+_TRAITS = (
+    ("age", r"(.*[\W_])?age([\W_].*|at.*|y(ea)?rs?|months?)?", True),
+    ("sex", r"(.*[\W_])?(sex|gender)", False),
+    ("scanner", r"(.*[\W_])?(scanner|site|cent(re|er))(\W?_?(id|name|model))?", False),
+    ("protocol", r"protocol", False),
+    ("head motion", r"mean_fd|(head[\W_]?)?motion", True),
+)
+
+
+def check_balance(study: Study) -> list[Balance]:
+    """Compare the groups, or relate the tested number, to each trait. Warn of what is left out."""
+    if not study.axis.label:
+        return []
+    names, rows = list(study.members[0].cells), []
+    traits = [
+        (trait, name, numeric)
+        for trait, pattern, numeric in _TRAITS
+        for name in [n for n in names if re.fullmatch(pattern, n, re.IGNORECASE)] or [trait]
+    ]
+    if study.blocks and study.blocks not in [name for _, name, _ in traits]:
+        traits.append(("blocks", study.blocks, False))
+    for trait, name, numeric in traits:
+        if name != study.axis.label:
+            rows.append(_compare(study, trait, name, numeric))
+            if rows[-1].differs and not rows[-1].modelled:
+                _warn(study, rows[-1])
+    return rows
+
+
+def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
+    cells = [member.cells.get(name) for member in study.members]
+    numbers = [as_number(cell) if cell else None for cell in cells]
+    numeric = numeric and any(value is not None for value in numbers)  # else bands, as in 20-25
+    known = np.flatnonzero([value is not None for value in (numbers if numeric else cells)])
+    modelled = name in study.modelled
+    if not len(known):
+        return Balance(trait, name, {}, 0, None, False, modelled)
+
+    values = np.array([numbers[at] for at in known]) if numeric else _factor(cells, known)
+    positions, levels = np.array(study.axis.positions)[known], study.axis.levels
+    tested = Factor(levels, positions.astype(int)) if levels else positions
+    p = association.p_of(values, tested)
+    differs = p is not None and p < ALPHA
+    if isinstance(values, Factor) and isinstance(tested, Factor):
+        differs |= association.are_apart(values, tested)
+    if p is not None and len(known) == len(cells):  # as when a modelled site fixes the scanner
+        contrast = study.design.contrasts[0]
+        nuisance = study.design.basis(contrast)[0][:, : -len(contrast.weights)]
+        modelled |= association.is_spanned(values, nuisance)
+    groups = {level: positions == at for at, level in enumerate(levels)}
+    summaries = {
+        level: _summary(values, np.flatnonzero(own))
+        for level, own in (groups or {"all": np.ones(len(known), bool)}).items()
+    }
+    return Balance(trait, name, summaries, len(known), p, differs, modelled)
+
+
+def _factor(cells: Sequence[str | None], known: Ints) -> Factor:
+    texts = [cells[at] or "" for at in known]
+    _, first, codes = np.unique([text.casefold() for text in texts], True, True)
+    return Factor(tuple(texts[at] for at in first), codes)
+
+
+def _summary(values: Factor | Floats, own: Ints) -> str:
+    if not len(own):
+        return "n/a"
+    if isinstance(values, Factor):
+        counts = sorted(Counter(values.codes[own].tolist()).items())
+        return "; ".join(f"{values.levels[code]}: {count}" for code, count in counts)
+    spread = f" ± {number(float(values[own].std(ddof=1)), 4)}" if len(own) > 1 else ""
+    return number(float(values[own].mean()), 4) + spread
+
+
+def _warn(study: Study, row: Balance) -> None:
+    what = row.trait if row.column == row.trait else f"{row.trait} ('{row.column}')"
+    opening = "The groups differ in" if study.axis.levels else f"'{study.axis.label}' goes with"
+    facts = [f"{level} {text}" for level, text in row.summaries.items() if "±" in text]
+    facts = facts if study.axis.levels else []
+    if row.p is not None:
+        facts.append(f"p = {p_value(row.p)}" if row.p < ALPHA else "they have none in common")
+    term = row.column if row.column.isidentifier() else f"`{row.column}`"
+    term = term if any("±" in text for text in row.summaries.values()) else f"C({term})"
+    term += f" * {study.session_column}" if study.is_change else ""
+    messages.warn(
+        "imbalance",
+        f"{opening} {what} ({', '.join(facts)}), and the model leaves it out. A finding may "
+        f"come from that. If the groups overlap in it, add {term} to --model.",
+    )

@@ -1,0 +1,64 @@
+"""Columns that a model can use besides those of participants.tsv: facts about the scans."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import Any
+
+from bidsapp.inputs.files import read_json
+from bidsapp.inputs.participants import Table
+from bidsapp.inputs.scans import Acquisition
+from bidsapp.outputs import qc
+from bidsapp.outputs.names import ScanFiles, sidecar_of
+from bidsapp.scan import Scan
+
+_TEXTS = {"scanner": "Scanner", "protocol": "Protocol"}  # and their keys in the scan's sidecar
+MOTION = "mean_fd"
+
+
+def acquisition_facts(first: Acquisition, scan: Scan) -> dict[str, Any]:
+    """For the sidecar of the preprocessed scan. Like scans get like texts."""
+
+    def told(key: str, form: str = "{}") -> list[str]:
+        return [form.format(first.metadata[key])] if first.metadata.get(key) else []
+
+    def measured(key: str, form: str, scale: float = 1) -> list[str]:
+        value = first.metadata.get(key)
+        return [form.format(value * scale)] if isinstance(value, int | float) else []
+
+    scanner = told("Manufacturer") + told("ManufacturersModelName")
+    scanner += measured("MagneticFieldStrength", "{:.2g} T") + told("DeviceSerialNumber", "no. {}")
+    size = " × ".join(f"{mm:.2g}" for mm in sorted(scan.grid.voxel_mm))
+    shells = replace(scan.gradients, bvals=(scan.gradients.shells / 50).round() * 50).describe()
+    protocol = [f"{size} mm", shells, *measured("EchoTime", "TE {:.0f} ms", 1000)]
+    return {"Scanner": " ".join(scanner) or None, "Protocol": ", ".join(protocol)}
+
+
+def offered(table: Table) -> tuple[str, ...]:
+    """A column of the user's keeps its name."""
+    taken = {name.lower() for name in table.columns}
+    return tuple(name for name in (*_TEXTS, MOTION) if name not in taken)
+
+
+def with_facts(table: Table, scans: Mapping[str, Sequence[ScanFiles]]) -> Table:
+    """The rows of these participants, with the offered columns filled in."""
+    names, rows = offered(table), {}
+    for label, own in scans.items():
+        facts = _facts(own)
+        rows[label] = table.rows[label] | {name: facts[name] for name in names}
+    return replace(table, columns=table.columns + names, rows=rows)
+
+
+def texts_of(files: ScanFiles) -> dict[str, str | None]:
+    sidecar = read_json(sidecar_of(files.preprocessed))
+    return {name: sidecar.get(key) for name, key in _TEXTS.items()}
+
+
+def _facts(scans: Sequence[ScanFiles]) -> dict[str, str | None]:
+    texts = [texts_of(files) for files in scans]
+    facts = {
+        name: " / ".join(dict.fromkeys(filter(None, (own[name] for own in texts)))) or None
+        for name in _TEXTS
+    }
+    moves = [row[MOTION] for files in scans if MOTION in (row := qc.read_row(files.qc))]
+    return facts | {MOTION: f"{fmean(moves):.6g}" if len(moves) == len(scans) else None}

@@ -1,0 +1,95 @@
+"""A model as it was asked for, checked against the table's columns."""
+
+import re
+from dataclasses import dataclass, replace
+
+from bidsapp.errors import UsageError
+from bidsapp.inputs.formula import Variable, read_formula, require_lower_terms
+from bidsapp.inputs.participants import Table
+from bidsapp.methods.stats.terms import Term, term_name
+from bidsapp.settings import Model
+from bidsapp.workflows import covariates
+
+
+@dataclass(frozen=True)
+class Question:
+    """`session` is the name by which a formula means the session. It is not among `variables`."""
+
+    terms: list[Term]
+    tested: Term
+    variables: dict[str, Variable]
+    session: str
+    settings: Model
+
+    @property
+    def name(self) -> str:
+        return re.sub(r"\W+", "-", term_name(self.tested)).strip("-")[:100] or "model"
+
+    @property
+    def formula(self) -> str:
+        typed = {name: f"C({name})" for name, v in self.variables.items() if v.function == "C"}
+        return " + ".join(":".join(typed.get(n, n) for n in term) for term in self.terms[1:])
+
+    @property
+    def columns(self) -> list[str]:
+        blocks = [self.settings.blocks] if self.settings.blocks else []
+        return list(dict.fromkeys([v.column for v in self.variables.values()] + blocks))
+
+    @property
+    def is_repeated(self) -> bool:
+        return any(self.session in term for term in self.terms)
+
+    @property
+    def is_change(self) -> bool:
+        return self.session in self.tested
+
+    def between_people(self) -> "Question":
+        """The same question, of one value for each person.
+
+        A change keeps the terms that hold the session, for the others cancel within a person.
+        A mean of two sessions keeps the others.
+        """
+
+        def rest(term: Term) -> Term:
+            return tuple(name for name in term if name != self.session)
+
+        terms = [rest(term) for term in self.terms if (self.session in term) == self.is_change]
+        used = {name: v for name, v in self.variables.items() if any(name in t for t in terms)}
+        return replace(self, terms=terms, tested=rest(self.tested), variables=used)
+
+
+def read_question(table: Table, settings: Model) -> Question:
+    default = "group" if "group" in table.columns else None
+    default = default or next((name for name in table.columns if name.lower() == "group"), None)
+    if not (formula := settings.model or settings.test or default):
+        raise UsageError(
+            f"{table.path} has no group column, so say what to test, as in --model age. "
+            f"Its columns are: {', '.join(table.columns)}."
+        )
+    session = "session_id" if "session" in map(str.lower, table.columns) else "session"
+    if session in table.columns:
+        session = "scan_session"
+    table = replace(table, columns=(*table.columns, *covariates.offered(table), session))
+    if not settings.model:
+        formula = formula.replace(":", "*")
+    terms = read_formula(formula, table, "--model" if settings.model else "--test")
+    require_lower_terms(terms)
+    variables = {v.name: v for term in terms for v in term}
+    variables.pop(session, None)
+    if session in [v.column for v in variables.values()] or settings.blocks == session:
+        raise UsageError(f'Write {session} plainly in --model, as in "group * {session}".')
+    named = list(dict.fromkeys(tuple(v.name for v in term) for term in terms))
+    if settings.blocks:
+        table.require(settings.blocks, "--blocks")
+
+    if settings.test:
+        asked = [
+            {v.name for v in term} for term in read_formula(settings.test, table, "--test")[1:]
+        ]
+    else:
+        asked = [set(named[1])] if len(named) == 2 else [{default or ""}]
+    tested = [term for term in named[1:] if [set(term)] == asked]
+    if not tested:
+        terms_text = ", ".join(map(term_name, named[1:])) or "none"
+        raise UsageError(f"--test must name one term of the model. Its terms are: {terms_text}.")
+    return Question(named, tested[0], variables, session, settings)

@@ -1,0 +1,79 @@
+"""A group run's participants and their design, as the analyses take them."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bidsapp.arrays import Floats
+from bidsapp.methods.stats.design import Design
+from bidsapp.outputs import qc
+from bidsapp.outputs.group_figures import Axis
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.workflows.steps import digest
+
+
+@dataclass(frozen=True)
+class Member:
+    """One scan, or two with the baseline first. `group` joins the levels of the tested factors."""
+
+    scans: tuple[ScanFiles, ...]
+    cells: dict[str, str | None]
+    level: str
+    group: str
+    qc: tuple[qc.Values, ...]
+
+    @property
+    def id(self) -> str:
+        return self.scans[0].source.participant_id
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The design's rows are the members, in the order of their IDs.
+
+    With two `sessions`, a member's value is their change if `is_change`, and else their mean.
+    """
+
+    members: list[Member]
+    left_out: dict[str, str]
+    design: Design
+    formula: str
+    tested: str
+    columns: list[str]
+    modelled: list[str]  # the columns that the design allows for
+    blocks: str | None
+    axis: Axis
+    sessions: tuple[str, ...]
+    session_column: str | None
+    is_change: bool
+
+    @property
+    def scans(self) -> list[ScanFiles]:
+        return [files for member in self.members for files in member.scans]
+
+    def value_of(self, member: Member, read: Callable[[ScanFiles], Floats]) -> Floats:
+        """A member's row of the matrix, from what `read` gives for each of their scans."""
+        first, *others = map(read, member.scans)
+        if not others:
+            return first
+        return others[0] - first if self.is_change else (others[0] + first) / 2
+
+    @property
+    def reference(self) -> str | None:
+        if self.axis.levels:
+            return self.axis.levels[0]
+        return None if self.axis.label else self.sessions[0]
+
+    @property
+    def digest(self) -> str:
+        design = self.design
+        contrasts = [(c.name, c.positive, c.aspect, c.weights.tolist()) for c in design.contrasts]
+        blocks = None if design.blocks is None else design.blocks.tolist()
+        scans = [str(files.source) for files in self.scans]
+        model = [self.formula, design.statistic, design.matrix.tolist(), contrasts, blocks]
+        return digest([scans, *model, self.axis])
+
+    @property
+    def group_sizes(self) -> str:
+        sizes = Counter(member.level for member in self.members)
+        return ", ".join(f"{level}: {sizes[level]}" for level in self.axis.levels)
