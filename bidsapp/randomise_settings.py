@@ -38,7 +38,9 @@ class Randomise:
     )
     demean: bool = option(False, "Remove the mean from the data and the design.", spelt="-D")
     tfce: bool = option(False, "TFCE for volumes: H 2, E 0.5, 6 neighbours.", spelt="-T")
-    tfce_2d: bool = option(False, "TFCE for skeletons: H 2, E 1, 26 neighbours.", spelt="--T2")
+    tfce_2d: bool = option(
+        False, "TFCE for skeletons: H 2, E 1, 26 neighbours. It wins over -T.", spelt="--T2"
+    )
     voxelwise: bool = option(False, "Correct by the largest voxel statistic.", spelt="-x")
     extent_t: float | None = option(
         None, "Correct by the extent of clusters above this t.", spelt="-c", **_THRESHOLD

@@ -2,6 +2,7 @@
 
 from bidsapp import options, threads
 from bidsapp.cli.parsers import Parser
+from bidsapp.errors import UsageError
 from bidsapp.randomise_settings import Randomise
 
 _ABOUT = """\
@@ -12,7 +13,11 @@ As there, and unlike the rest of voxtract, tests are one-sided and maps hold 1 -
 def main(arguments: list[str]) -> None:
     parser = Parser("voxtract randomise", "-i IMAGE -o ROOT -d MAT -t CON [flags]", _ABOUT)
     parser.add_section(Randomise)
-    settings = options.build(Randomise, parser.values(arguments))
+    given, unknown = parser.parse_known_args(arguments)
+    if unknown:  # likelier one of FSL's other flags than a slip, so nothing is suggested
+        flags = " ".join(item.flag for item in options.options_of(Randomise))
+        raise UsageError(f"voxtract randomise does not have '{unknown[0]}'. It has: {flags}.")
+    settings = options.build(Randomise, vars(given))
 
     from bidsapp.cli.console import showing
     from bidsapp.workflows.randomise import randomise

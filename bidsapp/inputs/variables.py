@@ -13,7 +13,7 @@ from bidsapp.errors import BadDataError
 from bidsapp.inputs.formula import Variable
 from bidsapp.inputs.participants import Table, as_number
 
-_CODES_FOR_MISSING = (-9999, -999, -99, 999, 9999)
+CODES_FOR_MISSING = (-9999, -999, -99, 999, 9999)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def read_variable(
             "Write the numbers with a decimal point and no other mark."
         )
     for label, number in zip(labels, numbers, strict=True):
-        if number in _CODES_FOR_MISSING:
+        if number in CODES_FOR_MISSING:
             messages.warn(
                 "odd-value",
                 f"'{column}' is {number:g}, and was used so. If that means missing, write n/a.",

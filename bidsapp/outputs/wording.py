@@ -64,7 +64,8 @@ def _nothing_found(tests: Sequence[Test]) -> list[str]:
     floor = min(test.smallest_attainable_p for test in tests)
     if floor > best.alpha and best.inference not in P_NAMES:
         sentences.append(
-            f"Nothing could have been significant: with {best.permutations:,} relabellings, "
+            f"Nothing could have been significant: with these settings and "
+            f"{best.permutations:,} relabellings, "
             f"the smallest attainable p is {p_value(floor)}."
         )
     return sentences

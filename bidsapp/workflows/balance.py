@@ -9,6 +9,7 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.arrays import Floats, Ints
 from bidsapp.inputs.participants import as_number
+from bidsapp.inputs.variables import CODES_FOR_MISSING
 from bidsapp.methods.stats import association
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.outputs.findings import Balance
@@ -16,11 +17,13 @@ from bidsapp.outputs.html import number, p_value
 from bidsapp.workflows.study import Study
 
 ALPHA = 0.05
+_SEXES = {"male": "M", "man": "M", "female": "F", "woman": "F"}
 # Each trait, the names of its columns, and whether they hold numbers.
 _TRAITS = (
     ("age", r"(.*[\W_])?age([\W_].*|at.*|y(ea)?rs?|months?)?", True),
     ("sex", r"(.*[\W_])?(sex|gender)", False),
-    ("scanner", r"(.*[\W_])?(scanner|site|cent(re|er))(\W?_?(id|name|model))?", False),
+    ("site", r"(.*[\W_])?(site|cent(re|er))([\W_]?(id|name))?", False),
+    ("scanner", r"(.*[\W_])?scanner([\W_]?(id|name|model))?", False),
     ("protocol", r"protocol", False),
     ("head motion", r"mean_fd|(head[\W_]?)?motion", True),
 )
@@ -35,6 +38,7 @@ def check_balance(study: Study) -> list[Balance]:
         (trait, name, numeric)
         for trait, pattern, numeric in _TRAITS
         for name in [n for n in names if re.fullmatch(pattern, n, re.IGNORECASE)] or [trait]
+        if name != "site" or name in names
     ]
     if study.blocks and study.blocks not in [name for _, name, _ in traits]:
         traits.append(("blocks", study.blocks, False))
@@ -48,7 +52,15 @@ def check_balance(study: Study) -> list[Balance]:
 
 def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
     cells = [member.cells.get(name) for member in study.members]
+    if trait == "sex":
+        cells = [cell and _SEXES.get(cell.lower(), cell) for cell in cells]
     numbers = [as_number(cell) if cell else None for cell in cells]
+    if numeric and (codes := [value for value in numbers if value in CODES_FOR_MISSING]):
+        messages.warn(
+            "odd-value",
+            f"To compare the groups, {codes[0]:g} in '{name}' was taken as missing. Write n/a.",
+        )
+        numbers = [None if value in codes else value for value in numbers]
     numeric = numeric and any(value is not None for value in numbers)  # else bands, as in 20-25
     known = np.flatnonzero([value is not None for value in (numbers if numeric else cells)])
     modelled = name in study.modelled
@@ -67,6 +79,8 @@ def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
         nuisance = study.design.basis(contrast)[0][:, : -len(contrast.weights)]
         modelled |= association.is_spanned(values, nuisance)
     groups = {level: positions == at for at, level in enumerate(levels)}
+    if lacking := [level for level, own in groups.items() if not own.any()]:
+        messages.inform("not-compared", f"No one in {', '.join(lacking)} has a value of '{name}'.")
     summaries = {
         level: _summary(values, np.flatnonzero(own))
         for level, own in (groups or {"all": np.ones(len(known), bool)}).items()
@@ -85,7 +99,7 @@ def _summary(values: Factor | Floats, own: Ints) -> str:
         return "n/a"
     if isinstance(values, Factor):
         counts = sorted(Counter(values.codes[own].tolist()).items())
-        return "; ".join(f"{values.levels[code]}: {count}" for code, count in counts)
+        return "; ".join(f"{values.levels[code]} (n = {count})" for code, count in counts)
     spread = f" ± {number(float(values[own].std(ddof=1)), 4)}" if len(own) > 1 else ""
     return number(float(values[own].mean()), 4) + spread
 
@@ -96,12 +110,12 @@ def _warn(study: Study, row: Balance) -> None:
     facts = [f"{level} {text}" for level, text in row.summaries.items() if "±" in text]
     facts = facts if study.axis.levels else []
     if row.p is not None:
-        facts.append(f"p = {p_value(row.p)}" if row.p < ALPHA else "they have none in common")
+        facts.append(f"p = {p_value(row.p)}" if row.p < ALPHA else "no value is in two groups")
     term = row.column if row.column.isidentifier() else f"`{row.column}`"
     term = term if any("±" in text for text in row.summaries.values()) else f"C({term})"
     term += f" * {study.session_column}" if study.is_change else ""
     messages.warn(
         "imbalance",
-        f"{opening} {what} ({', '.join(facts)}), and the model leaves it out. A finding may "
+        f"{opening} {what} ({', '.join(facts)}), and the test does not allow for it. A finding may "
         f"come from that. If the groups overlap in it, add {term} to --model.",
     )

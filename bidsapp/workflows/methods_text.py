@@ -25,7 +25,7 @@ def describe_test(
     study: Study, chosen: Statistics, neighbourhood: Neighbourhood, test: Test
 ) -> str:
     design = study.design
-    model = _MODELS[design.statistic].format(formula=study.formula, tested=study.tested)
+    model = _MODELS[design.statistic].format(formula=study.fitted, tested=study.tested)
     if study.sessions:
         first, second = (f"ses-{label}" for label in study.sessions)
         value = f"change from {first} to" if study.is_change else f"mean of {first} and"

@@ -13,8 +13,8 @@ from bidsapp.errors import BadDataError, UsageError, suggestion
 from bidsapp.inputs.formula import Variable
 from bidsapp.inputs.participants import Table, as_number
 from bidsapp.inputs.variables import Levels, read_variable
-from bidsapp.methods.stats.coverage import coverage
-from bidsapp.methods.stats.design import Design
+from bidsapp.methods.stats.coverage import MIN_PER_GROUP, coverage
+from bidsapp.methods.stats.design import CROWDED, OVERCROWDED, Design
 from bidsapp.methods.stats.terms import Factor, build_design, term_name
 from bidsapp.outputs import qc
 from bidsapp.outputs.group_figures import Axis
@@ -70,6 +70,12 @@ def design_study(cohort: Cohort, asked: Question) -> Study:
     _require_suited(design, question)
     _require_exchanges(design, question, modelled)
     if cohort.sessions:
+        if idle := [name for name in asked.variables if name not in question.variables]:
+            messages.warn(
+                "not-fitted",
+                f"Not fitted, as it cancels in each person's change: {', '.join(idle)}. To allow "
+                f"for a term's bearing on the change, multiply it by {asked.session} in --model.",
+            )
         how = cohort.sessions, asked.is_change, not question.tested
         design = replace(
             design, contrasts=tuple(sessions.reworded(c, *how) for c in design.contrasts)
@@ -92,6 +98,7 @@ def design_study(cohort: Cohort, asked: Question) -> Study:
         left_out=dict(sorted(left_out.items())),
         design=design,
         formula=asked.formula,
+        fitted=replace(asked, terms=[(), *filter(None, asked.fitted_terms)]).formula,
         tested=term_name(asked.tested),
         columns=question.columns,
         modelled=modelled,
@@ -189,11 +196,28 @@ def _require_suited(design: Design, question: Question) -> None:
             "--statistic ranksum compares two groups, with no other term in --model. For "
             "covariates or more groups, give --statistic t or welch."
         )
+    tested = term_name(question.tested)
+    if design.membership.sum(axis=1).min() < MIN_PER_GROUP:
+        raise BadDataError(
+            f"One combination of the levels of '{tested}' holds a single participant, which cannot "
+            "be tested. Merge levels, or test another term."
+        )
+    if design.crowding > OVERCROWDED:
+        raise UsageError(
+            f"This test flips signs, and its p values would not hold with "
+            f"{design.matrix.shape[1]} columns for {len(design.matrix)} participants. Use fewer "
+            f"terms in --model{', or --statistic t' if statistic == 'welch' else ''}."
+        )
+    if design.crowding > CROWDED:
+        messages.warn(
+            "crowded-model",
+            "This test flips signs, and has many covariates for so few participants. Its true "
+            "error rate may be up to twice the stated one.",
+        )
     if not coverage(np.zeros((len(design.matrix), 1)), design).testable[0]:
         raise BadDataError(
-            f"A group of '{term_name(question.tested)}' is too small for this model: it needs two "
-            "participants, and for --statistic welch more than it has terms of its own. Merge "
-            "levels, or use fewer terms."
+            f"The model fits a group of '{tested}' almost exactly, so --statistic welch cannot "
+            "tell its variance. Use fewer terms, or --statistic t."
         )
 
 
@@ -204,6 +228,8 @@ def _require_exchanges(design: Design, question: Question, modelled: list[str]) 
             f"This test flips signs and exchanges no one, so --blocks cannot allow for '{blocks}'. "
             f"Put C({blocks}) in --model instead; to test a change, multiply it by the session."
         )
+    if blocks and design.flips:
+        messages.inform("blocks-unused", "This test flips signs, so --blocks has no effect.")
     if blocks and not design.flips and not design.varies_within_blocks(design.contrasts[0]):
         raise BadDataError(
             f"'{term_name(question.tested)}' never varies within a level of "

@@ -43,17 +43,18 @@ class Question:
     def is_change(self) -> bool:
         return self.session in self.tested
 
-    def between_people(self) -> "Question":
-        """The same question, of one value for each person.
+    @property
+    def fitted_terms(self) -> list[Term]:
+        """For a change, those that hold the session: the others cancel. For a mean, the others."""
+        return [term for term in self.terms if (self.session in term) == self.is_change]
 
-        A change keeps the terms that hold the session, for the others cancel within a person.
-        A mean of two sessions keeps the others.
-        """
+    def between_people(self) -> "Question":
+        """The same question, of one value for each person."""
 
         def rest(term: Term) -> Term:
             return tuple(name for name in term if name != self.session)
 
-        terms = [rest(term) for term in self.terms if (self.session in term) == self.is_change]
+        terms = [rest(term) for term in self.fitted_terms]
         used = {name: v for name, v in self.variables.items() if any(name in t for t in terms)}
         return replace(self, terms=terms, tested=rest(self.tested), variables=used)
 

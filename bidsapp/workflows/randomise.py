@@ -1,5 +1,6 @@
 """A permutation test of FSL's files, with the flags, conventions and output names of randomise."""
 
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from bidsapp.inputs.files import sha256_of
 from bidsapp.inputs.nifti import NiftiFile, open_nifti, read_mask
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.methods.stats import neighbourhood
-from bidsapp.methods.stats.design import Contrast, Design
+from bidsapp.methods.stats.design import CROWDED, Contrast, Design
 from bidsapp.methods.stats.explicit import explicit_design, holds_mean
 from bidsapp.methods.stats.one_sided import infer_one_sided
 from bidsapp.methods.stats.relabelling import count_distinct, relabellings
@@ -42,6 +43,7 @@ def randomise(asked: Randomise) -> list[Path]:
             messages.warn("no-inference", "No p values were asked for. Add -T, --T2, -x, -c or -C.")
         for design in designs:
             _test(asked, data, design, scorers, mask, file, out)
+        _warn_of_leftovers(asked.output, out.written)
 
     inputs = [file.path, asked.design, asked.contrasts, asked.f_tests, asked.blocks]
     inputs.append(asked.mask and fsl.image_path(asked.mask))
@@ -55,6 +57,16 @@ def randomise(asked: Randomise) -> list[Path]:
     }
     out.json(Path(f"{asked.output}_record.json"), record)
     return out.written
+
+
+def _warn_of_leftovers(root: Path, written: list[Path]) -> None:
+    own = re.escape(root.name) + r"(_(vox|tfce|cluster[em])_(corr)?p)?_[tf]stat\d+\.nii\.gz"
+    old = sorted(p for p in root.parent.iterdir() if re.fullmatch(own, p.name) and p not in written)
+    if old:
+        messages.warn(
+            "leftovers",
+            f"{len(old)} maps with this -o are from an earlier run, such as {old[0].name}.",
+        )
 
 
 def _designs(asked: Randomise, file: NiftiFile) -> list[Design]:
@@ -122,10 +134,17 @@ def _checked(design: Design | None, name: str, asked: Randomise) -> Design:
             f"{name} flips the sign of each volume alone, so -e has no effect. If a block is one "
             "person's scans, average them first.",
         )
+    if design.crowding > CROWDED:
+        messages.warn(
+            "crowded-model",
+            f"{name} flips signs, and the design has many columns for so few volumes, so its p "
+            "values may be too small. For pairs, give their differences, or else -e without -1.",
+        )
     if not design.flips and not design.varies_within_blocks(design.contrasts[0]):
         raise BadDataError(
             f"What {name} tests never varies within a block of {asked.blocks}, so no permutation "
-            "could change it. Blocks are not the groups to compare: leave out -e."
+            "could change it. If a block is one person's scans, average them first. If the blocks "
+            "are the groups to compare, leave out -e."
         )
     if not asked.permutations and count_distinct(design) > MAX_PERMUTATIONS:
         raise UsageError(

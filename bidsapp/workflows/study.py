@@ -38,6 +38,7 @@ class Study:
     left_out: dict[str, str]
     design: Design
     formula: str
+    fitted: str  # the formula, less what cancels between two sessions
     tested: str
     columns: list[str]
     modelled: list[str]  # the columns that the design allows for

@@ -87,7 +87,8 @@ def _analyse(
         "For the voxel-based analysis, maps were resampled to 2 mm and smoothed by "
         f"{settings.fwhm:g} mm (full width at half maximum) within white matter, taken as a mean "
         f"FA above {settings.white_matter_fa:g} where the atlases allow for it. Each voxel was "
-        "tested among the participants whose scans covered it, if they were over half. "
+        "tested among the participants whose scans covered it, if they left at least half "
+        "of the degrees of freedom. "
         f"{analysis.methods(tests[0])}"
     )
     return Findings("Voxel-based analysis", methods, tuple(tests), tuple(clusters))

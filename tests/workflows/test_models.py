@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bidsapp.errors import UsageError
 from bidsapp.inputs.participants import Table
 from bidsapp.outputs import qc
 from bidsapp.settings import Model
@@ -19,7 +20,7 @@ from tests.support import load, query, read_tsv, value_at
 from tests.workflows.test_group import QUICK, TRUTH, edit_table, statmap
 
 
-def thesis(tmp_path, **model):
+def thesis(tmp_path, first_age=None, **model):
     """24 + 24 people, with the ages of the thesis's groups."""
     spread = stats.zscore(np.arange(24.0), ddof=1)
     ages = [*(43.21 + 10.98 * spread), *(52.21 + 13.56 * spread)]
@@ -27,12 +28,14 @@ def thesis(tmp_path, **model):
         f"{n:02}": {
             "group": "control" if n < 24 else "injured",
             "Age": f"{age:.6f}",
-            "gender": "FM"[n % 2],
+            "gender": (("F", "M") if n < 24 else ("female", "male"))[n % 2],
+            "pair": str(n % 24),
             "site": "north" if n < 20 or n > 43 else "south",
             "scanner": "Trio" if n < 20 or n > 43 else "Skyra",
         }
         for n, age in enumerate(ages)
     }
+    rows["00"]["Age"] = first_age or rows["00"]["Age"]
     table = Table(tmp_path / "participants.tsv", tuple(rows["00"]), rows)
     cohort = Cohort(table, dict.fromkeys(rows, ()), {}, ())
     study = design_study(cohort, read_question(table, Model(**model)))
@@ -45,6 +48,16 @@ def test_the_age_difference_of_the_thesis_is_caught(tmp_path, said):
     assert rows["Age"].p == pytest.approx(0.015, rel=0.02) and not rows["gender"].differs
     warned = [message.text for message in said if message.code == "imbalance"]
     assert len(warned) == 3 and "p = 0.015" in warned[0] and "add Age to --model" in warned[0]
+
+
+def test_a_code_for_missing_hides_no_difference(tmp_path):
+    age = thesis(tmp_path, first_age="999")["Age"]
+    assert age.differs and age.n == 47
+
+
+def test_signs_are_not_flipped_among_matched_pairs(tmp_path):
+    with pytest.raises(UsageError, match="or --statistic t"):
+        thesis(tmp_path, model="group + C(pair)", blocks="pair", statistic="welch")
 
 
 def test_what_the_model_covers_raises_no_warning(tmp_path, said):
@@ -116,9 +129,12 @@ def paired(copy):
 
 def test_two_sessions_are_tested_as_each_persons_change(paired):
     flags = ("--template", "standard", "--metrics", "fa", "--alpha", "0.125")
-    assert paired.run("group", "--model", "session", *flags) == 0
+    assert paired.run("group", "--model", "session + group", "--test", "session", *flags) == 0
     page = html.unescape((paired.out / "group/session/report.html").read_text())
     assert "FA is lower in ses-post than in ses-pre" in page and "all 16 sign flips" in page
+    assert (
+        "A linear model (session) was" in page and "cancels in each person's change: group" in page
+    )
     [test] = query(paired.out, "from tests where name = 'session'")
     assert (test["contrast"], test["n"], test["df"]) == ("postVsPre", 4, 3)
     change = load(statmap(paired, "effect", "session", "postVsPre"))

@@ -6,6 +6,10 @@ import numpy as np
 
 from bidsapp.arrays import Floats, Ints
 
+# Flipping signs treats residuals as independent, which they are not after many covariates.
+# In simulation, the error rate of 0.05 came to 0.1 at a crowding of 1/4, and to 0.46 at 1/2.
+CROWDED, OVERCROWDED = 1 / 6, 1 / 4
+
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
@@ -51,6 +55,13 @@ class Design:
     def flips(self) -> bool:
         """People whose variances differ cannot be exchanged, but their signs can be flipped."""
         return self.flip_signs or self.statistic == "welch"
+
+    @property
+    def crowding(self) -> float:
+        """Untested columns besides the intercept, for each participant; 0 if no signs flip."""
+        size, columns = self.matrix.shape
+        untested = columns - len(self.contrasts[0].weights) - (not self.flip_signs)
+        return untested / size if self.flips else 0.0
 
     @property
     def membership(self) -> Floats:
