@@ -63,18 +63,16 @@ class Randomise:
     )
 
     def __post_init__(self) -> None:
-        by_voxel = self.voxelwise or self.tfce or self.tfce_2d
-        faults = {
-            "Give the 4-D image with -i, and the outputs' name with -o": not (
-                self.input and self.output
-            ),
-            "Give a design with -d and its contrasts with -t, or else -1": not (
-                (self.design and self.contrasts) or (self.one_sample and not self.design)
-            ),
-            "-D removes the mean that -1 would test. Give only one": self.demean
-            and self.one_sample,
-            "--fonly needs F tests. Give them with -f": self.f_only and not self.f_tests,
-            "--uncorrp needs -x, -T or --T2": self.uncorrected and not by_voxel,
-        }
-        if fault := next((text for text, found in faults.items() if found), None):
-            raise UsageError(f"{fault}. See voxtract randomise --help.")
+        if not (self.input and self.output):
+            fault = "Give the 4-D image with -i, and the outputs' name with -o"
+        elif not (self.contrasts if self.design else self.one_sample):
+            fault = "Give a design with -d and its contrasts with -t, or else -1"
+        elif self.demean and self.one_sample:
+            fault = "-D removes the mean that -1 would test. Give only one"
+        elif self.f_only and not self.f_tests:
+            fault = "--fonly needs F tests. Give them with -f"
+        elif self.uncorrected and not (self.voxelwise or self.tfce or self.tfce_2d):
+            fault = "--uncorrp needs -x, -T or --T2"
+        else:
+            return
+        raise UsageError(f"{fault}. See voxtract randomise --help.")

@@ -75,9 +75,7 @@ def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
     if isinstance(values, Factor) and isinstance(tested, Factor):
         differs |= association.are_apart(values, tested)
     if p is not None and len(known) == len(cells):  # as when a modelled site fixes the scanner
-        contrast = study.design.contrasts[0]
-        nuisance = study.design.basis(contrast)[0][:, : -len(contrast.weights)]
-        modelled |= association.is_spanned(values, nuisance)
+        modelled |= association.is_spanned(values, study.design.nuisance(study.design.contrasts[0]))
     groups = {level: positions == at for at, level in enumerate(levels)}
     if lacking := [level for level, own in groups.items() if not own.any()]:
         messages.inform("not-compared", f"No one in {', '.join(lacking)} has a value of '{name}'.")

@@ -16,6 +16,7 @@ from bidsapp.workflows import covariates, derivatives
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.question import Question
 from bidsapp.workflows.sessions import order_pair
+from bidsapp.workflows.study import Member
 
 
 @dataclass(frozen=True)
@@ -126,11 +127,11 @@ def leave_out(left_out: dict[str, str], label: str, why: str) -> None:
     messages.warn("left-out", f"Left out: {why[0].lower()}{why[1:]}", f"sub-{label}")
 
 
-def warn_of_doubts(scans: list[ScanFiles]) -> None:
+def warn_of_doubts(members: list[Member]) -> None:
     """Say before the statistics whose QC is flagged. Only the user leaves anyone out for it."""
     by_settings, by_shell = defaultdict(list), defaultdict(list)
-    for files in scans:
-        who, values = files.source.participant_id, qc.read_row(files.qc)
+    for files, values in (pair for m in members for pair in zip(m.scans, m.qc, strict=True)):
+        who = files.source.participant_id
         by_settings[derivatives.settings_of(files)].append(str(files.source))
         by_shell[f"b {round(values.get('max_b', 0), -2):g}"].append(str(files.source))
         if flagged := qc.flagged(values):

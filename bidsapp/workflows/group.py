@@ -35,7 +35,7 @@ def run_group(request: Request) -> list[Path]:
         job.resolve(
             name=files.name, model=study.formula, test=study.tested, reference=study.reference
         )
-        warn_of_doubts(study.scans)
+        warn_of_doubts(study.members)
         balance = check_balance(study)
         if settings.statistics.inference == "uncorrected":
             messages.warn(

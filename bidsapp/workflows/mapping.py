@@ -100,13 +100,14 @@ class VoxelAnalysis:
         self, metric: str, data: Floats, result: ContrastResult, out: Writer
     ) -> list[Cluster]:
         points, found = self.mask.grid.points(self.mask.data), []
-        estimates, intervals = result.estimates, np.transpose(result.estimates.interval())
+        estimates = result.estimates
         for cluster in clustering.find_clusters(result, self.neighbourhood):
             at, peak = cluster.locations, points[cluster.peak]
             means = clustering.participant_means(data, at)
             statistic = float(estimates.statistic[cluster.peak])
             centre = np.average(points[at], axis=0, weights=np.abs(result.heights[at])).tolist()
-            effect, (low, high) = float(estimates.effect[cluster.peak]), intervals[cluster.peak]
+            effect = float(estimates.effect[cluster.peak])
+            low, high = map(float, estimates.interval(cluster.peak))
             if result.contrast.is_f and self.study.design.statistic == "t":
                 rank = len(result.contrast.weights)
                 low, high = eta_squared_interval(effect, rank, estimates.df[cluster.peak])

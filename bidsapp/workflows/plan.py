@@ -37,7 +37,7 @@ def plan_group(request: Request) -> None:
     table = read_table(request)
     question = read_question(table, settings.model)
     study = design_study(gather(request, table, question), question)
-    warn_of_doubts(study.scans)
+    warn_of_doubts(study.members)
     check_balance(study)
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
     messages.inform(

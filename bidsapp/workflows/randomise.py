@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -128,7 +129,7 @@ def _checked(design: Design | None, name: str, asked: Randomise) -> Design:
             "independent columns. Give a 4-D image with one volume for each scan, or fewer columns."
         )
     design = replace(design, flip_signs=design.flip_signs or asked.one_sample)
-    if design.flips and design.blocks is not None and len(set(design.blocks)) > 1:
+    if design.flips and len(design.exchangeable) > 1:
         messages.warn(
             "blocks-unused",
             f"{name} flips the sign of each volume alone, so -e has no effect. If a block is one "
@@ -179,17 +180,17 @@ def _mask(asked: Randomise, file: NiftiFile) -> Image:
 
 def _scorers(asked: Randomise, mask: Image) -> dict[str, Scorer]:
     """By their part of an output's name. FSL's clusters have 26 neighbours."""
-    touching, scorers = neighbourhood.skeleton(mask.data), {}
+    touching, scorers = cache(lambda: neighbourhood.skeleton(mask.data)), {}
     if asked.voxelwise:
-        scorers["vox"] = Scorer("voxel", touching)
-    if asked.tfce or asked.tfce_2d:
-        scorers["tfce"] = Scorer(
-            "tfce", touching if asked.tfce_2d else neighbourhood.volume(mask.data)
-        )
+        scorers["vox"] = Scorer("voxel", neighbourhood.unconnected(int(mask.data.sum())))
+    if asked.tfce_2d:
+        scorers["tfce"] = Scorer("tfce", touching())
+    elif asked.tfce:
+        scorers["tfce"] = Scorer("tfce", neighbourhood.volume(mask.data))
     if asked.extent_t is not None:
-        scorers["clustere"] = Scorer("cluster-extent", touching, asked.extent_t)
+        scorers["clustere"] = Scorer("cluster-extent", touching(), asked.extent_t)
     if asked.mass_t is not None:
-        scorers["clusterm"] = Scorer("cluster-mass", touching, asked.mass_t)
+        scorers["clusterm"] = Scorer("cluster-mass", touching(), asked.mass_t)
     return {name: replace(scorer, two_sided=False) for name, scorer in scorers.items()}
 
 

@@ -69,11 +69,16 @@ class Design:
         groups = np.zeros(len(self.matrix)) if self.groups is None else self.groups
         return (np.unique(groups)[:, None] == groups).astype(np.float64)
 
+    @property
+    def exchangeable(self) -> list[Ints]:
+        """The participants of each block. With no blocks, everyone is in one."""
+        labels = np.zeros(len(self.matrix), int) if self.blocks is None else self.blocks
+        return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())]
+
     def varies_within_blocks(self, contrast: Contrast) -> bool:
         """If not, no exchange within the blocks changes what is tested."""
         tested = self.matrix @ contrast.weights.T
-        blocks = np.zeros(len(tested)) if self.blocks is None else self.blocks
-        spread = max(np.ptp(tested[blocks == block], axis=0).max() for block in np.unique(blocks))
+        spread = max(np.ptp(tested[block], axis=0).max() for block in self.exchangeable)
         return bool(spread > 1e-9 * np.abs(tested).max())
 
     def basis(self, contrast: Contrast) -> tuple[Floats, float]:
@@ -86,3 +91,7 @@ class Design:
         untested = directions[:, : weights.shape[1] - len(weights)]
         basis, upper = np.linalg.qr(self.matrix @ np.hstack([untested, np.linalg.pinv(weights)]))
         return basis * np.sign(np.diag(upper)), float(1 / abs(upper[-1, -1]))
+
+    def nuisance(self, contrast: Contrast) -> Floats:
+        """The columns of `basis` that are not tested."""
+        return self.basis(contrast)[0][:, : -len(contrast.weights)]

@@ -33,8 +33,7 @@ def explicit_design(
     weights = weights / np.linalg.norm(weights, axis=1, keepdims=True)
     reduced = Contrast(contrast.name, weights, unsigned=contrast.unsigned)
     design = Design(matrix[:, kept], tuple(map(str, kept)), (reduced,), blocks=blocks)
-    nuisance = design.basis(reduced)[0][:, : -len(weights)]
-    flips = holds_mean(design.matrix) and not holds_mean(nuisance)
+    flips = holds_mean(design.matrix) and not holds_mean(design.nuisance(reduced))
     return replace(design, flip_signs=flips)
 
 

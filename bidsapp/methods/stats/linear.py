@@ -31,9 +31,9 @@ class Estimates:
     statistic: Floats
     p: Floats
 
-    def interval(self) -> tuple[Floats, Floats]:
-        half = self.standard_error * special.stdtrit(self.df, (1 + CONFIDENCE) / 2)
-        return self.effect - half, self.effect + half
+    def interval(self, at: int | slice = slice(None)) -> tuple[Floats, Floats]:
+        half = self.standard_error[at] * special.stdtrit(self.df[at], (1 + CONFIDENCE) / 2)
+        return self.effect[at] - half, self.effect[at] + half
 
 
 @dataclass(frozen=True, eq=False)

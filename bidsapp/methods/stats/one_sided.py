@@ -47,14 +47,15 @@ def infer_one_sided(
         return found
 
     def scores(found: Floats) -> Floats:
-        return np.array([scorer.scores(lowered(found)) for scorer in scorers], np.float64)
+        return np.array([scorer.scores(found) for scorer in scorers], np.float64)
 
-    observed = scores(null.observed_heights(model, shuffles))
+    observed = scores(lowered(null.observed_heights(model, shuffles)))
     needed = null.least_tie(observed)
 
     def summarise(found: Floats) -> tuple[Floats, Bools | bool]:
+        found = lowered(found)
         if not uncorrected:
-            return np.array([scorer.maximum(lowered(found)) for scorer in scorers]), False
+            return np.array([scorer.maximum(found) for scorer in scorers]), False
         maps = scores(found)
         return maps.max(axis=1), maps >= needed
 

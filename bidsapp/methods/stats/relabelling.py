@@ -29,7 +29,7 @@ class Relabellings:
 def count_distinct(design: Design) -> int:
     if design.flips:
         return 2 ** len(design.matrix)
-    return math.prod(_count(_alike(design.matrix, block)) for block in _blocks(design))
+    return math.prod(_count(_alike(design.matrix, block)) for block in design.exchangeable)
 
 
 def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
@@ -47,7 +47,7 @@ def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
         orders = np.tile(np.arange(size, dtype=np.int32), (len(flipped), 1))
         return Relabellings(orders, (1 - 2 * flipped).astype(np.float32), exhaustive)
 
-    blocks = _blocks(design)
+    blocks = design.exchangeable
     if exhaustive:
         orders = _all_orders([_alike(design.matrix, block) for block in blocks], size, rng)
     else:
@@ -56,11 +56,6 @@ def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
             orders[:, block] = rng.permuted(np.tile(block.astype(np.int32), (wanted, 1)), axis=1)
     orders[0] = np.arange(size)
     return Relabellings(orders, np.ones(orders.shape, np.float32), exhaustive)
-
-
-def _blocks(design: Design) -> list[Ints]:
-    labels = np.zeros(len(design.matrix), int) if design.blocks is None else design.blocks
-    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())]
 
 
 def _alike(matrix: Floats, block: Ints) -> list[list[int]]:
