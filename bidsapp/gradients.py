@@ -34,6 +34,10 @@ class GradientTable:
             np.concatenate([table.bvecs for table in tables]),
         )
 
+    @classmethod
+    def b0s(cls, count: int) -> "GradientTable":
+        return cls(np.zeros(count), np.zeros((count, 3)))
+
     def __len__(self) -> int:
         return len(self.bvals)
 

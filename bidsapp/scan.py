@@ -30,6 +30,11 @@ class Scan:
         return Grid(self.volumes.shape[1:], self.affine)
 
     @property
+    def phase_axis(self) -> Floats | None:
+        """The world direction of the voxel axis along which phase was encoded."""
+        return self.grid.axes[:, self.phase_encoding.axis] if self.phase_encoding else None
+
+    @property
     def image(self) -> Image:
         """A view (X, Y, Z, n)."""
         return Image(np.moveaxis(self.volumes, 0, -1), self.affine)

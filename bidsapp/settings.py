@@ -11,6 +11,8 @@ from bidsapp.metrics import METRICS
 from bidsapp.options import Option, build, number, option, options_of, path
 
 LEVELS = ("participant", "group")
+CORRECTIONS = ("denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
+USUAL_CORRECTIONS = ("denoise", "motion", "eddy", "outliers", "distortion")
 MAX_PERMUTATIONS = 1_000_000
 
 
@@ -84,7 +86,14 @@ class Preprocessing:
     """Preprocessing (participant level)"""
 
     corrections: tuple[str, ...] = option(
-        ("none",), "Corrections to apply to the scans.", many=True, choices=("none",)
+        USUAL_CORRECTIONS,
+        "Corrections to apply, or none. One that a scan does not support is skipped, with the "
+        "reason.",
+        many=True,
+        choices=(*CORRECTIONS, "none"),
+    )
+    fix_gradients: bool = option(
+        False, "Where a flip or swap of the b-vectors' axes fits the fibres better, apply it."
     )
     short_bvecs: str = option(
         "refuse",
@@ -93,12 +102,22 @@ class Preprocessing:
         choices=("refuse", "scale", "ignore"),
     )
 
+    def __post_init__(self) -> None:
+        if "none" in self.corrections and len(set(self.corrections)) > 1:
+            raise UsageError("--corrections has both none and a correction. Give one or the other.")
+        in_order = tuple(name for name in CORRECTIONS if name in self.corrections)
+        object.__setattr__(self, "corrections", in_order or ("none",))
+
 
 @dataclass(frozen=True)
 class Tensor:
     """Tensor fit (participant level)"""
 
-    fit: str = option("wls", "Weighted or ordinary least squares.", choices=("wls", "ols"))
+    fit: str = option(
+        "wls",
+        "Weighted or ordinary least squares; robust is wls without each voxel's outlying samples.",
+        choices=("wls", "ols", "robust"),
+    )
     max_b: float = option(
         1500.0,
         "Highest b-value to fit, in s/mm². With no shell that low, the lowest is used.",

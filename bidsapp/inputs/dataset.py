@@ -42,12 +42,17 @@ class Run:
     def files(self) -> tuple[Path, ...]:
         return self.image, self.bval, self.bvec, *self.sidecars
 
+    @property
+    def has_own_table(self) -> bool:
+        return Run.beside(self.image).bval.exists()
+
 
 @dataclass(frozen=True)
 class Session:
     root: Path
     source: Source
     runs: tuple[Run, ...]
+    fieldmaps: tuple[Run, ...] = ()  # the session's fmap/*_epi images, whatever they are for
 
 
 @dataclass(frozen=True)
@@ -126,25 +131,30 @@ def find_sessions(dataset: Dataset, selection: Selection) -> dict[str, list[Sess
     for path, entities in files.items():
         by_folder[path.parent].append((path, entities))
 
-    runs = defaultdict(list)
+    runs, fieldmaps = defaultdict(list), defaultdict(list)
     for path, entities in sorted(files.items()):
         if (
-            entities.get("datatype") == "dwi"
-            and entities.get("extension") in (".nii", ".nii.gz")
+            entities.get("extension") in (".nii", ".nii.gz")
             and entities.get("part", "mag") == "mag"
-            and session_selected(entities.get("session"), selection)
-            and all(_allows(values, entities.get(name)) for name, values in wanted.items())
         ):
             nearby = [
                 file for folder in reversed(path.parents) for file in by_folder.get(folder, [])
             ]
-            runs[entities["subject"], entities.get("session", "")].append(
-                _run(path, entities, nearby)
-            )
+            whose = entities.get("subject", ""), entities.get("session", "")
+            kind = entities.get("datatype"), entities["suffix"]
+            if kind == ("fmap", "epi"):
+                fieldmaps[whose].append(_run(path, entities, nearby))
+            elif (
+                kind == ("dwi", "dwi")
+                and session_selected(entities.get("session"), selection)
+                and all(_allows(values, entities.get(name)) for name, values in wanted.items())
+            ):
+                runs[whose].append(_run(path, entities, nearby))
 
     found = defaultdict(list)
-    for (label, session), its_runs in runs.items():
-        found[label].append(Session(dataset.root, Source(label, session or None), tuple(its_runs)))
+    for (label, session), own in runs.items():
+        source, maps = Source(label, session or None), fieldmaps[label, session]
+        found[label].append(Session(dataset.root, source, tuple(own), tuple(maps)))
     if not found and selection.session_label:
         sessions = sorted({str(e["session"]) for e in files.values() if "session" in e})
         raise NothingMatchedError(
@@ -163,20 +173,21 @@ def find_sessions(dataset: Dataset, selection: Selection) -> dict[str, list[Sess
 
 
 def _index(root: Path, labels: Sequence[str]) -> dict[Path, dict[str, Any]]:
-    """The entities of every *_dwi.* file that could apply to these participants."""
+    """The entities of every *_dwi.* and *_epi.* file that could apply to these participants."""
     from bids.layout import Config, parse_file_entities
 
-    config = Config.load("bids")
-    paths = list(root.glob("*dwi.*"))
-    for label in labels:
-        for folder in ("", "dwi/", "ses-*/", "ses-*/dwi/"):
-            paths += (root / f"sub-{label}").glob(f"{folder}*dwi.*")
-    files = {}
-    for path in paths:
-        # Entities come from the path below the root, whatever the folders above it are called.
-        entities = parse_file_entities(f"/{path.relative_to(root)}", config=[config])
-        if entities.get("suffix", path.name.split(".")[0]) == "dwi" and path.name[0] != ".":
-            files[path] = entities
+    config, files = Config.load("bids"), {}
+    for suffix, datatype in (("dwi", "dwi"), ("epi", "fmap")):
+        paths = list(root.glob(f"*{suffix}.*"))
+        for label in labels:
+            for folder in ("", f"{datatype}/", "ses-*/", f"ses-*/{datatype}/"):
+                paths += (root / f"sub-{label}").glob(f"{folder}*{suffix}.*")
+        for path in paths:
+            # Entities come from the path below the root, whatever the folders above it are called.
+            entities = parse_file_entities(f"/{path.relative_to(root)}", config=[config])
+            entities.setdefault("suffix", path.name.split(".")[0])
+            if entities["suffix"] == suffix and path.name[0] != ".":
+                files[path] = entities
     return files
 
 

@@ -1,6 +1,6 @@
 """Read one diffusion run into a clean scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,11 +32,25 @@ class Acquisition:
 
 def read_run(run: Run, short_bvecs: str = "refuse") -> Acquisition:
     file = open_nifti(run.image)
-    gradients = read_gradients(run.bval, run.bvec, file, short_bvecs)
-    metadata: dict[str, Any] = {}
-    for sidecar in run.sidecars:
-        metadata |= read_json(sidecar)
+    return _read(run, file, read_gradients(run.bval, run.bvec, file, short_bvecs))
 
+
+def read_b0s(run: Run) -> Acquisition:
+    """The unweighted volumes of a run, told by their brightness, whatever its gradient files."""
+    file = open_nifti(run.image)
+    found = _read(run, file, GradientTable.b0s(file.volumes))
+    head = found.scan.mean_b0().data
+    brightness = np.array([volume[head >= head.mean()].sum() for volume in found.scan.volumes])
+    bright = np.flatnonzero(brightness >= 0.8 * brightness.max())
+    return replace(found, scan=found.scan.subset(bright), kept=bright)
+
+
+def read_metadata(run: Run) -> dict[str, Any]:
+    return {key: value for path in run.sidecars for key, value in read_json(path).items()}
+
+
+def _read(run: Run, file: NiftiFile, gradients: GradientTable) -> Acquisition:
+    metadata = read_metadata(run)
     volumes, affine = _volumes(file)
     non_finite = _mend_non_finite(volumes, gradients)
     if non_finite:

@@ -10,7 +10,7 @@ import jinja2
 
 from bidsapp.folders import shipped
 from bidsapp.metrics import METRICS
-from bidsapp.outputs.qc import MEASURES
+from bidsapp.outputs.qc import MEASURES, flagged
 from bidsapp.version import __version__
 
 
@@ -48,5 +48,10 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": number, "p_value": p_value, "embedded": _embedded}
-    environment.globals |= {"version": __version__, "METRICS": METRICS, "MEASURES": MEASURES}
+    environment.globals |= {
+        "version": __version__,
+        "METRICS": METRICS,
+        "MEASURES": MEASURES,
+        "flagged": flagged,
+    }
     return environment

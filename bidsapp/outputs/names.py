@@ -49,6 +49,10 @@ class ScanFiles:
         return self.named("desc-confounds_timeseries.tsv")
 
     @property
+    def field(self) -> Path:
+        return self.named("desc-shift_fieldmap.nii.gz")
+
+    @property
     def qc(self) -> Path:
         return self.named(_QC)
 

@@ -1,22 +1,29 @@
 """The columns of a scan's QC row, and the values that raise a flag."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from bidsapp.errors import BadDataError
 from bidsapp.outputs.names import ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 
 Values = dict[str, float]
+_OUTLYING_Z, _FEWEST_SCANS = 3.5, 5
 
 
 @dataclass(frozen=True)
 class Measure:
+    """A scan stands out from its cohort on the side of `unusual`'s sign. The cohort's spread is
+    taken to be at least that large, so that a very even cohort has no outliers by trifles."""
+
     label: str
     description: str
     low: float = -math.inf
     high: float = math.inf
+    unusual: float = 0
 
     def flags(self, value: float) -> bool:
         return value < self.low or value > self.high
@@ -37,24 +44,63 @@ MEASURES = {
     "non_finite_values": Measure(
         "NaN values", "NaN or infinite values that were replaced.", high=0
     ),
-    "mean_fd": Measure("Mean FD (mm)", "Mean head displacement from one volume to the next."),
+    "gradient_check": Measure(
+        "Gradient check",
+        "Fibre coherence with the b-vectors as used, over the best with their axes flipped or "
+        "swapped. The lowest of the runs.",
+        low=0.98,
+    ),
+    "mean_fd": Measure(
+        "Mean FD (mm)", "Mean head displacement from one volume to the next.", high=2, unusual=0.15
+    ),
+    "max_fd": Measure("Max FD (mm)", "The largest such displacement.", high=6, unusual=0.5),
+    "num_bad_slices": Measure(
+        "Bad slices", "Slices that had lost signal, and were replaced.", unusual=3
+    ),
+    "bad_slices_percent": Measure("Bad slices (%)", "Their share of all slices.", high=2),
+    "neighbor_corr": Measure(
+        "Neighbour r",
+        "Mean correlation, in the brain, of each corrected volume with that of the nearest gradient.",
+        low=0.4,
+        unusual=-0.02,
+    ),
+    "snr": Measure(
+        "SNR",
+        "The first run's median b0 in the brain, over its noise as MP-PCA finds it.",
+        low=8,
+        unusual=-2,
+    ),
+    "distortion_left_percent": Measure(
+        "Distortion left (%)",
+        "The squared difference between b0s of opposite phase encoding, after unwarping over before.",
+        high=50,
+    ),
     "brain_volume_ml": Measure("Brain (ml)", "The volume of the brain mask.", 700, 2100),
     "mean_fa": Measure("Mean FA", "Mean FA in the brain mask.", 0.1, 0.45),
     "median_md": Measure("Median MD", "Median MD in the brain mask, in mm²/s.", 0.0004, 0.0015),
     "tensor_residual": Measure(
-        "Fit residual", "Median root-mean-square residual of the tensor fit, as a share of S0."
+        "Fit residual",
+        "Median root-mean-square residual of the tensor fit, as a share of S0.",
+        unusual=0.002,
     ),
     "implausible_percent": Measure(
         "Implausible (%)",
         "Brain voxels with a negative eigenvalue, a negative signal, or a mean weighted signal "
         "above the b0's.",
         high=10,
+        unusual=0.5,
     ),
     "brain_coverage": Measure(
-        "Coverage", "The share of the standard brain that the brain mask covers.", low=0.85
+        "Coverage",
+        "The share of the standard brain that the brain mask covers.",
+        low=0.85,
+        unusual=-0.02,
     ),
     "registration_similarity": Measure(
-        "Registration r", "Correlation of the registered FA with the target.", low=0.5
+        "Registration r",
+        "Correlation of the registered FA with the target.",
+        low=0.5,
+        unusual=-0.015,
     ),
     "min_jacobian": Measure(
         "Least Jacobian", "The warp's strongest compression of volume in the brain.", low=0.01
@@ -86,3 +132,18 @@ def flagged(values: Values) -> list[str]:
         for name, measure in MEASURES.items()
         if name in values and measure.flags(values[name])
     ]
+
+
+def outliers(rows: Mapping[str, Values]) -> dict[str, dict[str, float]]:
+    """For each scan, the measures in which it is much worse than the rest, with their medians."""
+    found: dict[str, dict[str, float]] = {who: {} for who in rows}
+    for name, measure in MEASURES.items():
+        values = {who: row[name] for who, row in rows.items() if name in row}
+        if measure.unusual and len(values) >= _FEWEST_SCANS:
+            middle = median(values.values())
+            spread = 1.4826 * median(abs(value - middle) for value in values.values())
+            unit = math.copysign(max(spread, abs(measure.unusual)), measure.unusual)
+            for who, value in values.items():
+                if (value - middle) / unit > _OUTLYING_Z:
+                    found[who][name] = middle
+    return found

@@ -86,6 +86,17 @@ def picture(strips: Sequence[Strip], brain: Image, kind: str = "webp") -> bytes:
     return encoded(figure, kind)
 
 
+def thumbnail(layer: Layer, cuts: Sequence[Cut], brain: Image) -> bytes:
+    """Grey slices below each other, with a pixel for each voxel. They must be equally wide."""
+    from PIL.Image import fromarray
+
+    planes = np.vstack([_plane(layer.image, cut, _box(brain))[::-1] for cut in cuts])
+    levels = ((planes - layer.low) / (layer.high - layer.low)).clip(0, 1)
+    file = io.BytesIO()
+    fromarray(np.rint(255 * levels).astype(np.uint8)).save(file, "webp", quality=85)
+    return file.getvalue()
+
+
 def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR_SHARE) -> None:
     panel.set_facecolor("black")
     axes = panel.add_axes((0, 0, 1 - bar, 1))

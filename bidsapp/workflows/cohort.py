@@ -127,11 +127,18 @@ def leave_out(left_out: dict[str, str], label: str, why: str) -> None:
     messages.warn("left-out", f"Left out: {why[0].lower()}{why[1:]}", f"sub-{label}")
 
 
+def qc_outliers(members: list[Member]) -> dict[str, dict[str, float]]:
+    pairs = (pair for member in members for pair in zip(member.scans, member.qc, strict=True))
+    return qc.outliers({str(files.source): values for files, values in pairs})
+
+
 def warn_of_doubts(members: list[Member]) -> None:
     """Say before the statistics whose QC is flagged. Only the user leaves anyone out for it."""
-    by_settings, by_shell = defaultdict(list), defaultdict(list)
+    by_settings, by_shell, by_corrections = defaultdict(list), defaultdict(list), defaultdict(list)
+    outlying = qc_outliers(members)
     for files, values in (pair for m in members for pair in zip(m.scans, m.qc, strict=True)):
         who = files.source.participant_id
+        by_corrections[derivatives.corrections_of(files)].append(str(files.source))
         by_settings[derivatives.settings_of(files)].append(str(files.source))
         by_shell[f"b {round(values.get('max_b', 0), -2):g}"].append(str(files.source))
         if flagged := qc.flagged(values):
@@ -142,8 +149,25 @@ def warn_of_doubts(members: list[Member]) -> None:
                 f"and give --exclude {files.source.participant} if it failed.",
                 who,
             )
+        if unusual := outlying[str(files.source)]:
+            told = (
+                f"{qc.MEASURES[name].label} is {values[name]:.3g} (median {middle:.3g})"
+                for name, middle in unusual.items()
+            )
+            messages.warn(
+                "qc-outlier",
+                f"Analysed, but {files.source.session_id or 'this scan'} stands out from the "
+                f"others: {'; '.join(told)}.",
+                who,
+            )
     if len(by_settings) > 1:
         messages.warn("mixed-settings", f"The settings differ: {_listed(by_settings)}.")
+    elif len(by_corrections) > 1:
+        messages.warn(
+            "mixed-corrections",
+            f"Not every scan supports the same corrections: {_listed(by_corrections)}. Make sure "
+            "that the groups are alike in this, or give --corrections that all support.",
+        )
     if len(by_shell) > 1:
         messages.warn(
             "mixed-shells",

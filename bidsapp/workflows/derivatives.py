@@ -52,6 +52,11 @@ def methods_of(scans: Iterable[ScanFiles]) -> str:
     return " ".join(sentences)
 
 
+def corrections_of(files: ScanFiles) -> str:
+    """Those that were applied."""
+    return " ".join(read_json(sidecar_of(files.preprocessed)).get("Corrections", ())) or "none"
+
+
 def settings_of(files: ScanFiles) -> str:
     """The scan's settings, as flags."""
     parameters = (read_json(path).get("Parameters", {}) for path in sidecars(files))

@@ -11,7 +11,7 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.version import __version__
 from bidsapp.workflows import derivatives, vba
 from bidsapp.workflows.balance import check_balance
-from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
+from bidsapp.workflows.cohort import gather, qc_outliers, read_table, warn_of_doubts
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.model import design_study
 from bidsapp.workflows.question import read_question
@@ -128,6 +128,7 @@ def _report(
             root=files.root,
             name=files.name,
             study=study,
+            outlying=qc_outliers(study.members),
             balance=balance,
             findings=findings,
             tests=[test for found in findings for test in found.tests],
@@ -146,6 +147,7 @@ def _report(
         for file, (role, _) in job.steps.files.items()
         if role == "output" and file.suffix == ".png"
     ]
+    inputs += [path for scan in study.scans if (path := scan.figure("thumbnail")).exists()]
     settings = {"its content": digest(content), "the model": study.digest}
     job.steps.run(REPORT, f"group/{files.name}", settings, [*inputs, *html.template_files()], write)
 

@@ -17,7 +17,7 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.steps import Step, Steps
 
-REGISTER = Step("registration", 1, qc.Values)
+REGISTER = Step("registration", 2, qc.Values)
 CARRY = Step("standard-maps", 1, type(None))
 METHODS = (
     f"FA was registered to {SPACE} with greedy (Yushkevich and others, 2016), first affinely and "
@@ -53,6 +53,7 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
 
     moved = target.holding(sample(fa, forward.data))
     out.file(files.figure("registration"), _figure(moved, target))
+    out.file(files.figure("thumbnail"), _thumbnail(moved))
     brain = standard_space.brain().data
     change = volume_change(forward)[brain]
     return {
@@ -70,6 +71,12 @@ def _carry(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
         metric = METRICS[param]
         sidecar = {"Description": metric.description, "Units": metric.unit or "1"}
         out.image(files.standard(param), Image.filled(sample(native, positions), brain), sidecar)
+
+
+def _thumbnail(moved: Image) -> bytes:
+    brain = standard_space.brain()
+    cuts = slices.spread(brain, 2, (0.52,)) + slices.spread(brain, 1, (0.5,))
+    return slices.thumbnail(slices.Layer(moved.zero_filled(), 0, 0.9), cuts, brain)
 
 
 def _figure(moved: Image, target: Image) -> bytes:

@@ -31,12 +31,13 @@ _BASE_MB, _COPIES_OF_SCAN = 900, 3
 class Processed:
     files: ScanFiles
     shells: str
+    corrections: str
     qc: qc.Values
 
     @classmethod
     def read(cls, files: ScanFiles) -> "Processed":
         shells = read_json(names.sidecar_of(files.native("fa")))["Volumes"]
-        return cls(files, shells, qc.read_row(files.qc))
+        return cls(files, shells, derivatives.corrections_of(files), qc.read_row(files.qc))
 
     @property
     def flagged(self) -> list[str]:

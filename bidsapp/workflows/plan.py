@@ -4,17 +4,16 @@ from bidsapp import messages
 from bidsapp.errors import VoxtractError
 from bidsapp.gradients import GradientTable
 from bidsapp.inputs.dataset import Session, find_sessions
-from bidsapp.inputs.files import read_json
 from bidsapp.inputs.gradient_files import read_gradients
 from bidsapp.inputs.nifti import open_nifti
-from bidsapp.inputs.scans import require_tensor_data
+from bidsapp.inputs.references import scans_and_references
+from bidsapp.inputs.scans import read_metadata, require_tensor_data
 from bidsapp.messages import Message
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.model import design_study
 from bidsapp.workflows.participant import summary_of
-from bidsapp.workflows.preprocess import usable_runs
 from bidsapp.workflows.question import read_question
 
 
@@ -49,14 +48,16 @@ def plan_group(request: Request) -> None:
 
 
 def _plan_session(request: Request, session: Session) -> None:
-    tables, runs = [], usable_runs(session.runs)
+    settings, tables = request.settings.preprocessing, []
+    runs, references = scans_and_references(session, "distortion" in settings.corrections)
+    for run in references:
+        read_metadata(run)
+        count = open_nifti(run.image).volumes
+        messages.inform("plan", f"{run.image.name}: {count} volumes, for distortion at most")
     for run in runs:
         file = open_nifti(run.image)
-        tables.append(
-            read_gradients(run.bval, run.bvec, file, request.settings.preprocessing.short_bvecs)
-        )
-        for sidecar in run.sidecars:
-            read_json(sidecar)
+        tables.append(read_gradients(run.bval, run.bvec, file, settings.short_bvecs))
+        read_metadata(run)
         size = " × ".join(f"{mm:.3g}" for mm in file.grid.voxel_mm)
         messages.inform("plan", f"{run.image.name}: {size} mm; {tables[-1].describe()}")
     joined = GradientTable.joined(tables)

@@ -11,7 +11,7 @@ from bidsapp.gradients import GradientTable
 from bidsapp.image import Image
 from bidsapp.inputs.nifti import read_mask
 from bidsapp.inputs.scans import require_tensor_data
-from bidsapp.methods.dwi import shape, tensor
+from bidsapp.methods.dwi import robust, shape, tensor
 from bidsapp.metrics import METRICS, Metric
 from bidsapp.outputs import qc, slices
 from bidsapp.outputs.names import ScanFiles
@@ -21,7 +21,11 @@ from bidsapp.workflows import derivatives
 from bidsapp.workflows.steps import Step, Steps
 
 STEP = Step("tensor", 1, qc.Values)
-FITS = {"ols": "ordinary least squares", "wls": "weighted least squares"}
+FITS = {
+    "ols": "ordinary least squares",
+    "wls": "weighted least squares",
+    "robust": "weighted least squares, without outlying samples (Chang and others, 2005)",
+}
 MAPS = METRICS | {
     "s0": Metric("S0", "Fitted signal without diffusion weighting", "arbitrary"),
     "residual": Metric("Residual", "Root-mean-square residual of the fit, over S0"),
@@ -63,7 +67,8 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
     require_tensor_data(gradients, files.preprocessed.name)
     _say_shells(scan.gradients, gradients, settings.max_b)
     signal = np.stack([scan.volumes[index][mask.data] for index in np.flatnonzero(chosen)]).T
-    fitted = tensor.fit(signal, gradients, weighted=settings.fit == "wls")
+    kept = _without_outliers(signal, gradients) if settings.fit == "robust" else signal
+    fitted = tensor.fit(kept, gradients, weighted=settings.fit != "ols")
     evals, evecs = tensor.decompose(fitted.tensors)
     maps = {name: x.astype(np.float32) for name, x in tensor_maps(fitted, evals, evecs).items()}
 
@@ -92,6 +97,18 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
         "tensor_residual": float(np.median(maps["residual"])),
         "implausible_percent": 100 * float(implausible.mean()),
     }
+
+
+def _without_outliers(signal: Floats, gradients: GradientTable) -> Floats:
+    if robust.spare_samples(gradients) < 1:
+        messages.warn(
+            "robust-skipped",
+            f"{gradients.describe()} are too few to tell outliers, so --fit robust kept them all.",
+        )
+        return signal
+    outlying = robust.outliers(signal, gradients)
+    messages.inform("robust-fit", f"The robust fit left out {outlying.mean():.2%} of the samples.")
+    return np.where(outlying, np.float32(np.nan), signal)
 
 
 def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> None:

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from bidsapp.arrays import Bools, Floats
-from bidsapp.image import Image, bounding_box
+from bidsapp.image import Image
+from bidsapp.methods.space.morphology import grown, shrunk
 from bidsapp.methods.space.smoothing import blur
 
 _DENOISE_FWHM_MM = 4.0
@@ -33,7 +34,7 @@ def brain_mask(b0: Image, weighted: Image) -> Image:
     if rough.all() or not rough.any():
         return b0.holding(measured)
 
-    background = measured & ~_grown(rough, 6.0, voxel_mm)
+    background = measured & ~grown(rough, 6.0, voxel_mm)
     floor = np.median(brightness[background]) if background.any() else 0.0
     brain = rough
     for _ in range(2):
@@ -74,34 +75,15 @@ def _largest(mask: Bools) -> Bools:
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
 
 
-def _grown(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
-    if not mask.any():
-        return mask
-    box = bounding_box(mask, int(np.ceil(radius_mm / voxel_mm.min())))
-    grown = np.zeros_like(mask)
-    grown[box] = ndimage.distance_transform_edt(~mask[box], sampling=voxel_mm) <= radius_mm
-    return grown
-
-
-def _shrunk(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
-    """Erosion that leaves alone a brain cut by the edge of the image."""
-    if mask.all() or not mask.any():
-        return mask
-    box = bounding_box(mask, 1)
-    shrunk = np.zeros_like(mask)
-    shrunk[box] = ndimage.distance_transform_edt(mask[box], sampling=voxel_mm) > radius_mm
-    return shrunk
-
-
 def _core(tissue: Bools, voxel_mm: Floats) -> Bools:
     solid = ndimage.binary_fill_holes(tissue)
-    core = _largest(_shrunk(solid, _BRIDGE_MM, voxel_mm))
-    return _largest(tissue & _grown(core, _BRIDGE_MM + 4.0, voxel_mm))
+    core = _largest(shrunk(solid, _BRIDGE_MM, voxel_mm))
+    return _largest(tissue & grown(core, _BRIDGE_MM + 4.0, voxel_mm))
 
 
 def _closed(brain: Bools, voxel_mm: Floats) -> Bools:
     margin = int(np.ceil(_SULCUS_MM / voxel_mm.min())) + 1
-    closed = _shrunk(_grown(np.pad(brain, margin), _SULCUS_MM, voxel_mm), _SULCUS_MM, voxel_mm)
+    closed = shrunk(grown(np.pad(brain, margin), _SULCUS_MM, voxel_mm), _SULCUS_MM, voxel_mm)
     filled = closed[margin:-margin, margin:-margin, margin:-margin] | brain
     # Ventricles open to the edge of a thin slab are holes only within their slices.
     for axis in range(3):

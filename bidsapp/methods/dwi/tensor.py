@@ -31,12 +31,14 @@ def design_matrix(gradients: GradientTable) -> Floats:
     return np.column_stack([-gradients.bvals[:, None] * gradients.dyads(), np.ones(len(gradients))])
 
 
-def fit(signal: Floats, gradients: GradientTable, weighted: bool = True) -> TensorFit:
+def fit(
+    signal: Floats, gradients: GradientTable, weighted: bool = True, trust: Floats | None = None
+) -> TensorFit:
     """Fit signal (n, volumes), by ordinary or by weighted least squares.
 
     The weights are the squared signal that the ordinary fit predicts (Salvador and others,
     2005). A NaN sample is left out. A sample of 0 or less has no logarithm, and takes the
-    voxel's lowest positive value.
+    voxel's lowest positive value. `trust` (n, volumes) multiplies the weights.
     """
     design = design_matrix(gradients)
     scale = np.array([gradients.bvals.max()] * 6 + [1.0])  # keeps the normal equations tame
@@ -48,7 +50,8 @@ def fit(signal: Floats, gradients: GradientTable, weighted: bool = True) -> Tens
 
     def work(part: slice) -> None:
         samples = np.ascontiguousarray(signal[part], dtype=np.float64)
-        _fit(samples, design, inverse, products, weighted, result[part])
+        priors = np.empty((0, 0)) if trust is None else np.ascontiguousarray(trust[part], float)
+        _fit(samples, priors, design, inverse, products, weighted, result[part])
 
     threads.in_chunks(work, len(signal), _CHUNK)
     return TensorFit(result[:, :6] / scale[:6], result[:, 6], result[:, 7])
@@ -137,7 +140,13 @@ def _predicted(design: Array, volume: int, beta: Array) -> float:
 
 @kernel
 def _fit(
-    signal: Array, design: Array, inverse: Array, products: Array, weighted: bool, out: Array
+    signal: Array,
+    priors: Array,
+    design: Array,
+    inverse: Array,
+    products: Array,
+    weighted: bool,
+    out: Array,
 ) -> None:
     volumes = signal.shape[1]
     logs, weights, lower, beta = np.empty(volumes), np.empty(volumes), np.empty(28), np.empty(7)
@@ -153,14 +162,18 @@ def _fit(
             continue
         for volume in range(volumes):
             logs[volume] = np.log(max(signal[voxel, volume], floor)) if weights[volume] else 0.0
-        if present == volumes:
+        plain = present == volumes and len(priors) == 0
+        if len(priors):
+            for volume in range(volumes):
+                weights[volume] *= priors[voxel, volume]
+        if plain:
             for i in range(7):
                 beta[i] = 0.0
             for volume in range(volumes):
                 for i in range(7):
                     beta[i] += inverse[volume, i] * logs[volume]
         solved = True
-        for stage in range(int(present == volumes), 1 + int(weighted)):
+        for stage in range(int(plain), 1 + int(weighted)):
             if stage == 1:
                 for volume in range(volumes):
                     weights[volume] *= _predicted(design, volume, beta) ** 2

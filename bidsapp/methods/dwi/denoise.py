@@ -1,0 +1,98 @@
+"""MP-PCA (Veraart and others, 2016): in each patch, drop the components that noise explains.
+
+Overlapping patches are averaged, and those that keep fewer components weigh more (Manjón and
+others, 2013). As they overlap, only every second or third is needed along each axis.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bidsapp import threads
+from bidsapp.arrays import Bools, Floats, Ints
+
+MIN_VOLUMES = 12  # with fewer, hardly any component is noise alone
+_NOISE_PATCHES = 400
+_BATCH_VALUES = 1 << 20
+
+
+def patch_side(volumes: int) -> int:
+    """A patch has more voxels than there are volumes."""
+    return next(side for side in range(5, 99, 2) if side**3 > volumes)
+
+
+def denoise(volumes: Floats, wanted: Bools, stride: int | None = None) -> None:
+    """Denoise volumes (n, X, Y, Z) in place, in the patches that touch the mask `wanted`."""
+    side = patch_side(len(volumes))
+    stride = stride or side // 2 + (len(volumes) > 48)
+    starts = [np.union1d(np.arange(0, n - side, stride), [n - side]) for n in wanted.shape]
+    total, weight = np.zeros_like(volumes), np.zeros(wanted.shape, np.float32)
+
+    def slab(x: int) -> tuple[Floats, Floats]:
+        touched = sliding_window_view(wanted[x : x + side].any(axis=0), (side, side))
+        j, k = np.nonzero(touched[np.ix_(starts[1], starts[2])].any(axis=(2, 3)))
+        return _slab(volumes[:, x : x + side], starts[1][j], starts[2][k])
+
+    for x, (sums, weights) in zip(starts[0], threads.stream(slab, starts[0]), strict=True):
+        total[:, x : x + side] += np.moveaxis(sums, -1, 0)
+        weight[x : x + side] += weights
+    done = (weight > 0) & volumes.any(axis=0)
+    for volume, summed in zip(volumes, total, strict=True):
+        volume[done] = (summed[done] / weight[done]).clip(0)
+
+
+def noise_level(volumes: Floats, brain: Bools) -> float | None:
+    """The noise's standard deviation in a typical patch of brain; None where it cannot be told."""
+    side = patch_side(len(volumes))
+    if len(volumes) < MIN_VOLUMES or min(brain.shape) < side:
+        return None
+    centres = np.argwhere(brain)
+    centres = centres[np.linspace(0, len(centres) - 1, _NOISE_PATCHES).astype(int)]
+    i, j, k = (centres - side // 2).clip(0, np.array(brain.shape) - side).T
+    patches = sliding_window_view(volumes, (side,) * 3, axis=(1, 2, 3))[:, i, j, k]
+    patches = patches.reshape(len(volumes), -1, side**3).transpose(1, 2, 0).astype(float)
+    spectrum = np.linalg.eigvalsh(_covariance(patches - patches.mean(axis=1, keepdims=True)))
+    return float(np.sqrt(np.median(_noise_variance(spectrum, side**3)).clip(0)))
+
+
+def _slab(volumes: Floats, ys: Ints, zs: Ints) -> tuple[Floats, Floats]:
+    """Weighted sums (side, Y, Z, n) of the patches that start at ys and zs, and the weights."""
+    count, side = volumes.shape[:2]
+    data = np.ascontiguousarray(np.moveaxis(volumes, 0, -1))
+    sums, weights = np.zeros_like(data), np.zeros(data.shape[1:3], np.float32)
+    windows = sliding_window_view(data, (side, side), axis=(1, 2)).transpose(1, 2, 0, 4, 5, 3)
+    batch = max(_BATCH_VALUES // (side**3 * count), 1)
+    for at in range(0, len(ys), batch):
+        y, z = ys[at : at + batch], zs[at : at + batch]
+        clean, weight = _cleaned(windows[y, z].reshape(len(y), -1, count))
+        clean = clean.reshape(-1, side, side, side, count).transpose(2, 3, 1, 0, 4)
+        for j, k in np.ndindex(side, side):
+            sums[:, y + j, z + k] += clean[j, k]
+            weights[y + j, z + k] += weight
+    return sums, weights
+
+
+def _cleaned(patches: Floats) -> tuple[Floats, Floats]:
+    """Patches (p, voxels, n) without their noise and times their weights, and the weights."""
+    _, voxels, count = patches.shape
+    mean = patches.mean(axis=1, keepdims=True)
+    patches = patches - mean
+    spectrum, basis = np.linalg.eigh(_covariance(patches))
+    edge = (1 + np.sqrt(count / voxels)) ** 2 * _noise_variance(spectrum, voxels)
+    kept = spectrum >= edge[:, None]
+    weight = (1 / (1 + kept.sum(axis=1))).astype(np.float32)
+    signal = (basis * kept[:, None]).astype(np.float32)
+    projection = signal @ signal.transpose(0, 2, 1) * weight[:, None, None]
+    return patches @ projection + mean * weight[:, None, None], weight
+
+
+def _covariance(centred: Floats) -> Floats:
+    return (centred.transpose(0, 2, 1) @ centred).astype(float) / centred.shape[1]
+
+
+def _noise_variance(spectrum: Floats, voxels: int) -> Floats:
+    """The mean of as many of the rising eigenvalues as fit the Marchenko–Pastur law's width."""
+    counts = np.arange(1, spectrum.shape[1] + 1)
+    means = spectrum.cumsum(axis=1) / counts
+    fits = spectrum - spectrum[:, :1] <= 4 * np.sqrt(counts / voxels) * means
+    fits[:, 0] = True
+    return means[np.arange(len(means)), (fits * counts).argmax(axis=1)]

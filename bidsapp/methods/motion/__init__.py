@@ -1,0 +1,1 @@
+"""Head motion, eddy currents, signal dropout and susceptibility distortion."""

@@ -1,0 +1,76 @@
+"""The pose of every volume: first within each shell, then from shell to shell."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from bidsapp import threads
+from bidsapp.arrays import Floats, Ints
+from bidsapp.gradients import GradientTable
+from bidsapp.image import Image
+from bidsapp.methods.motion import contrast, shell
+from bidsapp.methods.motion.poses import Freedom, about
+from bidsapp.methods.motion.resample import mean_of
+from bidsapp.methods.motion.series import Series, Volume, scattered
+from bidsapp.methods.space.morphology import grown
+from bidsapp.methods.space.spline import Spline
+
+_LEVELS = ((14.0, 5000), (4.5, 24_000))  # the detail in mm, and the number of points
+_RIM_MM = 6.0  # the brain's outline says most about its pose
+
+
+def estimate_poses(series: Series, start: Floats) -> Floats:
+    """Poses (n, 4, 4), from a first guess. The reference is the first volume of the lowest b."""
+    poses, shells, near = start.copy(), list(series.shells()), _with_rim(series.brain)
+    for own in shells:
+        if len(own) > 1 and series.volumes[own[0]].freedom.size:
+            poses[own] = _within(series, own, poses[own], near)
+    for lower, own in pairwise(shells):
+        fixed, moving = (mean_of(series, poses, volumes) for volumes in (lower, own))
+        if (freedom := series.volumes[own[0]].freedom).size:
+            poses[own] = poses[own] @ contrast.match(fixed, moving, series.brain, freedom)
+    first = shells[0][0]
+    poses = poses @ np.linalg.inv(poses[first]) @ start[first]
+    return np.stack([v.freedom.nearest(p) for v, p in zip(series.volumes, poses, strict=True)])
+
+
+def pose_of(moving: Image, fixed: Image, brain: Image) -> Floats:
+    """The rigid pose of another image of the same contrast, however far the head was moved."""
+    freedom, near = Freedom.around(brain), _with_rim(brain)
+    points = scattered(near, 5000)
+    coarse = [Spline.smoothing(image, 28.0) for image in (fixed, moving)]
+    target = coarse[0].at(points, np.eye(4))
+
+    def likeness(pose: Floats) -> float:
+        values = coarse[1].at(points, pose)
+        return float(np.corrcoef(target, values)[0, 1]) if values.std() > 0 else -1.0
+
+    shifted = about(freedom.centre, np.eye(3), _centre(moving) - _centre(fixed))
+    poses = np.stack([np.eye(4), max(np.eye(4), shifted, key=likeness)])
+    volumes = [Volume(image, 2, freedom) for image in (fixed, moving)]
+    pair = Series(volumes, GradientTable.b0s(2), brain)
+    poses = shell.align(volumes, coarse, pair.gradients, poses, points)
+    poses = _within(pair, np.arange(2), poses, near)
+    return poses[1] @ np.linalg.inv(poses[0])
+
+
+def _within(series: Series, own: Ints, poses: Floats, region: Image) -> Floats:
+    volumes = [series.volumes[n] for n in own]
+    for detail, count in _LEVELS:
+        splines = _smoothed(volumes, detail)
+        poses = shell.align(
+            volumes, splines, series.gradients[own], poses, scattered(region, count)
+        )
+    return poses
+
+
+def _smoothed(volumes: list[Volume], detail_mm: float) -> list[Spline]:
+    return threads.each(lambda volume: Spline.smoothing(volume.image, detail_mm), volumes)
+
+
+def _with_rim(brain: Image) -> Image:
+    return brain.holding(grown(brain.data, _RIM_MM, brain.grid.voxel_mm))
+
+
+def _centre(image: Image) -> Floats:
+    return image.grid.points(image.data >= image.data.mean()).mean(axis=0)

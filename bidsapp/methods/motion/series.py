@@ -1,0 +1,80 @@
+"""The volumes that are corrected together, each still on the grid of its own run."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.gradients import GradientTable
+from bidsapp.image import Grid, Image, transformed
+from bidsapp.methods.motion.poses import Freedom
+from bidsapp.scan import Scan
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    image: Image
+    slice_axis: int
+    freedom: Freedom
+
+    @property
+    def slice_count(self) -> int:
+        return int(self.image.data.shape[self.slice_axis])
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Runs of one phase-encoding direction. `brain` is a mask of the head in the first run."""
+
+    volumes: Sequence[Volume]
+    gradients: GradientTable
+    brain: Image
+
+    @classmethod
+    def of(cls, scans: Sequence[Scan], brain: Image, motion: bool, eddy: bool) -> "Series":
+        """The volumes are views of the scans. A b0 has no eddy currents."""
+        centre, volumes = Freedom.around(brain).centre, []
+        for scan in scans:
+            phase = scan.phase_axis if eddy else None
+            volumes += [
+                Volume(
+                    Image(data, scan.affine),
+                    scan.slice_axis,
+                    Freedom(centre, motion, None if is_b0 else phase),
+                )
+                for data, is_b0 in zip(scan.volumes, scan.gradients.is_b0, strict=True)
+            ]
+        return cls(volumes, GradientTable.joined([scan.gradients for scan in scans]), brain)
+
+    def shells(self) -> Iterator[Ints]:
+        """The volumes of each shell, from the lowest b up."""
+        shells = self.gradients.shells
+        return (np.flatnonzero(shells == shell) for shell in np.unique(shells))
+
+    def rotations(self, poses: Floats) -> Floats:
+        pairs = zip(self.volumes, poses, strict=True)
+        return np.stack([volume.freedom.rotation(pose) for volume, pose in pairs])
+
+    def turned(self, poses: Floats) -> GradientTable:
+        """The gradients as the head met them."""
+        bvecs = np.einsum("nij,ni->nj", self.rotations(poses), self.gradients.bvecs)
+        return GradientTable(self.gradients.bvals, bvecs)
+
+
+def in_view(grid: Grid, points: Floats, pose: Floats, margin: float = -0.5) -> Bools:
+    """Which points (n, 3) a pose puts at least `margin` voxels inside the outermost centres."""
+    voxels = transformed(np.linalg.inv(grid.affine) @ pose, points)
+    inside = np.ones(len(points), bool)
+    for axis, size in enumerate(grid.shape):
+        inside &= (voxels[:, axis] >= margin) & (voxels[:, axis] <= size - 1 - margin)
+    return inside
+
+
+def scattered(region: Image, count: int) -> Floats:
+    """Points (count, 3) spread over a mask. They lie between the voxels' centres, where
+    interpolation favours no shift, and they are the same each time."""
+    voxels = np.argwhere(region.data)
+    chosen = voxels[np.linspace(0, len(voxels) - 1, count).astype(int)]
+    jitter = np.random.default_rng(0).uniform(-0.5, 0.5, (count, 3))
+    return region.grid.to_world(chosen + jitter).astype(np.float32)

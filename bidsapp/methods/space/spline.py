@@ -1,0 +1,167 @@
+"""Cubic B-splines: to resample an image with little blur, and to read its slopes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from bidsapp.arrays import Array, Floats
+from bidsapp.image import Grid, Image
+from bidsapp.methods.kernels import inlined, kernel
+
+_PAD = 2  # coefficients mirrored beyond each edge
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """Beyond the outermost centres of `grid`, it keeps its value at the edge."""
+
+    coefficients: Floats
+    grid: Grid
+
+    @classmethod
+    def through(cls, image: Image) -> "Spline":
+        """The spline that takes each voxel's value at its centre."""
+        return cls(_along_axes(image.data, [_exact(n) for n in image.grid.shape]), image.grid)
+
+    @classmethod
+    def smoothing(cls, image: Image, detail_mm: float) -> "Spline":
+        """The image blurred by a Gaussian of about this FWHM, and by 1.4 voxels at least."""
+        grid = image.grid
+        steps = np.maximum(detail_mm / 2 / grid.voxel_mm, 1)
+        # The spline itself blurs with a variance of a third of its squared step.
+        sigmas = np.sqrt(np.maximum((detail_mm / 2.355 / grid.voxel_mm) ** 2 - steps**2 / 3, 0))
+        matrices = [_thinning(*axis) for axis in zip(grid.shape, steps, sigmas, strict=True)]
+        shape = np.array([len(matrix) - 2 * _PAD for matrix in matrices])
+        affine = np.diag([*steps, 1.0])
+        affine[:3, 3] = (np.array(grid.shape) - 1 - steps * (shape - 1)) / 2
+        return cls(
+            _along_axes(image.data, matrices), Grid(tuple(shape.tolist()), grid.affine @ affine)
+        )
+
+    def at(self, points: Floats, pose: Floats) -> Floats:
+        """Values at points (n, 3) that a 4 × 4 matrix takes into the image's world."""
+        values = np.empty(len(points), np.float32)
+        _values(self.coefficients, self._to_voxels(pose), _plain(points), values)
+        return values
+
+    def with_slopes(self, points: Floats, pose: Floats) -> Floats:
+        """Rows (4, n): as `at`, then the slopes per mm along the points' own three axes."""
+        rows = np.empty((4, len(points)), np.float32)
+        _slopes(self.coefficients, self._to_voxels(pose), _plain(points), rows)
+        return rows
+
+    def _to_voxels(self, pose: Floats) -> Floats:
+        return _plain(np.linalg.inv(self.grid.affine) @ pose)
+
+
+def _plain(values: Array) -> Floats:
+    return np.ascontiguousarray(values, np.float32)
+
+
+def _along_axes(data: Array, matrices: Sequence[Floats]) -> Floats:
+    first, second, third = matrices
+    planes = (first @ _plain(data).reshape(len(data), -1)).reshape(-1, *data.shape[1:])
+    return second @ planes @ third.T
+
+
+def _padded(matrix: Floats) -> Floats:
+    matrix = np.where(np.abs(matrix) < 1e-9, 0, matrix)  # denormal numbers are slow
+    return _plain(np.pad(matrix, ((_PAD, _PAD), (0, 0)), "reflect"))
+
+
+@cache
+def _exact(size: int) -> Floats:
+    return _padded(ndimage.spline_filter1d(np.eye(size), axis=0, mode="mirror"))
+
+
+@cache
+def _thinning(size: int, step: float, sigma: float) -> Floats:
+    count = int(np.ceil((size - 1) / step)) + 1
+    centres = (size - 1) / 2 + step * (np.arange(count) - (count - 1) / 2)
+    hats = (1 - np.abs(centres.clip(0, size - 1)[:, None] - np.arange(size))).clip(0)
+    return _padded(hats @ ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest"))
+
+
+@inlined
+def _cell(matrix: Array, axis: int, points: Array, n: int, size: int) -> tuple[int, Any]:
+    """The first of the four coefficients around a point, and the point's place between them."""
+    at = matrix[axis, 3]
+    for column in range(3):
+        at += matrix[axis, column] * points[n, column]
+    at = min(at, np.float32(size - 2 * _PAD - 1)) if at > 0 else np.float32(0)
+    return int(at) + _PAD - 1, at - np.float32(int(at))
+
+
+@inlined
+def _weights(t: float) -> tuple[Any, ...]:
+    one, sixth, half = np.float32(1), np.float32(1 / 6), np.float32(0.5)
+    first, last = (one - t) * (one - t) * (one - t) * sixth, t * t * t * sixth
+    second = np.float32(2 / 3) + t * t * (half * t - one)
+    return first, second, one - first - second - last, last
+
+
+@inlined
+def _weight_slopes(t: float) -> tuple[Any, ...]:
+    one, half = np.float32(1), np.float32(0.5)
+    first, last = -half * (one - t) * (one - t), half * t * t
+    second = t * (np.float32(1.5) * t - np.float32(2))
+    return first, second, -first - second - last, last
+
+
+@inlined
+def _row(flat: Array, start: int, w: tuple[Any, ...]) -> float:
+    return (w[0] * flat[np.uint64(start)] + w[1] * flat[np.uint64(start + 1)]) + (
+        w[2] * flat[np.uint64(start + 2)] + w[3] * flat[np.uint64(start + 3)]
+    )
+
+
+@kernel
+def _values(data: Array, matrix: Array, points: Array, out: Array) -> None:
+    nx, ny, nz = data.shape
+    flat = data.reshape(-1)
+    for n in range(len(points)):
+        i, x = _cell(matrix, 0, points, n, nx)
+        j, y = _cell(matrix, 1, points, n, ny)
+        k, z = _cell(matrix, 2, points, n, nz)
+        wx, wy, wz = _weights(x), _weights(y), _weights(z)
+        total = np.float32(0)
+        for a in range(4):
+            plane = np.float32(0)
+            for b in range(4):
+                plane += wy[b] * _row(flat, ((i + a) * ny + j + b) * nz + k, wz)
+            total += wx[a] * plane
+        out[n] = total
+
+
+@kernel
+def _slopes(data: Array, matrix: Array, points: Array, out: Array) -> None:
+    nx, ny, nz = data.shape
+    flat = data.reshape(-1)
+    for n in range(len(points)):
+        i, x = _cell(matrix, 0, points, n, nx)
+        j, y = _cell(matrix, 1, points, n, ny)
+        k, z = _cell(matrix, 2, points, n, nz)
+        wx, wy, wz = _weights(x), _weights(y), _weights(z)
+        sx, sy, sz = _weight_slopes(x), _weight_slopes(y), _weight_slopes(z)
+        total = along_x = along_y = along_z = np.float32(0)
+        for a in range(4):
+            plane = plane_y = plane_z = np.float32(0)
+            for b in range(4):
+                start = ((i + a) * ny + j + b) * nz + k
+                row = _row(flat, start, wz)
+                plane += wy[b] * row
+                plane_y += sy[b] * row
+                plane_z += wy[b] * _row(flat, start, sz)
+            total += wx[a] * plane
+            along_x += sx[a] * plane
+            along_y += wx[a] * plane_y
+            along_z += wx[a] * plane_z
+        out[0, n] = total
+        for axis in range(3):
+            out[1 + axis, n] = (
+                along_x * matrix[0, axis] + along_y * matrix[1, axis] + along_z * matrix[2, axis]
+            )

@@ -1,0 +1,1 @@
+"""The stages of preprocessing. Each says what it did, or why it did not."""

@@ -1,0 +1,64 @@
+"""A run on its way through the corrections."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bidsapp.arrays import Ints
+from bidsapp.errors import BadDataError
+from bidsapp.image import Image
+from bidsapp.inputs.scans import Acquisition
+from bidsapp.methods.dwi.mask import brain_mask
+from bidsapp.scan import Scan
+
+
+@dataclass(eq=False)
+class Part:
+    """`scan` is changed in place. `kept` gives the place in the file of each of its volumes."""
+
+    source: Acquisition
+    scan: Scan
+    kept: Ints
+    gain: float = 1.0
+
+    @classmethod
+    def of(cls, source: Acquisition) -> "Part":
+        return cls(source, source.scan, source.kept)
+
+    @property
+    def name(self) -> str:
+        return self.source.run.image.name
+
+    @property
+    def weighted_volumes(self) -> int:
+        return int((~self.scan.gradients.is_b0).sum())
+
+    @cached_property
+    def brain(self) -> Image:
+        """The mask of the run as it came."""
+        return find_brain(self.scan, self.name)
+
+    def number(self, key: str) -> float | None:
+        """A positive number from the sidecar."""
+        try:
+            value = float(self.source.metadata[key])
+        except (KeyError, TypeError, ValueError):
+            return None
+        return value if 0 < value < np.inf else None
+
+    def keep_b0s(self) -> None:
+        is_b0 = self.scan.gradients.is_b0
+        self.scan, self.kept = self.scan.subset(is_b0), self.kept[is_b0]
+
+    def scale(self, gain: float) -> None:
+        self.scan.volumes[...] *= np.float32(gain)
+        self.gain *= gain
+
+
+def find_brain(scan: Scan, names: str) -> Image:
+    is_b0 = scan.gradients.is_b0
+    brain = brain_mask(*(scan.mean(own if own.any() else ~own) for own in (is_b0, ~is_b0)))
+    if not brain.data.any():
+        raise BadDataError(f"No brain was found in {names}. Is the image empty? Look at it.")
+    return brain
