@@ -5,7 +5,7 @@ import sys
 
 from benchmarks.measure import DATA, HEADING
 
-NAMES = ("kernels", "permutations", "calibration")
+NAMES = ("kernels", "corrections", "retest", "memory", "permutations", "calibration")
 
 if __name__ == "__main__":
     if not DATA.is_dir():

@@ -1,4 +1,4 @@
-"""Plant motion, eddy currents and dropout in a scan, with SciPy alone, and measure what is left."""
+"""Plant motion, dropout and distortion in a scan, with SciPy alone, and measure what is left."""
 
 from dataclasses import replace
 
@@ -8,6 +8,16 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bidsapp.gradients import GradientTable
+from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.scans import read_run
+from bidsapp.methods.dwi import shape, tensor
+from bidsapp.methods.dwi.mask import brain_mask
+from bidsapp.methods.motion.estimate import estimate_poses
+from bidsapp.methods.motion.resample import Placed, Unwarping, resample
+from bidsapp.methods.motion.series import Series
+from bidsapp.methods.simulate import person
+from bidsapp.outputs.names import sidecar_of
+from bidsapp.scan import PhaseEncoding
 
 
 def random_poses(scan, brain, seed, mm=3.0, degrees=3.0, eddy=0.02):
@@ -63,3 +73,53 @@ def with_dropout(scan, brain, seed, share=0.03, left=(0.2, 0.7)):
     factors = rng.uniform(*left, planted.sum())[:, None, None]
     np.moveaxis(volumes, 1 + scan.slice_axis, 1)[planted] *= factors.astype(np.float32)
     return replace(scan, volumes=volumes), planted
+
+
+def corrected(scan, brain, poses=None):
+    """The scan after motion and eddy correction, by the given poses or else by estimated ones."""
+    series = Series.of([scan], brain, motion=True, eddy=True)
+    if poses is None:
+        poses = estimate_poses(series, np.tile(np.eye(4), (len(scan.volumes), 1, 1)))
+    still, gradients = Unwarping.none(scan.grid), series.turned(poses)
+    placed = [
+        Placed(volume, pose, still, np.zeros(volume.slice_count, bool))
+        for volume, pose in zip(series.volumes, poses, strict=True)
+    ]
+    return replace(scan, volumes=resample(placed, gradients), gradients=gradients), poses
+
+
+def fa_and_v1(scan, inside):
+    evals, evecs = tensor.decompose(tensor.fit(scan.volumes[:, inside].T, scan.gradients).tensors)
+    return shape.fractional_anisotropy(evals.clip(0)), evecs[:, :, 0]
+
+
+def read_with_brain(path):
+    """A run with its sidecar, and its brain mask."""
+    run = replace(Run.beside(path), sidecars=(sidecar_of(path),))
+    scan = read_run(run).scan
+    return scan, brain_mask(scan.mean_b0(), scan.mean_weighted())
+
+
+def still_scan(anatomy, bval=1000, directions=18, voxel_mm=3.0, snr=30, seed=0):
+    """A simulated scan with no motion, and its brain mask."""
+    rng = np.random.default_rng(seed)
+    where = person.positions(person.field_of_view(anatomy, voxel_mm), rng)
+    gradients = person.scheme(directions, bval)
+    scan = person.acquire(anatomy, where, gradients, anatomy.white_s0() / snr, rng)
+    scan = replace(scan, phase_encoding=PhaseEncoding(1, 1))
+    return scan, brain_mask(scan.mean_b0(), scan.mean_weighted())
+
+
+def distorted(image, shift, axis=1):
+    """The image with each voxel's signal moved by `shift` voxels along an axis; none is lost."""
+    lines, moves = (np.moveaxis(data, axis, -1) for data in (image, shift))
+    size = lines.shape[-1]
+    edges, result = np.arange(size + 1) - 0.5, np.empty_like(lines)
+    for at in np.ndindex(lines.shape[:-1]):
+        landed = edges + np.interp(edges, np.arange(size), moves[at])
+        result[at] = np.diff(np.interp(edges, landed, np.append(0, lines[at].cumsum())))
+    return np.moveaxis(result, -1, axis)
+
+
+def bump(grid, centre, width_mm):
+    return np.exp(-((grid.centres() - centre) ** 2).sum(axis=-1) / (2 * width_mm**2))

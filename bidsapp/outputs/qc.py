@@ -57,10 +57,10 @@ MEASURES = {
     "num_bad_slices": Measure(
         "Bad slices", "Slices that had lost signal, and were replaced.", unusual=3
     ),
-    "bad_slices_percent": Measure("Bad slices (%)", "Their share of all slices.", high=2),
+    "bad_slices_percent": Measure("Bad slices (%)", "Their share of all slices.", high=5),
     "neighbor_corr": Measure(
         "Neighbour r",
-        "Mean correlation, in the brain, of each corrected volume with that of the nearest gradient.",
+        "Mean correlation, in the brain, of each volume with that of the nearest gradient.",
         low=0.4,
         unusual=-0.02,
     ),
@@ -72,7 +72,7 @@ MEASURES = {
     ),
     "distortion_left_percent": Measure(
         "Distortion left (%)",
-        "The squared difference between b0s of opposite phase encoding, after unwarping over before.",
+        "The squared difference between the two directions' b0s, after unwarping over before.",
         high=50,
     ),
     "brain_volume_ml": Measure("Brain (ml)", "The volume of the brain mask.", 700, 2100),

@@ -76,8 +76,8 @@ def _preprocess(
     out.image(files.mask, mask.reordered(stored), {"Type": "Brain"})
     columns = confounds.gather(corrected.sides, scan, mask, ledger)
     confounds.write(out, files, columns)
-    if corrected.distortion:
-        _write_field(out, files, corrected.distortion, first)
+    if distortion := corrected.distortion:
+        _write_field(out, files, distortion, first)
     _draw(ledger, corrected, mask, columns)
     for name, picture in ledger.figures.items():
         out.file(files.figure(name), picture)
@@ -89,7 +89,7 @@ def _preprocess(
         "gradient_check": min(ratios.values(), default=None),
         "snr": snr,
         "neighbor_corr": neighbour_correlation(scan, mask.data),
-        "distortion_left_percent": corrected.distortion and corrected.distortion.left_percent,
+        "distortion_left_percent": distortion.left_percent if distortion else None,
     }
     return {name: value for name, value in measured.items() if value is not None}
 

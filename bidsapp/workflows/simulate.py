@@ -1,26 +1,29 @@
 """Write a simulated BIDS study whose truth is known."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
 from bidsapp import progress, threads
-from bidsapp.errors import BadDataError, CannotCreateError, UsageError
+from bidsapp.errors import CannotCreateError, UsageError
 from bidsapp.image import Image
 from bidsapp.inputs.dataset import SIMULATOR, Run
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.scans import read_run, require_tensor_data
 from bidsapp.methods.dwi import shape, tensor
-from bidsapp.methods.dwi.mask import brain_mask
 from bidsapp.methods.simulate import anatomy, person
 from bidsapp.methods.space import registration
 from bidsapp.outputs.description import BIDS_VERSION, require_writable
-from bidsapp.outputs.names import SPACE
+from bidsapp.outputs.names import SPACE, sidecar_of
 from bidsapp.outputs.writer import Writer
-from bidsapp.settings import Simulation
+from bidsapp.settings import USUAL_CORRECTIONS, Simulation
 from bidsapp.version import __version__
 from bidsapp.workflows import standard_space
+from bidsapp.workflows.corrections.directions import Directions
+from bidsapp.workflows.corrections.ledger import Ledger
+from bidsapp.workflows.corrections.parts import Part, find_brain
+from bidsapp.workflows.corrections.spatial import correct
 from bidsapp.workflows.steps import as_json
 
 TRUTH = Path("sourcedata", "truth.json")
@@ -43,7 +46,7 @@ def simulate(folder: Path, settings: Simulation) -> None:
     if _holds(folder, truth):
         return
     with progress.task("Anatomy") as advance:
-        healthy = _anatomy_of_scan(settings.source) if settings.source else _anatomy_of_atlases()
+        healthy = anatomy_of_scan(settings.source) if settings.source else anatomy_of_atlases()
         advance(1)
     place = anatomy.sphere(healthy, np.array(settings.effect_at), settings.effect_radius)
     if not place.data.any() and settings.effect_size:
@@ -114,7 +117,7 @@ def _describe(out: Writer, folder: Path) -> None:
     out.json(folder / "participants.json", columns)
 
 
-def _anatomy_of_atlases() -> anatomy.Anatomy:
+def anatomy_of_atlases() -> anatomy.Anatomy:
     tissues = standard_space.tissues()
     courses = [standard_space.probability(*words) for words in _COURSES]
     brain = tissues.brain.grid.points(tissues.brain.data)
@@ -122,13 +125,15 @@ def _anatomy_of_atlases() -> anatomy.Anatomy:
     return anatomy.from_atlases(tissues, tissues.brain.holding(np.stack(courses, axis=-1)), grid)
 
 
-def _anatomy_of_scan(path: Path) -> anatomy.Anatomy:
-    scan = read_run(Run.beside(path)).scan
-    require_tensor_data(scan.gradients, path.name)
+def anatomy_of_scan(path: Path) -> anatomy.Anatomy:
+    run = Run.beside(path)
+    run = replace(run, sidecars=tuple(filter(Path.is_file, [sidecar_of(path)])))
+    part = Part.of(read_run(run))
+    require_tensor_data(part.scan.gradients, path.name)
+    # Else the source's motion would become part of everyone's anatomy.
+    scan = correct(Directions([part]), Ledger(USUAL_CORRECTIONS)).scan
     scan = scan.subset(scan.gradients.up_to(1500))
-    brain = brain_mask(scan.mean_b0(), scan.mean_weighted())
-    if not brain.data.any():
-        raise BadDataError(f"No brain was found in {path}. Give --from a diffusion scan of a head.")
+    brain = find_brain(scan, path.name)
     evals, _ = tensor.decompose(tensor.fit(scan.volumes[:, brain.data].T, scan.gradients).tensors)
     fa = Image.filled(shape.fractional_anisotropy(evals.clip(0)), brain, np.nan)
     warp = registration.register(standard_space.registration_target(), fa)

@@ -16,7 +16,7 @@ def shared_means(scan: Scan, reference: Scan) -> tuple[Image, Image] | None:
 
 
 def gain(image: Image, reference: Image) -> float | None:
-    """The factor that makes an image as bright as another on its grid. None if no head is in both."""
+    """What makes an image as bright as another on its grid. None if they share no head."""
     ours, theirs = image.zero_filled().data, reference.data
     head = (ours > ours.mean()) & (theirs > theirs.mean())
     return float(np.median(theirs[head] / ours[head])) if head.any() else None

@@ -55,7 +55,7 @@ def gather(sides: Sequence[Aligned], scan: Scan, mask: Image, ledger: Ledger) ->
 
 def summary(columns: Columns, sides: Sequence[Aligned]) -> dict[str, float]:
     """The columns' part of the QC row."""
-    values = {}
+    values: dict[str, float] = {}
     if moves := [mm for mm in columns["framewise_displacement"] if np.isfinite(mm)]:
         values |= {"mean_fd": float(np.mean(moves)), "max_fd": max(moves)}
     if np.isfinite(bad := sum(columns["num_bad_slices"])):

@@ -13,6 +13,7 @@ from bidsapp.methods.motion.estimate import pose_of
 from bidsapp.methods.motion.field import fit_field
 from bidsapp.methods.motion.resample import Unwarping
 from bidsapp.methods.motion.series import in_view
+from bidsapp.methods.space.sampling import nearest
 from bidsapp.outputs import correction_figures
 from bidsapp.workflows.corrections.alignment import Aligned
 from bidsapp.workflows.corrections.ledger import Ledger
@@ -24,7 +25,7 @@ _LEAST_OVERLAP = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    """`shift` is the main runs', in mm along `direction`. `pose` takes the head to the reverse's."""
+    """`shift` is the main runs', in mm along `direction`. `pose` is that of the reverse."""
 
     main: Unwarping
     reverse: Unwarping
@@ -66,12 +67,12 @@ def measure(main: Aligned, reverse: Aligned, forward: Aligned | None, ledger: Le
     both = brain.data & in_view(second.grid, still.points, field.pose).reshape(brain.data.shape)
     was, left = (np.mean((one.data[both] - other.data[both]) ** 2) for one, other in pairs)
     shift = field.shift.holding(field.shift.data * np.float32(scale))
-    ledger.figures["distortion"] = correction_figures.unwarped(pairs[0], pairs[1], shift, brain)
+    unwarping = field.unwarping(scale)
+    outline = brain.holding(nearest(brain, unwarping.points).reshape(brain.data.shape))
+    ledger.figures["distortion"] = correction_figures.unwarped(pairs[0], pairs[1], shift, outline)
     ledger.done.add("distortion")
     left_percent = float(100 * left / was) if was > 0 else 0.0
-    return Distortion(
-        field.unwarping(scale), backward, field.pose, shift, field.direction, left_percent
-    )
+    return Distortion(unwarping, backward, field.pose, shift, field.direction, left_percent)
 
 
 def _strength(part: Part, other: Part) -> float:

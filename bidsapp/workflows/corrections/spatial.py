@@ -44,6 +44,6 @@ def correct(directions: Directions, ledger: Ledger) -> Corrected:
     gradients = GradientTable.joined(tables)
     volumes = resample(placed, gradients)
     # What the scanner left blank stays blank, for splines ring into it.
-    blank = nearest(Image(~first.volumes.any(axis=0), first.affine), unwarping.points)
+    blank = nearest(Image(np.asarray(~first.volumes.any(axis=0)), first.affine), unwarping.points)
     volumes[:, np.reshape(blank, first.grid.shape)] = 0
     return Corrected(replace(first, volumes=volumes, gradients=gradients), sides, distortion)
