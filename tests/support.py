@@ -99,7 +99,10 @@ class Ball:
 
 
 def fit_only(bids, root, **given):
-    """The participant level up to the tensor, for heads that need not look like a brain."""
+    """The participant level up to the tensor, for heads that need not look like a brain.
+
+    Nothing is corrected unless `corrections` says so, as exact values are then known.
+    """
     from bidsapp.inputs.dataset import find_sessions, open_dataset
     from bidsapp.outputs.names import ScanFiles
     from bidsapp.settings import Settings
@@ -107,7 +110,7 @@ def fit_only(bids, root, **given):
     from bidsapp.workflows.steps import Steps
     from bidsapp.workflows.tensor import fit_tensor
 
-    settings, steps = Settings.from_values(given), Steps(root)
+    settings, steps = Settings.from_values({"corrections": "none"} | given), Steps(root)
     [[session]] = find_sessions(open_dataset(bids, settings.selection), settings.selection).values()
     files = ScanFiles(root, session.source)
     values = preprocess(steps, files, session, settings.preprocessing)

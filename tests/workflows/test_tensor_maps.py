@@ -68,7 +68,7 @@ def test_runs_with_another_gain_and_field_of_view_are_joined(tmp_path):
     np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-3)
 
 
-def test_of_two_phase_directions_the_fuller_is_used_and_it_is_said(tmp_path, said):
+def test_without_unwarping_the_fuller_of_two_phase_directions_is_used(tmp_path, said):
     Ball.make(bvals=[0, 0]).write(tmp_path / "bids", "sub-01_dir-AP", PhaseEncodingDirection="j-")
     Ball.make().write(tmp_path / "bids", "sub-01_dir-PA", PhaseEncodingDirection="j")
     _, values = fit_only(tmp_path / "bids", tmp_path / "out")
@@ -110,7 +110,7 @@ def real(tmp_path):
 
 
 def test_ols_matches_fsl_on_a_real_scan(real, tmp_path):
-    files, _ = fit_only(real, tmp_path / "out", fit="ols", corrections="none")
+    files, _ = fit_only(real, tmp_path / "out", fit="ols")
     fsl = {
         name: load(shared(f"dtifit/dti_{name}.nii.gz")) for name in ("FA", "MD", "MO", "L3", "V1")
     }
