@@ -173,4 +173,4 @@ def test_the_report_names_a_run_that_was_not_used(copy):
     lone = sitk.ReadImage(dwi(copy, "model-tensor_param-s0_dwimap.nii.gz"))
     sitk.WriteImage(lone, copy.bids / "sub-01/dwi/sub-01_acq-lone_dwi.nii.gz")
     rerun(copy)
-    assert "sub-01_acq-lone_dwi.nii.gz is one volume" in (copy.out / "sub-01.html").read_text()
+    assert "sub-01_acq-lone_dwi.nii.gz is no scan" in (copy.out / "sub-01.html").read_text()
