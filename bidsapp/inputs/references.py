@@ -24,7 +24,7 @@ def _meant_for(scans: Sequence[Run], fieldmaps: Sequence[Run]) -> list[Run]:
         return []
     names = {run.image.name.removesuffix(".gz") for run in scans}
     sources = {name for run in scans for name in _texts(read_metadata(run).get("B0FieldSource"))}
-    linked, free = [], []
+    linked, free, astray = [], [], []
     for run in fieldmaps:
         metadata = read_metadata(run)
         paths = (path.replace("\\", "/") for path in _texts(metadata.get("IntendedFor")))
@@ -35,6 +35,8 @@ def _meant_for(scans: Sequence[Run], fieldmaps: Sequence[Run]) -> list[Run]:
             linked.append(run)
         elif not (targets or identifiers or for_fmri):
             free.append(run)
+        elif any("dwi" in target for target in targets):
+            astray.append(run)
     for run in fieldmaps:
         if not linked and run in free:
             messages.warn(
@@ -43,7 +45,12 @@ def _meant_for(scans: Sequence[Run], fieldmaps: Sequence[Run]) -> list[Run]:
                 "meant for the diffusion scan; add one of them if it is not.",
             )
         elif run not in linked:
-            messages.inform("run-unused", f"{run.image.name} is not meant for this scan: not used.")
+            say = messages.warn if run in astray and not (linked or free) else messages.inform
+            say(
+                "run-unused",
+                f"{run.image.name} is not used: by its IntendedFor, B0FieldIdentifier or name, it "
+                f"is not meant for {scans[0].image.name}.",
+            )
     return linked or free
 
 

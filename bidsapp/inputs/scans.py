@@ -62,7 +62,13 @@ def _read(run: Run, file: NiftiFile, gradients: GradientTable) -> Acquisition:
     gradients, kept = _settle_null_vectors(volumes, gradients, run.image.name)
     order = axis_order(file.grid.affine)
     slices = _direction(metadata.get("SliceEncodingDirection") or "k", order)
-    scan = Scan(volumes, affine, gradients, slices.axis if slices else 2, _phase(metadata, order))
+    scan = Scan(
+        volumes,
+        affine,
+        gradients,
+        slices.axis if slices else 2,
+        _phase(metadata, order, run.image.name),
+    )
     scan = scan if len(kept) == len(volumes) else scan.subset(kept)
     return Acquisition(run, scan, file.grid, metadata, file.volumes, kept, non_finite)
 
@@ -133,9 +139,15 @@ def _settle_null_vectors(
     return GradientTable(bvals, gradients.bvecs), np.flatnonzero(keep)
 
 
-def _phase(metadata: dict[str, Any], order: Ints) -> PhaseEncoding | None:
+def _phase(metadata: dict[str, Any], order: Ints, name: str) -> PhaseEncoding | None:
     if signed := _direction(metadata.get("PhaseEncodingDirection"), order):
         return signed
+    if given := metadata.get("PhaseEncodingDirection"):
+        messages.warn(
+            "phase-direction-invalid",
+            f"PhaseEncodingDirection is '{given}' for {name}, and is ignored. "
+            "Write i, j or k, with a minus after it for the reverse way.",
+        )
     unsigned = _direction(metadata.get("PhaseEncodingAxis"), order)
     return PhaseEncoding(unsigned.axis, None) if unsigned else None
 

@@ -46,14 +46,17 @@ MEASURES = {
     ),
     "gradient_check": Measure(
         "Gradient check",
-        "Fibre coherence with the b-vectors as used, over the best with their axes flipped or "
-        "swapped. The lowest of the runs.",
+        "Fibre coherence with the b-vectors as given or fixed, over the best with their axes "
+        "flipped or swapped. The lowest of the runs, even one that then gave only its b0s.",
         low=0.98,
     ),
     "mean_fd": Measure(
-        "Mean FD (mm)", "Mean head displacement from one volume to the next.", high=2, unusual=0.15
+        "Mean FD (mm)",
+        "Mean head displacement from one volume to the next, in mm.",
+        high=2,
+        unusual=0.15,
     ),
-    "max_fd": Measure("Max FD (mm)", "The largest such displacement.", high=6, unusual=0.5),
+    "max_fd": Measure("Max FD (mm)", "The largest such displacement, in mm.", high=6, unusual=0.5),
     "num_bad_slices": Measure(
         "Bad slices", "Slices that had lost signal, and were replaced.", unusual=3
     ),
@@ -110,10 +113,12 @@ MEASURES = {
 
 
 def write_row(out: Writer, files: ScanFiles, values: Values) -> None:
-    descriptions = {name: {"Description": MEASURES[name].description} for name in values}
+    descriptions = {
+        name: {"Description": measure.description} for name, measure in MEASURES.items()
+    }
     out.json(sidecar_of(files.qc), descriptions)
     ids = {"participant_id": files.source.participant_id, "session_id": files.source.session_id}
-    out.table(files.qc, [*ids, *values], [{**ids, **values}])
+    out.table(files.qc, [*ids, *MEASURES], [{**ids, **values}])
 
 
 def read_row(path: Path) -> Values:

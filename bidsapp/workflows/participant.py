@@ -123,7 +123,9 @@ def _process(job: Job, session: Session) -> None:
     for name, value in values.items():
         job.record.add("qc", **ids, name=name, value=value, flagged=qc.MEASURES[name].flags(value))
     if flagged := qc.flagged(values):
-        messages.warn("qc-flag", f"QC flags {files.source}: {'; '.join(flagged)}.")
+        messages.warn(
+            "qc-flag", f"QC flags {files.source.session_id or 'the scan'}: {'; '.join(flagged)}."
+        )
 
 
 def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:

@@ -53,7 +53,9 @@ def _plan_session(request: Request, session: Session) -> None:
     for run in references:
         read_metadata(run)
         count = open_nifti(run.image).volumes
-        messages.inform("plan", f"{run.image.name}: {count} volumes, for distortion at most")
+        messages.inform(
+            "plan", f"{run.image.name}: a reference for distortion at most (volumes: {count})"
+        )
     for run in runs:
         file = open_nifti(run.image)
         tables.append(read_gradients(run.bval, run.bvec, file, settings.short_bvecs))

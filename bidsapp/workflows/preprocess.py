@@ -22,6 +22,7 @@ from bidsapp.workflows.corrections.directions import sort_by_direction
 from bidsapp.workflows.corrections.distortion import Distortion
 from bidsapp.workflows.corrections.ledger import Ledger
 from bidsapp.workflows.corrections.parts import Part, find_brain
+from bidsapp.workflows.corrections.screening import screen
 from bidsapp.workflows.corrections.spatial import Corrected, correct
 from bidsapp.workflows.corrections.tables import check_tables
 from bidsapp.workflows.covariates import acquisition_facts
@@ -53,6 +54,7 @@ def _preprocess(
 ) -> qc.Values:
     ledger = Ledger(settings.corrections)
     parts = [Part.of(read_run(run, settings.short_bvecs)) for run in runs]
+    screen(parts)
     _require_tensor(parts)
     ratios = check_tables(parts, settings.fix_gradients)
     directions = sort_by_direction(

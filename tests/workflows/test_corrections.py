@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bidsapp.errors import UsageError
+from bidsapp.errors import BadDataError, UsageError
 from bidsapp.outputs.names import sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import USUAL_CORRECTIONS, Settings
@@ -116,6 +116,7 @@ def test_a_flipped_run_gives_only_its_b0s_unless_it_is_fixed(tmp_path, said, fix
     [
         ("denoise", 6, {}, "too few volumes"),
         ("denoise", 20, {"ReconMatrixPE": 256, "AcquisitionMatrixPE": 128}, "interpolated"),
+        ("denoise", 20, {}, "no noise"),
         ("gibbs", 20, {"Interpolation2D": 1}, "interpolated"),
         ("gibbs", 20, {"PartialFourier": 0.75}, "partial Fourier"),
         ("eddy", 20, {}, "phase-encoding axis"),
@@ -148,3 +149,34 @@ def test_the_robust_fit_is_not_pulled_by_outlying_samples(tmp_path):
         files, _ = fit_only(tmp_path / "bids", tmp_path / fit, fit=fit)
         errors[fit] = np.abs(value_at(files.native("evals"), (-20, -2, -2)) / EVALS - 1).max()
     assert errors["robust"] < 0.03 < 0.1 < errors["wls"]
+
+
+def test_a_blank_volume_is_left_out_and_passes_for_no_motion(head, tmp_path, said):
+    scan = replace(head[0], volumes=head[0].volumes.copy())
+    scan.volumes[7] = 0
+    write(tmp_path / "bids", "dwi/sub-01_dwi", scan)
+    _, values = fit_only(tmp_path / "bids", tmp_path / "out", corrections=["denoise", "motion"])
+    assert "volume 7 " in told(said, "blank-volume")
+    assert values["volumes_used"] == values["volumes_in"] - 1
+    assert values["max_fd"] < 1 and 40 < values["snr"] < 120
+
+
+def test_a_reference_that_is_not_opposite_or_timed_in_milliseconds_is_named(head, tmp_path, said):
+    scan, _, shift = head
+    bids, keys = tmp_path / "bids", {"TotalReadoutTime": 0.05}
+    reference = "fmap/sub-01_dir-AP_epi", scan.subset(scan.gradients.is_b0), shift
+    write(bids, "dwi/sub-01_dwi", scan, shift, PhaseEncodingDirection="j", **keys)
+    write(bids, *reference, PhaseEncodingDirection="j-", **keys)
+    fit_only(bids, tmp_path / "out", corrections="distortion")
+    assert "really opposite" in told(said, "no-distortion-found")
+    write(bids, *reference, PhaseEncodingDirection="j-", TotalReadoutTime=50)
+    with pytest.raises(BadDataError, match="Give both in seconds"):
+        fit_only(bids, tmp_path / "out", corrections="distortion")
+
+
+def test_a_copied_run_and_an_invalid_direction_are_named(tmp_path, said):
+    for run in (1, 2):
+        Ball.make().write(tmp_path / "bids", f"sub-01_run-{run}", PhaseEncodingDirection="AP")
+    fit_only(tmp_path / "bids", tmp_path / "out")
+    assert "sub-01_run-2_dwi.nii.gz holds the same" in told(said, "run-repeated")
+    assert "'AP'" in told(said, "phase-direction-invalid")

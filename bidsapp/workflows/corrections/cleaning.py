@@ -12,14 +12,14 @@ from bidsapp.workflows.corrections.ledger import Ledger
 from bidsapp.workflows.corrections.parts import Part
 
 _RIM_MM = 12.0  # denoised around the brain, as the head may move
+_NO_NOISE = 1e-4  # of the signal
 
 
 def signal_to_noise(part: Part) -> float | None:
     """Of the b0 in the brain. To be measured before the run is cleaned."""
-    noise = denoise.noise_level(part.scan.volumes, part.brain.data)
-    if not noise or not part.scan.gradients.is_b0.any():
+    if not part.noise or not part.scan.gradients.is_b0.any():
         return None
-    return float(np.median(part.scan.mean_b0().data[part.brain.data])) / noise
+    return float(np.median(part.scan.mean_b0().data[part.brain.data])) / part.noise
 
 
 def clean(parts: list[Part], ledger: Ledger) -> None:
@@ -61,7 +61,11 @@ def _against_denoising(part: Part) -> str:
         return f"has too few volumes ({count}; it takes {denoise.MIN_VOLUMES})"
     if min(part.scan.grid.shape) < denoise.patch_side(count):
         return "has too few slices"
-    return _interpolated(part)
+    if why := _interpolated(part):
+        return why
+    if (part.noise or 0) < _NO_NOISE * part.scan.volumes[0][part.brain.data].mean():
+        return "shows no noise, as when it was denoised before or repeats a volume"
+    return ""
 
 
 def _against_unringing(part: Part) -> str:

@@ -21,6 +21,8 @@ from bidsapp.workflows.corrections.parts import Part
 
 _CLEARLY_MOVED_MM = 6.0  # distortion alone passes for less motion than this
 _LEAST_OVERLAP = 0.5
+_LEAST_SHIFT_MM = 0.5  # echo-planar images of a head are always moved by more, somewhere
+_MOST_RATIO = 8.0  # between the distortions of two runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,12 @@ def measure(main: Aligned, reverse: Aligned, forward: Aligned | None, ledger: Le
     both = brain.data & in_view(second.grid, still.points, field.pose).reshape(brain.data.shape)
     was, left = (np.mean((one.data[both] - other.data[both]) ** 2) for one, other in pairs)
     shift = field.shift.holding(field.shift.data * np.float32(scale))
+    if np.percentile(np.abs(field.shift.data[brain.data]), 99) < _LEAST_SHIFT_MM:
+        messages.warn(
+            "no-distortion-found",
+            f"{partner.name} and {reverse.parts[0].name} are distorted alike, so nothing was "
+            "undone. Is their phase encoding really opposite? Check their sidecars.",
+        )
     unwarping = field.unwarping(scale)
     outline = brain.holding(nearest(brain, unwarping.points).reshape(brain.data.shape))
     ledger.figures["distortion"] = correction_figures.unwarped(pairs[0], pairs[1], shift, outline)
@@ -91,4 +99,9 @@ def _strength(part: Part, other: Part) -> float:
             "as equally distorted.",
         )
         return 1.0
+    if max(reaches) > _MOST_RATIO * min(reaches):
+        raise BadDataError(
+            f"TotalReadoutTime is {part.number('TotalReadoutTime'):g} for {part.name}, but "
+            f"{other.number('TotalReadoutTime'):g} for {other.name}. Give both in seconds."
+        )
     return float(reaches[0] / reaches[1])

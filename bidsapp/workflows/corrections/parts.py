@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsapp.arrays import Ints
+from bidsapp.arrays import Bools, Ints
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image
 from bidsapp.inputs.scans import Acquisition
+from bidsapp.methods.dwi.denoise import noise_level
 from bidsapp.methods.dwi.mask import brain_mask
 from bidsapp.scan import Scan
 
@@ -47,9 +48,16 @@ class Part:
             return None
         return value if 0 < value < np.inf else None
 
+    @cached_property
+    def noise(self) -> float | None:
+        """Of the run as it came, so first to be asked for before it is cleaned."""
+        return noise_level(self.scan.volumes, self.brain.data)
+
+    def keep(self, volumes: Bools) -> None:
+        self.scan, self.kept = self.scan.subset(volumes), self.kept[volumes]
+
     def keep_b0s(self) -> None:
-        is_b0 = self.scan.gradients.is_b0
-        self.scan, self.kept = self.scan.subset(is_b0), self.kept[is_b0]
+        self.keep(self.scan.gradients.is_b0)
 
     def scale(self, gain: float) -> None:
         self.scan.volumes[...] *= np.float32(gain)
