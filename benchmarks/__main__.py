@@ -5,7 +5,7 @@ import sys
 
 from benchmarks.measure import DATA, HEADING
 
-NAMES = ("kernels", "corrections", "retest", "memory", "permutations", "calibration")
+NAMES = ("kernels", "corrections", "retest", "memory", "permutations", "tbss", "calibration")
 
 if __name__ == "__main__":
     if not DATA.is_dir():

@@ -1,10 +1,6 @@
 """The participant level's peak memory on a large scan, with every correction that applies."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from multiprocessing import get_context
@@ -12,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.cohort import voxtract
 from bidsapp.image import Grid
 from bidsapp.methods.simulate import person
 from bidsapp.outputs.writer import Writer
@@ -26,14 +23,8 @@ def run() -> Iterator[str]:
         writing = get_context("spawn").Process(target=_write, args=[bids])  # keeps this one small
         writing.start()
         writing.join()
-        command = [sys.executable, "-m", "bidsapp", bids, Path(folder, "out"), "participant"]
-        command += ["--corrections", "denoise", "gibbs", "motion", "eddy", "outliers"]
-        start = time.perf_counter()
-        process = subprocess.Popen([*command, "--fit", "robust"], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError("The participant level failed.")
-        seconds, gb = time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+        flags = ["--corrections", "denoise", "gibbs", "motion", "eddy", "outliers"]
+        seconds, gb = voxtract(bids, Path(folder, "out"), "participant", *flags, "--fit", "robust")
     yield f"\n{' × '.join(map(str, SHAPE))} voxels, 100 volumes: {gb:.2f} GB, {seconds:.0f} s"
 
 

@@ -21,3 +21,4 @@ METRICS = {
     "cs": Metric("CS", "Sphericity"),
     "mo": Metric("MO", "Mode of anisotropy"),
 }
+MEASURED = METRICS | {"psmd": Metric("PSMD", "Peak width of skeletonised MD", "mm²/s")}

@@ -23,6 +23,7 @@ class Option:
     metavar: str | None = None
     aliases: tuple[str, ...] = ()
     spelt: str | None = None  # a flag that does not follow from the name
+    or_image: bool = False  # besides the choices, it takes the path of a NIfTI file
 
     @property
     def flag(self) -> str:
@@ -39,22 +40,28 @@ class Option:
     def is_switch(self) -> bool:
         return self.default is False
 
-    def read(self, given: Any) -> Any:
-        """The typed value of what a flag, a TOML key or a Python argument gave."""
+    def read(self, given: Any, folder: Path = Path()) -> Any:
+        """The typed value of what a flag, a TOML key or a Python argument gave.
+
+        Relative paths start at `folder`.
+        """
         is_list = isinstance(given, list | tuple)
         if self.many:
-            return tuple(self._read_one(item) for item in (given if is_list else [given]))
+            return tuple(self._read_one(item, folder) for item in (given if is_list else [given]))
         if is_list:
             raise UsageError(f"{self.flag} takes one value, not a list.")
-        return self._read_one(given)
+        return self._read_one(given, folder)
 
-    def _read_one(self, given: Any) -> Any:
+    def _read_one(self, given: Any, folder: Path) -> Any:
+        if self.convert is path or (self.or_image and str(given).endswith((".nii", ".nii.gz"))):
+            return path(folder / Path(str(given)).expanduser())
         if self.choices:
             if (word := str(given).strip().lower()) in self.choices:
                 return word
             raise UsageError(
                 f"{self.flag} has no choice '{given}'.{suggestion(str(given), self.choices)} "
-                f"Choose from: {', '.join(self.choices)}."
+                f"Choose from: {', '.join(self.choices)}"
+                f"{'; or give a .nii or .nii.gz file' if self.or_image else ''}."
             )
         try:
             return _switch(given) if self.is_switch else self.convert(given)

@@ -196,11 +196,26 @@ class Statistics:
 class Group:
     """Analyses (group level)"""
 
-    analyses: tuple[str, ...] = option(("vba",), "Analyses to run.", many=True, choices=("vba",))
-    template: str = option(
+    analyses: tuple[str, ...] = option(
+        ("vba", "tbss", "regions"),
+        "Analyses to run.",
+        many=True,
+        choices=("vba", "tbss", "regions"),
+    )
+    template: str | Path = option(
         "study",
-        "Compare in a template built from the participants, or in standard space directly.",
-        choices=("study", "standard"),
+        "What to register everyone to: the participants' mean, standard space, the most typical "
+        "participant, or an FA image such as FMRIB58.",
+        choices=("study", "standard", "typical"),
+        or_image=True,
+    )
+    atlas: tuple[str | Path, ...] = option(
+        (),
+        "Label images that give the regions, and name clusters. Default: jhu if it is installed, "
+        "else juelich.",
+        many=True,
+        choices=("jhu", "juelich", "harvard-oxford"),
+        or_image=True,
     )
     name: str | None = option(
         None,
@@ -226,6 +241,25 @@ class Vba:
 
 
 @dataclass(frozen=True)
+class Tbss:
+    """The skeleton, for tbss and regions (group level)"""
+
+    skeleton_threshold: float = option(
+        0.2,
+        "Keep the skeleton where the mean FA is above this.",
+        convert=number(0.05, 0.9),
+        metavar="FA",
+    )
+    skeleton: Path | None = option(
+        None,
+        "A skeleton in MNI space at 1 mm, as a mask or with FA values; or an FA image to make it "
+        "from. Default: the participants' mean FA.",
+        convert=path,
+        metavar="FILE",
+    )
+
+
+@dataclass(frozen=True)
 class Settings:
     selection: Selection
     resources: Resources
@@ -236,6 +270,7 @@ class Settings:
     statistics: Statistics
     group: Group
     vba: Vba
+    tbss: Tbss
 
     @classmethod
     def from_values(cls, given: Mapping[str, Any]) -> "Settings":

@@ -172,7 +172,9 @@ create table store.region_values (
     region text,
     hemisphere text,
     metric text,
-    value double
+    value double,
+    atlas text,
+    sampling text
 );
 
 create table store.region_tests (
@@ -186,5 +188,23 @@ create table store.region_tests (
     t double,
     df double,
     p double,
-    p_fwe double
+    p_fwe double,
+    atlas text,
+    sampling text,
+    ci_low double,
+    ci_high double,
+    statistic_name text,
+    statistic double,
+    p_decisive double,
+    significant boolean
+);
+
+create table store.scan_measures (
+    run_id text not null,
+    participant_id text,
+    session_id text,
+    analysis text,
+    name text,
+    value double,
+    flagged boolean
 );

@@ -69,3 +69,6 @@ select x.*, r.is_latest from store.region_values as x join main.runs as r using 
 create view region_tests as
 select run_id, r.name, x.* exclude (run_id), r.is_latest
 from store.region_tests as x join main.runs as r using (run_id);
+
+create view scan_measures as
+select x.*, r.is_latest from store.scan_measures as x join main.runs as r using (run_id);

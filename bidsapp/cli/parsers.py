@@ -51,7 +51,7 @@ def described(item: Option) -> str:
     """Its help, with its choices and its default."""
     text = item.help
     if item.choices:
-        text += f" Choices: {', '.join(item.choices)}."
+        text += f" Choices: {', '.join(item.choices)}{', or a NIfTI file' * item.or_image}."
     if item.default is not None and item.default != () and not item.is_switch:
         text += f" Default: {as_text(item.default)}."
     return text

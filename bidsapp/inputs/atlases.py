@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Atlas:
     title: str
     labels: Image
     names: dict[int, str]
+    files: tuple[Path, ...] = ()  # unless it is packaged
 
 
 @cache
@@ -34,17 +36,31 @@ def harvard_oxford() -> Atlas:
     return _most_probable("Harvard-Oxford", "harvard_oxford", "")
 
 
-def check_sides(atlas: Atlas) -> Atlas:
-    """Atlases have been published mirrored, so a region's name must agree with its centroid."""
+def side_and_rest(name: str) -> tuple[str, str]:
+    """'left fornix' gives L and 'fornix'. The side is empty if the name has none."""
+    first, _, rest = name.partition(" ")
+    side = {"left": "L", "right": "R"}.get(first)
+    return (side, rest) if side and rest else ("", name)
+
+
+def on_the_wrong_side(atlas: Atlas) -> list[str]:
+    """The regions whose centroid belies their name."""
     filled = atlas.labels.data > 0
     x_sums = np.bincount(atlas.labels.data[filled], atlas.labels.grid.points(filled)[:, 0])
-    for label, name in atlas.names.items():
-        side = {"left": -1, "right": 1}.get(name.split()[0].lower(), 0)
-        if label < len(x_sums) and side * x_sums[label] < 0:
-            raise BadDataError(
-                f"In the {atlas.title} atlas, '{name}' lies on the other side. "
-                "The atlas is mirrored; install or export it again."
-            )
+    return [
+        name
+        for label, name in atlas.names.items()
+        if label < len(x_sums) and side_and_rest(name)[0] == ("L" if x_sums[label] > 0 else "R")
+    ]
+
+
+def check_sides(atlas: Atlas) -> Atlas:
+    """Atlases have been published mirrored, so names must agree with places."""
+    if wrong := on_the_wrong_side(atlas):
+        raise BadDataError(
+            f"In {atlas.files[0] if atlas.files else atlas.title}, '{wrong[0]}' lies on the other "
+            "side. The image is mirrored, or its names are wrong; install or export it again."
+        )
     return atlas
 
 

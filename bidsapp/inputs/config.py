@@ -6,7 +6,6 @@ from typing import Any
 
 from bidsapp.errors import UsageError
 from bidsapp.inputs.files import read_text
-from bidsapp.options import path as as_path
 from bidsapp.settings import OPTIONS, setting_name
 
 FORMAT_VERSION = 1
@@ -35,8 +34,5 @@ def _values(content: dict[str, Any], folder: Path) -> dict[str, Any]:
             item = options[setting_name(key)]
             if item.name in values:
                 raise UsageError(f"'{key}' is set twice. Remove one.")
-            is_path = item.convert is as_path
-            values[item.name] = item.read(
-                folder / Path(str(value)).expanduser() if is_path else value
-            )
+            values[item.name] = item.read(value, folder)
     return values

@@ -88,6 +88,15 @@ def read_image(path: Path) -> Image:
     return Image(data[..., 0] if file.volumes == 1 else data, file.grid.affine)
 
 
+def read_volume(path: Path) -> Image:
+    """A user's 3-D image, with 0 for what is not finite."""
+    file = open_nifti(path)
+    if file.volumes > 1:
+        raise BadDataError(f"{path} has {file.volumes} volumes. Give a 3-D image.")
+    [volume] = file.each_volume()
+    return Image(np.ascontiguousarray(np.nan_to_num(volume, posinf=0, neginf=0)), file.grid.affine)
+
+
 def read_mask(path: Path) -> Image:
     image = read_image(path)
     return image.holding(image.data > 0)

@@ -1,7 +1,12 @@
 """What an analysis found, in the form that tables, records and reports share."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
+
+
+def known(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
 
 
 @dataclass(frozen=True)
@@ -105,11 +110,12 @@ class Cluster:
     groups: tuple[GroupMean, ...]
     regions: tuple[RegionShare, ...]
     values: dict[str, float | None]
+    locations: tuple[int, ...]  # among the voxels of the analysis's mask
     figure: str | None = None
 
     @classmethod
     def columns(cls) -> list[str]:
-        nested = ("peaks", "groups", "regions", "values", "figure")
+        nested = ("peaks", "groups", "regions", "values", "locations", "figure")
         return [name for name in cls.__dataclass_fields__ if name not in nested]
 
     def row(self) -> dict[str, Any]:
@@ -120,9 +126,7 @@ class Cluster:
         peaks = (f"({peak.x:g}, {peak.y:g}, {peak.z:g}) {peak.stat:.3g}" for peak in self.peaks)
         regions = (f"{part.atlas}: {part.region} {part.share:.1%}" for part in self.regions)
         row = self.row() | {"local_maxima": "; ".join(peaks), "regions": "; ".join(regions) or None}
-        for own in self.groups:
-            row |= {f"mean_{own.level}": own.mean, f"sd_{own.level}": own.sd}
-        return row
+        return row | _by_group(self.groups)
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -130,10 +134,118 @@ class Cluster:
 
 
 @dataclass(frozen=True)
+class Picture:
+    path: str  # below the output folder
+    caption: str
+
+
+@dataclass(frozen=True)
+class ScanMeasure:
+    """A check on one scan that an analysis makes."""
+
+    participant_id: str
+    session_id: str | None
+    analysis: str
+    name: str
+    value: float | None
+    flagged: bool
+
+
+@dataclass(frozen=True)
+class Region:
+    """`sampling` says which of its voxels are averaged: those of the skeleton, or its volume."""
+
+    name: str
+    hemisphere: str
+    atlas: str | None
+    sampling: str
+
+    @property
+    def described(self) -> str:
+        side = {"L": "left ", "R": "right "}.get(self.hemisphere, "")
+        return f"{side}{self.name}{f' ({self.sampling})' if self.atlas else ''}"
+
+    def row(self) -> dict[str, Any]:
+        return {
+            "region": self.name,
+            "hemisphere": self.hemisphere,
+            "atlas": self.atlas,
+            "sampling": self.sampling,
+        }
+
+
+@dataclass(frozen=True)
+class RegionValue:
+    participant_id: str
+    session_id: str | None
+    region: Region
+    metric: str
+    value: float | None
+
+    def row(self) -> dict[str, Any]:
+        ids = {"participant_id": self.participant_id, "session_id": self.session_id}
+        return ids | self.region.row() | {"metric": self.metric, "value": self.value}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionTest:
+    """The numbers are None where too few participants have a value."""
+
+    region: Region
+    metric: str
+    contrast: str
+    n: int
+    effect: float | None
+    ci_low: float | None
+    ci_high: float | None
+    statistic_name: str
+    statistic: float | None
+    df: float | None
+    p: float | None
+    p_fwe: float | None
+    p_decisive: float | None
+    significant: bool
+    groups: tuple[GroupMean, ...]
+
+    @property
+    def direction(self) -> str | None:
+        if self.statistic_name == "F" or self.statistic is None:
+            return None
+        return "higher" if self.statistic > 0 else "lower"
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.p_decisive or 2, -abs(self.statistic or 0)
+
+    def row(self) -> dict[str, Any]:
+        own = {
+            name: value for name, value in vars(self).items() if name not in ("region", "groups")
+        }
+        t = self.statistic if self.statistic_name == "t" else None
+        return self.region.row() | own | {"t": t} | _by_group(self.groups)
+
+
+@dataclass(frozen=True)
 class Findings:
-    """`methods` is the analysis's paragraph for a paper."""
+    """`methods` is the analysis's paragraph for a paper. `mask` holds its locations, if voxels."""
 
     title: str
     methods: str
     tests: tuple[Test, ...]
-    clusters: tuple[Cluster, ...]
+    clusters: tuple[Cluster, ...] = ()
+    mask: str | None = None
+    pictures: tuple[Picture, ...] = ()
+    measures: tuple[ScanMeasure, ...] = ()
+    region_values: tuple[RegionValue, ...] = ()
+    region_tests: tuple[RegionTest, ...] = ()
+
+    def region_tables(self) -> dict[str, list[dict[str, Any]]]:
+        """Rows by the name of their view."""
+        return {
+            "region_values": [value.row() for value in self.region_values],
+            "region_tests": [test.row() for test in self.region_tests],
+        }
+
+
+def _by_group(groups: tuple[GroupMean, ...]) -> dict[str, float | None]:
+    return {f"{name}_{own.level}": getattr(own, name) for own in groups for name in ("mean", "sd")}

@@ -8,7 +8,7 @@ import numpy as np
 
 from bidsapp.arrays import Floats
 from bidsapp.image import Image
-from bidsapp.metrics import METRICS
+from bidsapp.metrics import MEASURED
 from bidsapp.outputs import slices
 from bidsapp.outputs.slices import Layer, Strip
 
@@ -36,8 +36,16 @@ class Axis:
         return self.levels[int(at)] if self.levels else f"{at:g}" if self.label else "all"
 
 
+def skeleton_layer(skeleton: Image) -> Layer:
+    return Layer(skeleton.inside(skeleton.data), 0, 5, colours="Wistia")
+
+
 def overview(
-    template: Image, statistic: Image, name: str, peaks: Sequence[Sequence[float]]
+    template: Image,
+    statistic: Image,
+    name: str,
+    peaks: Sequence[Sequence[float]],
+    skeleton: Image | None = None,
 ) -> bytes:
     """Axial slices through the whole brain, each moved to a peak if one is near."""
     brain = template.holding(template.data > 0)
@@ -46,6 +54,8 @@ def overview(
         cut = slices.through(template, peak)[2]
         cuts[int(np.argmin([abs(other.index - cut.index) for other in cuts]))] = cut
     layers = _layers(template, statistic, name)
+    if skeleton:
+        layers.insert(1, skeleton_layer(skeleton))
     rows = [Strip(layers, row, coordinates=True) for row in (cuts[:6], cuts[6:])]
     return slices.picture(rows, brain, "png")
 
@@ -71,7 +81,7 @@ def cluster_figure(
 
 def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool) -> None:
     """Each participant as a dot, with each group's mean as a bar or its slope as a line."""
-    described, along = METRICS[metric], axis.against or axis
+    described, along = MEASURED[metric], axis.against or axis
     label = f"{'change in' if is_change else 'mean'} {described.label}"
     label += f" (10⁻³ {described.unit})" if described.unit else ""
     values, places = values * (1000 if described.unit else 1), np.array(along.positions)

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from bidsapp.folders import shipped
-from bidsapp.metrics import METRICS
+from bidsapp.metrics import MEASURED
 from bidsapp.outputs.qc import MEASURES, flagged
 from bidsapp.version import __version__
 
@@ -50,7 +50,7 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {"number": number, "p_value": p_value, "embedded": _embedded}
     environment.globals |= {
         "version": __version__,
-        "METRICS": METRICS,
+        "METRICS": MEASURED,
         "MEASURES": MEASURES,
         "flagged": flagged,
     }

@@ -98,8 +98,42 @@ class TemplateFiles:
     def initial_fa(self) -> Path:
         return self.folder / f"tpl-{self.label}_desc-initial_param-fa_dwimap.nii.gz"
 
+    @property
+    def given_fa(self) -> Path:
+        return self.folder / f"tpl-{self.label}_res-1_desc-given_param-fa_dwimap.nii.gz"
+
     def warp(self, source: Source) -> Path:
         return self.folder / "xfm" / f"{source}_from-dwi_to-{self.label}_mode-image_xfm.nii.gz"
+
+
+@dataclass(frozen=True)
+class SkeletonFiles:
+    """`key` stands for the settings behind one of a template's skeletons."""
+
+    template: TemplateFiles
+    key: str
+
+    @property
+    def folder(self) -> Path:
+        return self.template.folder / f"skeleton-{self.key}"
+
+    @property
+    def mean_fa(self) -> Path:
+        return self.template.folder / f"tpl-{self.template.label}_res-1_param-fa_dwimap.nii.gz"
+
+    @property
+    def mask(self) -> Path:
+        return self.folder / "desc-skeleton_mask.nii.gz"
+
+    @property
+    def distances(self) -> Path:
+        return self.folder / "desc-skeleton_param-distance_dwimap.nii.gz"
+
+    def figure(self, what: str) -> Path:
+        return self.folder / f"{what}.png"
+
+    def landings(self, source: Source) -> Path:
+        return self.folder / "landings" / f"{source}.npy"
 
 
 @dataclass(frozen=True)
@@ -121,3 +155,11 @@ class GroupFiles:
 
     def figure(self, analysis: str, what: str) -> Path:
         return self.folder / "figures" / f"{analysis}_{what}.png"
+
+    def cluster_map(self, analysis: str, contrast: str, metric: str) -> Path:
+        return (
+            self.folder / analysis / f"contrast-{contrast}_param-{metric}_desc-clusters_dseg.nii.gz"
+        )
+
+    def relative(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()

@@ -144,11 +144,16 @@ def outliers(rows: Mapping[str, Values]) -> dict[str, dict[str, float]]:
     found: dict[str, dict[str, float]] = {who: {} for who in rows}
     for name, measure in MEASURES.items():
         values = {who: row[name] for who, row in rows.items() if name in row}
-        if measure.unusual and len(values) >= _FEWEST_SCANS:
-            middle = median(values.values())
-            spread = 1.4826 * median(abs(value - middle) for value in values.values())
-            unit = math.copysign(max(spread, abs(measure.unusual)), measure.unusual)
-            for who, value in values.items():
-                if (value - middle) / unit > _OUTLYING_Z:
-                    found[who][name] = middle
+        for who, middle in standing_out(values, measure.unusual).items():
+            found[who][name] = middle
     return found
+
+
+def standing_out(values: Mapping[str, float], unusual: float) -> dict[str, float]:
+    """Those who are far from the rest, each with the median. `unusual` is as in `Measure`."""
+    if not unusual or len(values) < _FEWEST_SCANS:
+        return {}
+    middle = median(values.values())
+    spread = 1.4826 * median(abs(value - middle) for value in values.values())
+    unit = math.copysign(max(spread, abs(unusual)), unusual)
+    return {who: middle for who, value in values.items() if (value - middle) / unit > _OUTLYING_Z}

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from bidsapp.metrics import METRICS
-from bidsapp.outputs.findings import Cluster, Test
+from bidsapp.metrics import MEASURED
+from bidsapp.outputs.findings import Cluster, Findings, RegionTest, Test
 from bidsapp.outputs.html import number, p_value
 
 P_NAMES = {"fdr": "FDR-adjusted p", "uncorrected": "uncorrected p"}
@@ -17,7 +17,7 @@ def p_name(test: Test) -> str:
 def claim(test: Test, direction: str | None) -> str:
     """For example 'FA is lower in patient than in control'."""
     verb = f"is {direction}" if direction else "differs"
-    return f"{METRICS[test.metric].label}{test.aspect} {verb} {test.positive}"
+    return f"{MEASURED[test.metric].label}{test.aspect} {verb} {test.positive}"
 
 
 def clusters_of(test: Test, clusters: Sequence[Cluster]) -> list[Cluster]:
@@ -29,16 +29,45 @@ def test_of(cluster: Cluster, tests: Sequence[Test]) -> Test:
     return next(test for test in tests if clusters_of(test, [cluster]))
 
 
-def summary(tests: Sequence[Test], clusters: Sequence[Cluster]) -> list[str]:
-    """A sentence for each kind of finding, the strongest first; or that there is none."""
-    if not clusters:
-        return _nothing_found(tests)
+def rows_of(test: Test, rows: Sequence[RegionTest]) -> list[RegionTest]:
+    """The strongest first."""
+    own = (row for row in rows if (row.contrast, row.metric) == (test.contrast, test.metric))
+    return sorted(own, key=lambda row: row.rank)
+
+
+def summary(findings: Sequence[Findings]) -> list[str]:
+    """A sentence for each kind of finding, by analysis and strength; or that there is none."""
+    sentences = [
+        f"{found.title}: {sentence}" if len(findings) > 1 else sentence
+        for found in findings
+        for _, sentence in sorted(_ranked_sentences(found))
+    ]
+    if not sentences:
+        return _nothing_found([test for found in findings for test in found.tests])
+    if silent := [found.title for found in findings if not _ranked_sentences(found)]:
+        sentences.append(f"{'; '.join(silent)}: nothing significant.")
+    return sentences
+
+
+def _ranked_sentences(found: Findings) -> list[tuple[tuple[float, float], str]]:
     sentences = []
-    for test in tests:
+    for test in found.tests:
+        significant = [row for row in rows_of(test, found.region_tests) if row.significant]
         for direction in ("lower", "higher", None):
-            if own := [c for c in clusters_of(test, clusters) if c.direction == direction]:
+            if own := [c for c in clusters_of(test, found.clusters) if c.direction == direction]:
                 sentences.append((own[0].rank, _sentence(test, own)))
-    return [sentence for _, sentence in sorted(sentences)]
+            if rows := [row for row in significant if row.direction == direction]:
+                sentences.append((rows[0].rank, _region_sentence(test, rows)))
+    return sentences
+
+
+def _region_sentence(test: Test, rows: Sequence[RegionTest]) -> str:
+    top, others = rows[0], len({(row.region.name, row.region.hemisphere) for row in rows}) - 1
+    more = {0: "", 1: ", and in one more"}.get(others, f", and in {others} more")
+    return (
+        f"{claim(test, top.direction)}, in the {top.region.described}, with {p_name(test)} = "
+        f"{p_value(top.p_decisive or 1)}{more}."
+    )
 
 
 def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
@@ -54,8 +83,10 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
 
 
 def _nothing_found(tests: Sequence[Test]) -> list[str]:
+    if not tests:
+        return ["Nothing could be tested: too few participants have values."]
     best = min(tests, key=lambda test: test.smallest_p)
-    *others, last = dict.fromkeys(METRICS[test.metric].label for test in tests)
+    *others, last = dict.fromkeys(MEASURED[test.metric].label for test in tests)
     sentences = [
         f"No significant effect was found in {', '.join(others)}{' or ' if others else ''}{last}. "
         f"The smallest {p_name(best)} was {p_value(best.smallest_p)}, against a threshold of "

@@ -9,17 +9,21 @@ from bidsapp.outputs.findings import Balance, Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.version import __version__
-from bidsapp.workflows import derivatives, vba
+from bidsapp.workflows import derivatives, regions, tbss, vba
 from bidsapp.workflows.balance import check_balance
+from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import gather, qc_outliers, read_table, warn_of_doubts
+from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.model import design_study
+from bidsapp.workflows.places import Places
 from bidsapp.workflows.question import read_question
+from bidsapp.workflows.skeleton import check_files
 from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.study import Member, Study
 from bidsapp.workflows.template import common_space
 
-ANALYSES = {"vba": vba.analyse}
+ANALYSES = {"vba": vba.analyse, "tbss": tbss.analyse, "regions": regions.analyse}
 REPORT = Step("report", 1, type(None))
 
 
@@ -44,14 +48,17 @@ def run_group(request: Request) -> list[Path]:
                 "of the tested locations would be expected to pass.",
             )
         everyone = [scan for own in cohort.scans.values() for scan in own]
+        places = Places.of(settings.group.atlas)
+        job.resolve(atlas=settings.group.atlas or tuple(a.title.lower() for a in places.chosen))
+        check_files(settings)
         space = common_space(job, everyone, settings.group.template)
-        findings = [
-            ANALYSES[name](job, files, study, space)
-            for name in dict.fromkeys(settings.group.analyses)
-        ]
-
+        run = GroupRun(job, files, study, space, places)
+        findings = [work(run) for name, work in ANALYSES.items() if name in settings.group.analyses]
         ranked = sorted((c for found in findings for c in found.clusters), key=lambda c: c.rank)
         clusters = [replace(cluster, cluster_id=number) for number, cluster in enumerate(ranked, 1)]
+        write_cluster_maps(run, findings, clusters)
+        for name in ANALYSES.keys() - settings.group.analyses:  # their files would pass for ours
+            job.steps.undo(name, f"group/{files.name}")
         _record(job, study, balance, findings, clusters)
         methods = [
             f"Data were analysed with voxtract {__version__}. "
@@ -60,7 +67,7 @@ def run_group(request: Request) -> list[Path]:
             *(found.methods for found in findings),
         ]
         _report(job, files, study, balance, findings, clusters, methods)
-    for sentence in wording.summary([test for found in findings for test in found.tests], clusters):
+    for sentence in wording.summary(findings):
         messages.inform("finding", sentence)
     return [files.report]
 
@@ -84,6 +91,10 @@ def _record(
     for found in findings:
         for test in found.tests:
             add("tests", **test.row())
+        for measure in found.measures:
+            add("scan_measures", **asdict(measure))
+        for table, rows in found.region_tables().items():
+            job.record.tables.setdefault(table, []).extend(rows)
     for cluster in clusters:
         add("clusters", **cluster.row())
         for who, value in cluster.values.items():

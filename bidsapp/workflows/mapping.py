@@ -3,28 +3,29 @@
 Every analysis that works on images ends here.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bidsapp import messages, progress
-from bidsapp.arrays import Floats
+from bidsapp.arrays import Array, Floats
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image
 from bidsapp.methods.space.naming import hemisphere
 from bidsapp.methods.stats import clusters as clustering
-from bidsapp.methods.stats.engine import ContrastResult, Inference, Results, infer
+from bidsapp.methods.stats.engine import ContrastResult, Results, infer
 from bidsapp.methods.stats.linear import eta_squared_interval
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import group_figures
-from bidsapp.outputs.findings import Cluster, GroupMean, Peak, Test
-from bidsapp.outputs.names import GroupFiles
+from bidsapp.outputs.findings import Cluster, Peak, Test, known
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics
-from bidsapp.workflows import places
+from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.methods_text import describe_test
 from bidsapp.workflows.study import Study
+from bidsapp.workflows.testing import group_means, inference_of, statistic_name, summarise
 
 MAX_CLUSTER_FIGURES = 20  # for each contrast and metric
 
@@ -34,12 +35,29 @@ class VoxelAnalysis:
     """An analysis whose locations are the voxels of `mask`."""
 
     name: str
-    files: GroupFiles
-    study: Study
-    statistics: Statistics
+    run: GroupRun
     mask: Image
     neighbourhood: Neighbourhood
     background: Image
+    thicken: Callable[[Image], Image] | None = None  # for a skeleton, which is hard to see
+
+    @property
+    def study(self) -> Study:
+        return self.run.study
+
+    @property
+    def statistics(self) -> Statistics:
+        return self.run.settings.statistics
+
+    def test_each(
+        self, matrix_of: Callable[[str], Floats], out: Writer
+    ) -> tuple[tuple[Test, ...], tuple[Cluster, ...]]:
+        """One metric after another, so that only one matrix is held."""
+        done = [self.test(metric, matrix_of(metric), out) for metric in self.run.metrics]
+        return (
+            tuple(test for tests, _ in done for test in tests),
+            tuple(cluster for _, clusters in done for cluster in clusters),
+        )
 
     def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
         with progress.task(f"Permutations, {self.name} {METRICS[metric].label}") as advance:
@@ -51,7 +69,8 @@ class VoxelAnalysis:
         for result in results.contrasts:
             self._write_maps(metric, result, out)
             clusters = self._clusters(metric, data, result, out)
-            tests.append(self._summary(metric, results, result, clusters, out))
+            picture = self._overview(result, clusters)
+            tests.append(summarise(self.run, self.name, metric, results, result, picture, out))
             found += clusters
         return tests, found
 
@@ -85,7 +104,7 @@ class VoxelAnalysis:
             maps["F"] = (estimates.statistic, 0, "F statistic")
             maps["effect"] = (estimates.effect, 0, "Partial eta squared")
         else:
-            name, (low, high) = self._statistic_name(result), estimates.interval()
+            name, (low, high) = statistic_name(self.study, result), estimates.interval()
             maps[name] = (estimates.statistic, 0, f"{name} statistic, {meaning}")
             maps["cilow"] = (low, 0, "Lower end of the effect's 95 % interval, uncorrected")
             maps["cihigh"] = (high, 0, "Upper end of the effect's 95 % interval, uncorrected")
@@ -93,8 +112,14 @@ class VoxelAnalysis:
         if self.statistics.inference == "fdr":
             maps["pfdr"] = (result.p_decisive, 1, "p, adjusted for the false discovery rate")
         for stat, (values, outside, description) in maps.items():
-            path = self.files.statmap(self.name, contrast.name, metric, stat)
+            path = self.run.files.statmap(self.name, contrast.name, metric, stat)
             out.image(path, Image.filled(values, self.mask, outside), {"Description": description})
+        if self.thicken:
+            path = self.run.files.statmap(self.name, contrast.name, metric, "thickened")
+            sidecar = {
+                "Description": "The statistic where it is significant, thickened for display"
+            }
+            out.image(path, self._shown(result, result.significant), sidecar)
 
     def _clusters(
         self, metric: str, data: Floats, result: ContrastResult, out: Writer
@@ -118,7 +143,7 @@ class VoxelAnalysis:
                 metric=metric,
                 direction=None if result.contrast.is_f else "higher" if statistic > 0 else "lower",
                 hemisphere=hemisphere(points[at]),
-                label=places.label(points[at], peak),
+                label=self.run.places.label(points[at], peak),
                 n_voxels=len(at),
                 volume_mm3=round(len(at) * self.mask.grid.voxel_mm3, 3),
                 peak_x=float(peak[0]),
@@ -132,16 +157,17 @@ class VoxelAnalysis:
                 cog_z=centre[2],
                 n=int(estimates.n[cluster.peak]),
                 effect=effect,
-                ci_low=_known(low),
-                ci_high=_known(high),
+                ci_low=known(low),
+                ci_high=known(high),
                 peaks=tuple(
                     Peak(*map(float, (*points[v], estimates.statistic[v], result.p_fwe[v])))
                     for v in maxima
                 ),
                 groups=group_means(self.study, means),
-                regions=places.regions(points[at]),
+                regions=self.run.places.regions(points[at]),
+                locations=tuple(at.tolist()),
                 values={
-                    member.id: _known(mean)
+                    member.id: known(mean)
                     for member, mean in zip(self.study.members, means, strict=True)
                 },
             )
@@ -150,88 +176,33 @@ class VoxelAnalysis:
 
         clusters = [row for row, *_ in found]
         for place, (row, at, means) in enumerate(found[:MAX_CLUSTER_FIGURES]):
-            own = np.full(len(points), np.nan)
-            own[at] = result.estimates.statistic[at]
             picture = group_figures.cluster_figure(
                 self.background,
-                Image.filled(own, self.mask, np.nan),
-                self._statistic_name(result),
+                self._shown(result, at),
+                statistic_name(self.study, result),
                 (row.peak_x, row.peak_y, row.peak_z),
                 means,
                 metric,
                 self.study.axis,
                 self.study.is_change,
             )
-            clusters[place] = replace(
-                row, figure=self._save(metric, result, f"rank{place + 1}", picture, out)
-            )
+            what = f"contrast-{result.contrast.name}_param-{metric}_rank{place + 1}"
+            out.file(path := self.run.files.figure(self.name, what), picture)
+            clusters[place] = replace(row, figure=self.run.files.relative(path))
         return clusters
 
-    def _summary(
-        self,
-        metric: str,
-        results: Results,
-        result: ContrastResult,
-        clusters: list[Cluster],
-        out: Writer,
-    ) -> Test:
-        shown = result.significant if clusters else result.estimates.tested
-        statistic = Image.filled(
-            np.where(shown, result.estimates.statistic, np.nan), self.mask, np.nan
+    def _overview(self, result: ContrastResult, clusters: list[Cluster]) -> bytes:
+        shown = self._shown(
+            result, result.significant if clusters else result.estimates.tested, bool(clusters)
         )
         peaks = [(found.peak_x, found.peak_y, found.peak_z) for found in clusters]
-        picture = group_figures.overview(
-            self.background, statistic, self._statistic_name(result), peaks
-        )
-        return Test(
-            analysis=self.name,
-            contrast=result.contrast.name,
-            metric=metric,
-            statistic=self._statistic_name(result),
-            positive=result.contrast.positive,
-            aspect=result.contrast.aspect,
-            inference=self.statistics.inference,
-            alpha=self.statistics.alpha,
-            n=len(self.study.members),
-            df=self.study.design.df if self.study.design.statistic == "t" else None,
-            n_locations=int(result.estimates.tested.sum()),
-            permutations=results.permutations,
-            exhaustive=results.exhaustive,
-            smallest_attainable_p=results.smallest_p,
-            smallest_p=float(result.p_decisive.min()),
-            figure=self._save(metric, result, "overview", picture, out),
-        )
+        skeleton = self.mask if self.thicken and clusters else None
+        name = statistic_name(self.study, result)
+        return group_figures.overview(self.background, shown, name, peaks, skeleton)
 
-    def _statistic_name(self, result: ContrastResult) -> str:
-        if self.study.design.statistic == "ranksum":
-            return "z"
-        return "F" if result.contrast.is_f else "t"
-
-    def _save(
-        self, metric: str, result: ContrastResult, what: str, picture: bytes, out: Writer
-    ) -> str:
-        path = self.files.figure(
-            self.name, f"contrast-{result.contrast.name}_param-{metric}_{what}"
-        )
-        out.file(path, picture)
-        return path.relative_to(self.files.root).as_posix()
-
-
-def inference_of(chosen: Statistics) -> Inference:
-    return Inference(
-        chosen.inference, chosen.permutations, chosen.seed, chosen.alpha, chosen.cluster_p
-    )
-
-
-def group_means(study: Study, values: Floats) -> tuple[GroupMean, ...]:
-    groups = np.array([member.group for member in study.members])
-    means = []
-    for level in dict.fromkeys(groups[np.argsort(study.axis.positions, kind="stable")].tolist()):
-        own = values[(groups == level) & np.isfinite(values)]
-        spread = float(own.std(ddof=1)) if len(own) > 1 else None
-        means.append(GroupMean(level, len(own), float(own.mean()) if len(own) else None, spread))
-    return tuple(means)
-
-
-def _known(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
+    def _shown(self, result: ContrastResult, chosen: Array, thick: bool = True) -> Image:
+        """The statistic at the chosen locations, and NaN elsewhere."""
+        values = np.full(len(self.neighbourhood), np.nan, np.float32)
+        values[chosen] = result.estimates.statistic[chosen]
+        image = Image.filled(values, self.mask, np.nan)
+        return self.thicken(image) if self.thicken and thick else image

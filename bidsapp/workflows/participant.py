@@ -109,7 +109,7 @@ def _process(job: Job, session: Session) -> None:
         job.request.settings,
         job.steps,
     )
-    steps.before_change = partial(steps.undo, QC_ROW, str(files.source))
+    steps.before_change = partial(steps.undo, QC_ROW.name, str(files.source))
     values = preprocess(steps, files, session, settings.preprocessing)
     values |= fit_tensor(steps, files, settings.tensor)
     values |= normalise.register(steps, files)

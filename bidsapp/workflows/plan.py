@@ -14,7 +14,9 @@ from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.model import design_study
 from bidsapp.workflows.participant import summary_of
+from bidsapp.workflows.places import Places
 from bidsapp.workflows.question import read_question
+from bidsapp.workflows.skeleton import check_files
 
 
 def plan_participants(request: Request) -> None:
@@ -38,6 +40,8 @@ def plan_group(request: Request) -> None:
     study = design_study(gather(request, table, question), question)
     warn_of_doubts(study.members)
     check_balance(study)
+    Places.of(settings.group.atlas)
+    check_files(settings)
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
     messages.inform(
         "plan",

@@ -19,6 +19,7 @@ GRID = Grid(
     (91, 109, 91),
     np.array([[-2.0, 0, 0, 90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]),
 )
+FINE_GRID = Grid((182, 218, 182), GRID.affine @ np.diag([0.5, 0.5, 0.5, 1]))
 
 
 def probability(*words: str) -> Floats:

@@ -103,9 +103,9 @@ class Steps:
         stamps = map(_read_stamp, sorted((self.root / names.STEPS / owner).glob("*.json")))
         return [message for stamp in stamps if stamp for message in stamp.messages]
 
-    def undo(self, step: Step[Any], owner: str) -> None:
+    def undo(self, step: str, owner: str) -> None:
         """Remove a step's outputs and its stamp."""
-        path = self._stamp_path(owner, step.name)
+        path = self._stamp_path(owner, step)
         if stamp := _read_stamp(path):
             self._remove(stamp.outputs)
             path.unlink(missing_ok=True)

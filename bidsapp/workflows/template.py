@@ -1,6 +1,6 @@
-"""The common space of a group run: a study template, or standard space itself."""
+"""The common space of a group run: a template, or standard space itself."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -8,77 +8,119 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp import progress, threads
+from bidsapp.arrays import Floats
 from bidsapp.errors import VoxtractError
 from bidsapp.image import Image
 from bidsapp.inputs.nifti import read_image
 from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.space import registration
-from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.space.sampling import resample, sample
+from bidsapp.methods.space.smoothing import blur
 from bidsapp.methods.space.warp import fit_affine
 from bidsapp.outputs.names import SPACE, ScanFiles, TemplateFiles
 from bidsapp.outputs.writer import Writer
+from bidsapp.progress import Advance
 from bidsapp.source import Source
-from bidsapp.workflows import derivatives, standard_space, workers
+from bidsapp.workflows import derivatives, standard_space, targets, workers
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.steps import Step, Steps, digest
 
-TEMPLATE = Step("template", 1, type(None))
-INITIAL = Step("initial-template", 1, type(None))
+TEMPLATE = Step("template", 2, str)
+INITIAL = Step("initial-template", 2, str)
 REGISTER = Step("template-registration", 1, list[str])
 _REGISTRATION_MB = 900
 _LEAST_COVERED = 0.5  # of the participants, for a voxel to enter the mean
-METHODS = {
+_METHODS = {
     "study": (
         "The FA maps in standard space were averaged into a study template, and each "
         "participant's FA was registered again, to that template."
     ),
     "standard": f"Participants were compared in {SPACE}, with no study template.",
+    "typical": (
+        "Each participant's FA was registered again, to that of the most typical scan ({name}) in "
+        "standard space."
+    ),
+    "file": "Each participant's FA was registered again, to {name}.",
 }
 
 
 @dataclass(frozen=True)
 class CommonSpace:
-    """The participants' mean FA on the standard grid, and the warp that brings each one there."""
+    """The participants' mean FA on the standard grid, and the warp that brings each one there.
 
-    mean_fa: Path
+    `kind` is what --template gave.
+    """
+
+    files: TemplateFiles
+    kind: str | Path
+    scans: list[ScanFiles]
     warps: dict[Source, Path]
     methods: str
 
+    @property
+    def mean_fa(self) -> Path:
+        return self.files.fa
 
-def common_space(job: Job, scans: Sequence[ScanFiles], kind: str) -> CommonSpace:
+
+def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> CommonSpace:
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
     scans = sorted(scans, key=lambda files: str(files.source))
     inputs = [path for files in scans for path in _inputs(files)]
-    key = digest([kind, TEMPLATE.version, [(path.name, job.steps.sha256(path)) for path in inputs]])
+    word = kind if isinstance(kind, str) else "file"
+    inputs += [kind] if isinstance(kind, Path) else []
+    key = digest([word, TEMPLATE.version, [(path.name, job.steps.sha256(path)) for path in inputs]])
     template = TemplateFiles(job.request.root, f"study{key[:10]}")
-    warps = [template.warp(s.source) if kind == "study" else s.to_standard for s in scans]
+    warps = [s.to_standard if kind == "standard" else template.warp(s.source) for s in scans]
 
-    def build(out: Writer) -> None:
-        if kind == "study":
+    def build(out: Writer) -> str:
+        name = ""
+        if kind != "standard":
+            target = partial(_write_target, template, scans, kind)
+            name = job.steps.run(INITIAL, template.folder.name, {}, inputs, target)
             _register_all(job, template, scans, out)
         _write_mean(template.fa, scans, warps, out)
+        return _METHODS[word].format(name=name)
 
-    job.steps.run(TEMPLATE, template.folder.name, {"template": kind}, inputs, build)
+    methods = job.steps.run(TEMPLATE, template.folder.name, {"template": word}, inputs, build)
     sources = [files.source for files in scans]
-    return CommonSpace(template.fa, dict(zip(sources, warps, strict=True)), METHODS[kind])
+    return CommonSpace(template, kind, scans, dict(zip(sources, warps, strict=True)), methods)
+
+
+def mean_of_covered(rows: Iterable[Floats], advance: Advance = lambda done: None) -> Floats:
+    """Each place is the mean of those who cover it, and 0 where under half of them do."""
+    total, count, size = np.zeros(()), np.zeros((), np.int32), 0
+    for row in rows:
+        known = np.isfinite(row)
+        total, count, size = total + np.where(known, row, 0), count + known, size + 1
+        advance(1)
+    return total / np.where(count >= _LEAST_COVERED * size, count, np.inf)
 
 
 def _inputs(files: ScanFiles) -> list[Path]:
     return [files.native("fa"), files.mask, files.to_standard]
 
 
-def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], out: Writer) -> None:
-    """Each voxel is the mean of those who cover it, and 0 where under half of them do."""
+def _write_target(
+    template: TemplateFiles, scans: Sequence[ScanFiles], kind: str | Path, out: Writer
+) -> str:
+    """What everyone is registered to. Gives its name."""
+    if isinstance(kind, Path):
+        fine, sidecar = targets.users_target(kind), {"Description": f"FA of {kind.name}"}
+        out.image(template.given_fa, fine, sidecar)
+        coarse = resample(fine.holding(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
+        out.image(template.initial_fa, coarse, sidecar)
+        return kind.name
+    chosen = [targets.most_typical(scans)] if kind == "typical" else scans
+    _write_mean(template.initial_fa, chosen, [files.to_standard for files in chosen], out)
+    return str(chosen[0].source) if kind == "typical" else ""
 
-    def moved(index: int) -> np.ndarray:
+
+def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], out: Writer) -> None:
+    def moved(index: int) -> Floats:
         [fa] = derivatives.read_maps(scans[index], ["fa"])
         return sample(fa, read_positions(warps[index]).data)
 
-    total, count = np.zeros((2, *standard_space.GRID.shape))
-    for fa in threads.stream(moved, range(len(scans))):
-        total += np.nan_to_num(fa)
-        count += np.isfinite(fa)
-    mean = total / np.where(count >= _LEAST_COVERED * len(scans), count, np.inf)
+    mean = mean_of_covered(threads.stream(moved, range(len(scans))))
     sidecar = {"Description": "Mean FA", "Scans": [str(files.source) for files in scans]}
     out.image(path, Image(mean, standard_space.GRID.affine), sidecar)
 
@@ -86,11 +128,6 @@ def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], o
 def _register_all(
     job: Job, template: TemplateFiles, scans: Sequence[ScanFiles], out: Writer
 ) -> None:
-    inputs = [path for files in scans for path in _inputs(files)]
-    average = partial(
-        _write_mean, template.initial_fa, scans, [files.to_standard for files in scans]
-    )
-    job.steps.run(INITIAL, template.folder.name, {}, inputs, average)
     items = [(str(files.source), files) for files in scans]
     memory = job.request.settings.resources.mem_mb
     with progress.task("Study template", len(scans)) as advance:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp import messages, progress, threads
+from bidsapp import messages
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image, bounding_box
@@ -16,45 +16,27 @@ from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import smooth
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.outputs.findings import Findings
-from bidsapp.outputs.names import GroupFiles, ScanFiles
+from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
-from bidsapp.settings import Statistics, Vba
 from bidsapp.workflows import derivatives, standard_space
-from bidsapp.workflows.job import Job
+from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.mapping import VoxelAnalysis
 from bidsapp.workflows.steps import Step
-from bidsapp.workflows.study import Member, Study
+from bidsapp.workflows.study import Member
 from bidsapp.workflows.template import CommonSpace
 
-STEP = Step("vba", 2, Findings)
+STEP = Step("vba", 3, Findings)
 _LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
 
-def analyse(job: Job, files: GroupFiles, study: Study, space: CommonSpace) -> Findings:
-    chosen = job.request.settings
-    metrics = list(dict.fromkeys(chosen.maps.metrics))
-    inputs = [space.mean_fa]
-    for scan in study.scans:
-        inputs += [space.warps[scan.source], scan.mask, *map(scan.native, metrics)]
-    settings = (
-        {"metrics": metrics, "the model": study.digest}
-        | asdict(chosen.statistics)
-        | asdict(chosen.vba)
-    )
-    work = partial(_analyse, files, study, space, metrics, chosen.statistics, chosen.vba)
-    return job.steps.run(STEP, f"group/{files.name}", settings, inputs, work)
+def analyse(run: GroupRun) -> Findings:
+    inputs = [run.space.mean_fa, *(run.space.warps[scan.source] for scan in run.study.scans)]
+    return run.step(STEP, asdict(run.settings.vba), inputs, partial(_analyse, run))
 
 
-def _analyse(
-    files: GroupFiles,
-    study: Study,
-    space: CommonSpace,
-    metrics: Sequence[str],
-    statistics: Statistics,
-    settings: Vba,
-    out: Writer,
-) -> Findings:
+def _analyse(run: GroupRun, out: Writer) -> Findings:
+    space, settings = run.space, run.settings.vba
     mean_fa = read_image(space.mean_fa)
     # FA is high on the brain's noisy rim too, so the atlases must allow for white matter.
     possible = standard_space.registration_target().data > _LEAST_ATLAS_FA
@@ -63,26 +45,18 @@ def _analyse(
         raise BadDataError(
             f"The mean FA is nowhere above {settings.white_matter_fa:g}. Lower --white-matter-fa."
         )
-    out.image(files.folder / "vba" / "desc-whitematter_mask.nii.gz", white, {"Type": "ROI"})
-    analysis = VoxelAnalysis(
-        "vba", files, study, statistics, white, neighbourhood.volume(white.data), mean_fa
-    )
+    mask_path = run.files.folder / "vba" / "desc-whitematter_mask.nii.gz"
+    out.image(mask_path, white, {"Type": "ROI"})
 
-    tests, clusters = [], []
-    for metric in metrics:
-        data = np.empty((len(study.members), int(white.data.sum())), np.float32)
+    def matrix_of(metric: str) -> Floats:
         read = partial(_smoothed, space, white, metric, settings.fwhm)
-        rows = threads.stream(partial(study.value_of, read=read), study.members)
-        with progress.task(f"Smoothing {metric.upper()}", len(data)) as advance:
-            for index, row in enumerate(rows):
-                data[index] = row
-                advance(1)
-        if metric == metrics[0]:
-            say_coverage(study.members, data)
-        some_tests, some_clusters = analysis.test(metric, data, out)
-        tests += some_tests
-        clusters += some_clusters
+        data = run.matrix(f"Smoothing {metric.upper()}", read, int(white.data.sum()))
+        if metric == run.metrics[0]:
+            _say_coverage(run.study.members, data)
+        return data
 
+    analysis = VoxelAnalysis("vba", run, white, neighbourhood.volume(white.data), mean_fa)
+    tests, clusters = analysis.test_each(matrix_of, out)
     methods = (
         "For the voxel-based analysis, maps were resampled to 2 mm and smoothed by "
         f"{settings.fwhm:g} mm (full width at half maximum) within white matter, taken as a mean "
@@ -91,7 +65,7 @@ def _analyse(
         "of the degrees of freedom. "
         f"{analysis.methods(tests[0])}"
     )
-    return Findings("Voxel-based analysis", methods, tuple(tests), tuple(clusters))
+    return Findings("Voxel-based analysis", methods, tests, clusters, run.files.relative(mask_path))
 
 
 def _smoothed(
@@ -104,7 +78,7 @@ def _smoothed(
     return smooth(Image.filled(values, cropped, np.nan), fwhm_mm).data[cropped.data]
 
 
-def say_coverage(members: Sequence[Member], data: Floats) -> None:
+def _say_coverage(members: Sequence[Member], data: Floats) -> None:
     for member, row in zip(members, data, strict=True):
         if (gap := float(np.isnan(row).mean())) >= _NOTABLE_GAP:
             messages.warn(

@@ -65,7 +65,10 @@ def test_flags_win_over_the_settings_file(copy, tmp_path):
         "metrics": ("fa",),
         "nprocs": 1,
     }
-    assert copy.run("group", "--config", str(tmp_path / "a.toml"), "--fwhm", "6") == 0
+    assert (
+        copy.run("group", "--config", str(tmp_path / "a.toml"), "--fwhm", "6", "--analyses", "vba")
+        == 0
+    )
     rows = query(
         copy.out,
         "select p.name, value from parameters p join runs r using (run_id) where r.name = 'mine'",

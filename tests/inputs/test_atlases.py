@@ -18,7 +18,8 @@ from bidsapp.workflows import places
     ],
 )
 def test_landmarks_get_their_names(peak, name):
-    assert places.label(np.array([peak], float), np.array(peak, float)).startswith(name)
+    packaged = places.Places((), (atlases.juelich_tracts(),))
+    assert packaged.label(np.array([peak], float), np.array(peak, float)).startswith(name)
 
 
 def test_a_mirrored_atlas_is_refused():

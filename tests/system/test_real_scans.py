@@ -1,3 +1,4 @@
+import itertools
 import shutil
 import subprocess
 
@@ -78,8 +79,10 @@ def test_an_effect_planted_in_a_real_anatomy_is_found_where_it_is(voxtract, tmp_
     voxtract(bids, out, "participant")
     voxtract(bids, out, "group", "--permutations", 1000)
     clusters = query(out, "from clusters")
-    for metric, direction in (("fa", "lower"), ("md", "higher")):
-        top = next(row for row in clusters if row["metric"] == metric)
-        assert top["direction"] == direction
-        assert np.linalg.norm([top["peak_x"], top["peak_y"], top["peak_z"]] - truth) <= 8
+    for analysis, metric in itertools.product(("vba", "tbss"), ("fa", "md")):
+        top = next(c for c in clusters if (c["analysis"], c["metric"]) == (analysis, metric))
+        assert top["direction"] == {"fa": "lower", "md": "higher"}[metric]
+        assert top["label"].startswith("left")
+        gap_mm = np.linalg.norm([top["peak_x"], top["peak_y"], top["peak_z"]] - truth)
+        assert gap_mm <= {"vba": 8, "tbss": 10}[analysis]  # unsmoothed, it may peak anywhere within
     assert {row["hemisphere"] for row in clusters} == {"L"}

@@ -10,7 +10,7 @@ import bidsapp
 from tests.support import load, query, read_tsv, value_at
 
 TRUTH = np.array([-40, -30, -6])
-QUICK = ("--permutations", "100", "--metrics", "fa")
+QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses", "vba")
 
 
 def statmap(study, stat, name="group", contrast="patientVsControl"):
@@ -33,7 +33,10 @@ def test_the_planted_effect_is_found_on_the_left_in_both_metrics(study):
 
 
 def test_maps_table_and_database_tell_the_same(study):
-    [cluster] = query(study.out, "from clusters where metric = 'fa' order by cluster_id limit 1")
+    [cluster] = query(
+        study.out,
+        "from clusters where metric = 'fa' and analysis = 'vba' order by cluster_id limit 1",
+    )
     peak = [cluster["peak_x"], cluster["peak_y"], cluster["peak_z"]]
     assert value_at(statmap(study, "t"), peak) == pytest.approx(cluster["peak_stat"], rel=1e-6)
     assert value_at(statmap(study, "p"), peak) == pytest.approx(
@@ -72,7 +75,7 @@ def test_another_model_repeats_no_registration_and_swaps_exactly(copy):
     stamps = {path: path.stat().st_mtime_ns for path in copy.out.glob("tpl-*/**/*.gz")}
     edit_table(copy, lambda lines: lines[:1] + lines[:0:-1])
     bidsapp.run(copy.bids, copy.out, "group", reference="patient", name="swapped", metrics="fa")
-    assert len(stamps) == 10 and stamps == {
+    assert len(stamps) == 13 and stamps == {
         p: p.stat().st_mtime_ns for p in copy.out.glob("tpl-*/**/*.gz")
     }
     for stat, sign in (("t", -1), ("pfwe", 1)):

@@ -99,7 +99,7 @@ def test_a_cluster_row_agrees_with_its_maps_and_its_participants(study):
 
 
 def test_welchs_statistic_finds_the_planted_effect(copy):
-    assert copy.run("group", "--statistic", "welch", "--metrics", "fa") == 0
+    assert copy.run("group", "--statistic", "welch", *QUICK) == 0
     [top, *_] = query(copy.out, "from clusters where is_latest")
     assert (top["direction"], top["hemisphere"]) == ("lower", "L")
     assert "all 256 sign flips" in (copy.out / "group/group/methods.md").read_text()

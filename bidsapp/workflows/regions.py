@@ -1,0 +1,153 @@
+"""Each participant's mean in each atlas region, on the skeleton and over the whole region."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bidsapp import messages, progress, threads
+from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.inputs.atlases import Atlas, side_and_rest
+from bidsapp.inputs.nifti import read_image, read_mask
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.space.naming import hemisphere
+from bidsapp.methods.space.sampling import nearest, sample
+from bidsapp.methods.tbss import maps
+from bidsapp.outputs.findings import Findings, Region
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.workflows import derivatives, tabulating
+from bidsapp.workflows.group_run import GroupRun
+from bidsapp.workflows.steps import Step
+from bidsapp.workflows.template import mean_of_covered
+
+STEP = Step("regions", 1, Findings)
+LEAST_COVERED = 0.75  # of a region, for a scan to have a mean there
+FEWEST_VOXELS = 10  # of skeleton, for a region to be measured on it
+# Fluid widens the histogram of MD, so its width is taken on the skeleton's core.
+_CORE_FA, _FLUID_MD = 0.3, 1.2e-3
+_WHOLE_SKELETON = Region("whole skeleton", "both", None, "skeleton")
+
+
+@dataclass(frozen=True, eq=False)
+class _Parcels:
+    """The regions of an atlas, sampled in one way. `owners` gives the region of each value taken:
+    those at `points` of the common space, or else those of the skeleton's voxels `on_skeleton`."""
+
+    regions: list[Region]
+    owners: Ints
+    points: Floats | None = None
+    on_skeleton: Bools | None = None
+
+    def means(self, values: Floats) -> Floats:
+        known, size = ~np.isnan(values), len(self.regions)
+        counts = np.bincount(self.owners[known], minlength=size)
+        enough = counts >= LEAST_COVERED * np.bincount(self.owners, minlength=size)
+        return np.bincount(self.owners[known], values[known], size) / np.where(
+            enough, counts, np.nan
+        )
+
+
+def analyse(run: GroupRun) -> Findings:
+    scans = run.study.scans
+    inputs = run.skeleton.inputs(scans)
+    inputs += [path for s in scans for path in (run.space.warps[s.source], s.native("md"))]
+    settings = {"the regions": [atlas.title for atlas in run.places.chosen]}
+    return run.step(STEP, settings, inputs, partial(_analyse, run))
+
+
+def _analyse(run: GroupRun, out: Writer) -> Findings:
+    mask, scans = read_mask(run.skeleton.files.mask), run.study.scans
+    points = mask.grid.points(mask.data)
+    parcels = [part for atlas in run.places.chosen for part in _parcels(atlas, points)]
+    regions = [region for part in parcels for region in part.regions]
+    core = _core(run, mask.data)
+    means, widths = {}, {}
+    with progress.task("Regions", len(scans)) as advance:
+        measured = threads.stream(partial(_measure, run, parcels, core), scans)
+        for scan, (own, width) in zip(scans, measured, strict=True):
+            means[scan.source], widths[scan.source] = own, np.array([width])
+            advance(1)
+    test = partial(tabulating.test_regions, run, "regions", out=out)
+    tabled = [
+        test(metric, regions, {source: own[n] for source, own in means.items()})
+        for n, metric in enumerate(run.metrics)
+    ]
+    tabled.append(test("psmd", [_WHOLE_SKELETON], widths))
+    tests = tuple(test for part in tabled for test in part.tests)
+    titles = " and ".join(atlas.title for atlas in run.places.chosen)
+    methods = (
+        f"{'' if 'tbss' in run.settings.group.analyses else run.skeleton.methods + ' '}"
+        f"Each metric was averaged in the regions of the {titles} atlas, on the skeleton and over "
+        f"the whole region, where a scan covered {LEAST_COVERED:.0%} of it. The peak width of "
+        "skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara and others, 2016). "
+        f"{tabulating.describe(run, tests)}"
+    )
+    found = Findings(
+        "Regions",
+        methods,
+        tests,
+        region_values=tuple(value for part in tabled for value in part.values),
+        region_tests=tuple(row for part in tabled for row in part.rows),
+    )
+    for name, rows in found.region_tables().items():
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        out.table(run.files.folder / f"{name}.tsv", columns, rows)
+    return found
+
+
+def _parcels(atlas: Atlas, skeleton: Floats) -> list[_Parcels]:
+    filled = atlas.labels.data > 0
+    points = atlas.labels.grid.points(filled).astype(np.float32)
+    labels, owners = np.unique(atlas.labels.data[filled], return_inverse=True)
+    named = []
+    for n, label in enumerate(labels.tolist()):
+        side, name = side_and_rest(atlas.names[label])
+        named.append((name, side or hemisphere(points[owners == n]), atlas.title))
+    held = nearest(atlas.labels, skeleton)
+    crossed = np.bincount(held, minlength=labels.max() + 1)[labels] >= FEWEST_VOXELS
+    if not crossed.all():
+        messages.inform(
+            "off-skeleton",
+            f"{(~crossed).sum()} regions of the {atlas.title} atlas hold under {FEWEST_VOXELS} "
+            "skeleton voxels, and are measured only as a whole.",
+        )
+    inside = np.isin(held, labels[crossed])
+    return [
+        _Parcels(
+            [Region(*named[n], "skeleton") for n in np.flatnonzero(crossed)],
+            np.searchsorted(labels[crossed], held[inside]),
+            on_skeleton=inside,
+        ),
+        _Parcels([Region(*name, "volume") for name in named], owners, points),
+    ]
+
+
+def _core(run: GroupRun, skeleton: Bools) -> Bools:
+    """A user's skeleton is taken whole, so that PSMD compares with that of other studies."""
+    if run.settings.tbss.skeleton:
+        return np.ones(int(skeleton.sum()), bool)
+    rows = threads.stream(partial(run.skeleton.read, "md"), run.study.scans)
+    fluid = mean_of_covered(rows) > _FLUID_MD
+    return (read_image(run.skeleton.files.mean_fa).data[skeleton] > _CORE_FA) & ~fluid
+
+
+def _measure(
+    run: GroupRun, parcels: list[_Parcels], core: Bools, scan: ScanFiles
+) -> tuple[Floats, float]:
+    """Means (metrics, regions), and PSMD."""
+    warp = read_positions(run.space.warps[scan.source])
+    places = [None if part.points is None else sample(warp, part.points) for part in parcels]
+    projected = {name: run.skeleton.read(name, scan) for name in {"md", *run.metrics}}
+    means = [
+        np.concatenate(
+            [
+                part.means(projected[name][part.on_skeleton] if at is None else sample(native, at))
+                for part, at in zip(parcels, places, strict=True)
+            ]
+        )
+        for name, native in zip(run.metrics, derivatives.read_maps(scan, run.metrics), strict=True)
+    ]
+    md = projected["md"][core]
+    enough = len(md) and np.isfinite(md).mean() >= LEAST_COVERED
+    return np.array(means), maps.peak_width(md) if enough else np.nan

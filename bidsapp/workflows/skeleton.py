@@ -1,0 +1,210 @@
+"""The skeleton of a common space, and where each scan is read for it.
+
+Neither depends on the model, so both are kept with the template.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp import atomic, messages, progress, threads
+from bidsapp.arrays import Bools, Floats
+from bidsapp.errors import BadDataError
+from bidsapp.image import Image
+from bidsapp.inputs.nifti import read_image, read_mask, read_volume
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.space.sampling import nearest, sample
+from bidsapp.methods.tbss import maps, projection
+from bidsapp.methods.tbss.skeleton import find_ridges, without_specks
+from bidsapp.outputs import skeleton_figures
+from bidsapp.outputs.names import ScanFiles, SkeletonFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Settings, Tbss
+from bidsapp.workflows import derivatives, standard_space, targets
+from bidsapp.workflows.job import Job
+from bidsapp.workflows.steps import Step, digest
+from bidsapp.workflows.template import CommonSpace, mean_of_covered
+
+MEAN = Step("fine-mean", 1, type(None))
+SKELETON = Step("skeleton", 1, type(None))
+PROJECTION = Step("projection", 1, type(None))
+FINE = standard_space.FINE_GRID
+_FEWEST_VOXELS = 20  # in a connected piece
+_LEAST_ATLAS_FA = 0.17  # below this lies cortex or the brain's rim
+_MOST_SOLID = 0.05
+_LEAST_ON_TRACTS, _TRACT_FA = 0.6, 0.15
+# The right lower cingulum, from the temporal pole back to the splenium, in MNI mm.
+_CINGULUM = np.array([(25, -16, -29), (23, -26, -19), (20, -39, -5), (14, -44, 2)], float)
+_CINGULUM_RADIUS_MM = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Skeleton:
+    files: SkeletonFiles
+    methods: str
+
+    def landings(self, scan: ScanFiles) -> tuple[Floats, Floats]:
+        """For each skeleton voxel, the point (n, 3) in the scan that it is read at, and how far
+        the search went for it, in mm. Both are NaN where the scan lacks the voxel."""
+        stored = np.load(self.files.landings(scan.source), allow_pickle=False)
+        return stored[:, :3], stored[:, 3]
+
+    def read(self, metric: str, scan: ScanFiles) -> Floats:
+        """Every metric is read where the search for FA landed, from the same voxels."""
+        [native] = derivatives.read_maps(scan, [metric])
+        return sample(maps.eroded(native), self.landings(scan)[0])
+
+    def inputs(self, scans: list[ScanFiles]) -> list[Path]:
+        landings = (self.files.landings(scan.source) for scan in scans)
+        return [self.files.mean_fa, self.files.mask, *landings]
+
+
+def check_files(settings: Settings) -> None:
+    """Refuse a wrong template or skeleton before the long work."""
+    if isinstance(settings.group.template, Path):
+        targets.read_fa(settings.group.template)
+    if settings.tbss.skeleton:
+        _read_skeleton(settings.tbss.skeleton, settings.tbss.skeleton_threshold)
+
+
+def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
+    given = [settings.skeleton] if settings.skeleton else []
+    key = digest([settings.skeleton_threshold, *map(job.steps.sha256, given)])[:8]
+    files = SkeletonFiles(space.files, key)
+    owner = files.folder.relative_to(job.request.root).as_posix()
+    inputs = [p for s in space.scans for p in (space.warps[s.source], s.mask, s.native("fa"))]
+    job.steps.run(MEAN, space.files.folder.name, {}, inputs, partial(_write_mean, space, files))
+    # A given skeleton belongs to its template, so that every study searches it in the same way.
+    guide = space.files.given_fa if given and isinstance(space.kind, Path) else files.mean_fa
+    work = partial(_write_skeleton, files, settings)
+    job.steps.run(SKELETON, owner, {}, [files.mean_fa, *given], work)
+    project = partial(_project_all, space, files, guide)
+    job.steps.run(PROJECTION, owner, {}, [files.mask, guide, *inputs], project)
+    if given and not isinstance(space.kind, Path):
+        messages.warn(
+            "skeleton-template",
+            f"The tracts of this template may lie a few mm off those of {given[0].name}. To "
+            "compare with other studies, also give --template the FA image of that skeleton.",
+        )
+    source = (
+        f"The skeleton was that of {given[0].name}."
+        if given
+        else f"The mean FA at 1 mm was thinned to a skeleton above {settings.skeleton_threshold:g}."
+    )
+    methods = (
+        f"FA maps were eroded by one voxel. {source} Each participant's highest FA across the "
+        "tract was projected onto it, and the other metrics were read at the same places (Smith "
+        "and others, 2006)."
+    )
+    return Skeleton(files, methods)
+
+
+def _moved_fa(space: CommonSpace, points: Floats, scan: ScanFiles) -> tuple[Floats, Floats]:
+    """The eroded FA at points of the common space, and where in the scan those lie."""
+    [fa] = derivatives.read_maps(scan, ["fa"])
+    native = sample(read_positions(space.warps[scan.source]), points, extend=True)
+    return sample(maps.eroded(fa), native), native
+
+
+def _write_mean(space: CommonSpace, files: SkeletonFiles, out: Writer) -> None:
+    brain = Image(nearest(read_mask(space.mean_fa), FINE.centres()), FINE.affine)
+    points = FINE.points(brain.data).astype(np.float32)
+    with progress.task("Mean FA at 1 mm", len(space.scans)) as advance:
+        rows = threads.stream(lambda scan: _moved_fa(space, points, scan)[0], space.scans)
+        mean = mean_of_covered(rows, advance)
+    out.image(files.mean_fa, Image.filled(mean, brain), {"Description": "Mean of the eroded FA"})
+
+
+def skeletons_of(fa: Image) -> Callable[[float], Bools]:
+    """The skeleton of an FA image in standard space, for any threshold."""
+    ridges = find_ridges(fa.data).mask
+    # FA has ridges on the brain's noisy rim too, so the atlases must allow for white matter.
+    typical = sample(standard_space.registration_target(), fa.grid.points(ridges))
+    ridges[ridges] = typical > _LEAST_ATLAS_FA
+    return lambda threshold: without_specks(ridges & (fa.data > threshold), _FEWEST_VOXELS)
+
+
+def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
+    mean_fa, threshold = read_image(files.mean_fa), settings.skeleton_threshold
+    if settings.skeleton:
+        mask = _given(settings.skeleton, threshold, mean_fa)
+    else:
+        cut_at = skeletons_of(mean_fa)
+        mask = cut_at(threshold)
+        if not mask.any():
+            raise BadDataError(
+                f"No ridge of the mean FA is above {threshold:g}. Lower --skeleton-threshold."
+            )
+        picture = skeleton_figures.thresholds(mean_fa, cut_at, threshold)
+        out.file(files.figure("thresholds"), picture)
+    out.image(files.mask, mean_fa.holding(mask), {"Type": "ROI"})
+    out.file(files.figure("skeleton"), skeleton_figures.on_mean_fa(mean_fa, mask))
+
+
+def _read_skeleton(path: Path, threshold: float) -> Image:
+    """A mask is taken whole, a skeleton of FA values is cut, and a whole FA image is thinned."""
+    image = read_volume(path)
+    if not np.allclose(image.grid.voxel_mm, 1, atol=0.01):
+        size = " × ".join(f"{mm:g}" for mm in image.grid.voxel_mm)
+        raise BadDataError(f"{path} has voxels of {size} mm. Give --skeleton one of 1 mm.")
+    is_mask = len(np.unique(image.data[image.data > 0])) <= 1
+    chosen = image.data > 0 if is_mask else targets.read_fa(path).data > threshold
+    if not is_mask and maps.solid_share(image.data > 0) > _MOST_SOLID:
+        chosen = skeletons_of(targets.read_fa(path))(threshold)
+    if not chosen.any() or maps.solid_share(chosen) > _MOST_SOLID:
+        raise BadDataError(
+            f"{path} is empty or solid, not one voxel thick. Give --skeleton a skeleton."
+        )
+    return image.holding(chosen)
+
+
+def _given(path: Path, threshold: float, mean_fa: Image) -> Bools:
+    given, mask = _read_skeleton(path, threshold), np.zeros(FINE.shape, bool)
+    mask[given.voxels_on(FINE, given.data)[0]] = True
+    on_tracts = (mean_fa.data[mask] > _TRACT_FA).sum() / given.data.sum()
+    if on_tracts < _LEAST_ON_TRACTS:
+        raise BadDataError(
+            f"Only {on_tracts:.0%} of the voxels of {path} lie in the participants' white matter. "
+            "Give --skeleton a skeleton in MNI space."
+        )
+    return mask
+
+
+def in_lower_cingulum(points: Floats) -> Bools:
+    """There the tract is a tube, which has no single perpendicular."""
+    right = np.column_stack([np.abs(points[:, 0]), points[:, 1:]])
+    gaps = []
+    for start, end in pairwise(_CINGULUM):
+        along = ((right - start) @ (end - start) / ((end - start) ** 2).sum()).clip(0, 1)
+        gaps.append(np.linalg.norm(right - start - np.outer(along, end - start), axis=1))
+    return np.min(gaps, axis=0) <= _CINGULUM_RADIUS_MM
+
+
+def _project_all(space: CommonSpace, files: SkeletonFiles, guide: Path, out: Writer) -> None:
+    mask, fa = read_mask(files.mask), read_image(guide).data
+    distances = projection.distance_map(mask.data)
+    sidecar = {"Description": "Distance to the nearest skeleton voxel", "Units": "mm"}
+    out.image(files.distances, mask.holding(distances * (fa > 0)), sidecar)
+    across = find_ridges(fa).perpendiculars(mask.data)
+    tubular = in_lower_cingulum(FINE.points(mask.data))
+    search = projection.plan_search(mask.data, distances, across, fa, tubular)
+    voxels = np.column_stack(np.unravel_index(search.voxels, FINE.shape))
+    points = FINE.to_world(voxels.astype(np.float32))
+
+    def project(scan: ScanFiles) -> Path:
+        values, native = _moved_fa(space, points, scan)
+        places, mm = search.project(values)
+        landings = np.column_stack([native[places], mm])
+        landings[np.isnan(mm)] = np.nan
+        with atomic.writing(files.landings(scan.source)) as file:
+            np.save(file, landings)
+        return files.landings(scan.source)
+
+    with progress.task("Projection", len(space.scans)) as advance:
+        for path in threads.stream(project, space.scans):
+            out.written.append(path)
+            advance(1)

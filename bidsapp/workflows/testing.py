@@ -1,0 +1,65 @@
+"""What every analysis does with the engine's results, whatever its locations are."""
+
+import numpy as np
+
+from bidsapp.arrays import Floats
+from bidsapp.methods.stats.engine import ContrastResult, Inference, Results
+from bidsapp.outputs.findings import GroupMean, Test
+from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Statistics
+from bidsapp.workflows.group_run import GroupRun
+from bidsapp.workflows.study import Study
+
+
+def inference_of(chosen: Statistics) -> Inference:
+    return Inference(
+        chosen.inference, chosen.permutations, chosen.seed, chosen.alpha, chosen.cluster_p
+    )
+
+
+def statistic_name(study: Study, result: ContrastResult) -> str:
+    if study.design.statistic == "ranksum":
+        return "z"
+    return "F" if result.contrast.is_f else "t"
+
+
+def summarise(
+    run: GroupRun,
+    analysis: str,
+    metric: str,
+    results: Results,
+    result: ContrastResult,
+    picture: bytes,
+    out: Writer,
+) -> Test:
+    study, chosen = run.study, run.settings.statistics
+    path = run.files.figure(analysis, f"contrast-{result.contrast.name}_param-{metric}_overview")
+    out.file(path, picture)
+    return Test(
+        analysis=analysis,
+        contrast=result.contrast.name,
+        metric=metric,
+        statistic=statistic_name(study, result),
+        positive=result.contrast.positive,
+        aspect=result.contrast.aspect,
+        inference=chosen.inference,
+        alpha=chosen.alpha,
+        n=len(study.members),
+        df=study.design.df if study.design.statistic == "t" else None,
+        n_locations=int(result.estimates.tested.sum()),
+        permutations=results.permutations,
+        exhaustive=results.exhaustive,
+        smallest_attainable_p=results.smallest_p,
+        smallest_p=float(result.p_decisive.min()),
+        figure=run.files.relative(path),
+    )
+
+
+def group_means(study: Study, values: Floats) -> tuple[GroupMean, ...]:
+    groups = np.array([member.group for member in study.members])
+    means = []
+    for level in dict.fromkeys(groups[np.argsort(study.axis.positions, kind="stable")].tolist()):
+        own = values[(groups == level) & np.isfinite(values)]
+        spread = float(own.std(ddof=1)) if len(own) > 1 else None
+        means.append(GroupMean(level, len(own), float(own.mean()) if len(own) else None, spread))
+    return tuple(means)

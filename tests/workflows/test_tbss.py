@@ -1,0 +1,107 @@
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+
+from bidsapp.workflows import skeleton, targets
+from tests.inputs.test_label_images import write_atlas
+from tests.support import load, query, read_tsv, shared, value_at
+from tests.workflows.test_group import TRUTH
+
+QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses")
+CONTRAST = "contrast-patientVsControl_param-fa"
+
+
+def top_cluster(out):
+    where = "analysis = 'tbss' and metric = 'fa' and is_latest"
+    return query(out, f"from clusters where {where} order by cluster_id limit 1")[0]
+
+
+def peak_of(cluster):
+    return np.array([cluster["peak_x"], cluster["peak_y"], cluster["peak_z"]])
+
+
+def test_the_skeleton_of_fmrib58_holds_fsls_and_is_as_thin():
+    ours = skeleton.skeletons_of(targets.read_fa(shared("skeleton/FMRIB58_FA_1mm.nii.gz")))(0.2)
+    theirs = load(shared("skeleton/psmd_skeleton_mask.nii.gz")) > 0
+    assert ours[theirs].mean() >= 0.97 and 110_000 <= ours.sum() <= 150_000
+    # Where sheets meet, even a thin skeleton fills a few blocks of 2 × 2 × 2.
+    assert ndimage.minimum_filter(ours, 2).sum() < 0.01 * ours.sum()
+    assert not ndimage.minimum_filter(ours, 3).any()
+
+
+def test_the_planted_effect_is_found_on_the_skeleton(study):
+    top, folder = top_cluster(study.out), study.out / "group/group/tbss"
+    assert (top["direction"], top["hemisphere"]) == ("lower", "L") and "left" in top["label"]
+    assert np.linalg.norm(peak_of(top) - TRUTH) < 14
+    numbers = load(folder / f"{CONTRAST}_desc-clusters_dseg.nii.gz")
+    assert (numbers == top["cluster_id"]).sum() == top["n_voxels"]
+    assert load(folder / "desc-skeleton_mask.nii.gz")[numbers > 0].all()
+    thick, t = (load(folder / f"{CONTRAST}_stat-{s}_statmap.nii.gz") for s in ("thickened", "t"))
+    np.testing.assert_array_equal(thick[numbers > 0], t[numbers > 0])
+    assert np.count_nonzero(thick) > 2 * np.count_nonzero(numbers)
+
+
+@pytest.mark.parametrize("who", ["sub-01", "sub-08"])
+def test_a_cluster_projected_back_holds_the_participants_own_values(study, who):
+    top = top_cluster(study.out)
+    back = load(study.out / f"group/group/tbss/native/{who}_{CONTRAST}_desc-clusters_dseg.nii.gz")
+    fa = load(study.out / f"{who}/dwi/{who}_model-tensor_param-fa_dwimap.nii.gz")
+    where = f"cluster_id = {top['cluster_id']} and participant_id = '{who}'"
+    [row] = query(study.out, f"from cluster_values where {where}")
+    assert fa[back == top["cluster_id"]].mean() == pytest.approx(row["value"], rel=0.08)
+
+
+def test_each_scan_has_a_projection_distance(study):
+    rows = query(study.out, "from scan_measures where name = 'projection_distance_mm'")
+    assert len(rows) == 8 and all(0 < row["value"] < 2 and not row["flagged"] for row in rows)
+
+
+def test_a_users_regions_hold_the_maps_means_and_scipys_test(copy, tmp_path):
+    atlas = write_atlas(tmp_path / "mine.nii.gz")
+    assert (
+        copy.run("group", "--template", "standard", "--atlas", str(atlas), *QUICK, "regions") == 0
+    )
+    assert not list(copy.out.glob("group/group/tbss/*.gz"))
+    left = "is_latest and hemisphere = 'L' and sampling = 'volume'"
+    values = query(copy.out, f"from region_values where {left} order by participant_id")
+    means = [row["value"] for row in values]
+    maps = sorted(copy.out.glob("sub-*/dwi/*space-*param-fa_dwimap.nii.gz"))
+    np.testing.assert_allclose(means, [load(m)[load(atlas) == 1].mean() for m in maps], rtol=1e-4)
+    [test], expected = (
+        query(copy.out, f"from region_tests where {left}"),
+        stats.ttest_ind(means[4:], means[:4]),
+    )
+    assert (test["t"], test["p"]) == pytest.approx(tuple(expected), rel=1e-3)
+    rows = read_tsv(copy.out / "group/group/region_tests.tsv")
+    found = {(r["hemisphere"], r["sampling"]) for r in rows if r["significant"] == "true"}
+    assert {("L", "volume"), ("L", "skeleton")} <= found and "R" not in dict(found)
+    psmd = query(copy.out, "from region_values where is_latest and metric = 'psmd'")
+    assert len(psmd) == 8 and all(5e-5 < row["value"] < 6e-4 for row in psmd)
+
+
+def test_the_most_typical_participant_can_be_the_target(copy):
+    assert copy.run("group", "--template", "typical", *QUICK, "tbss") == 0
+    assert "most typical scan (sub-0" in (copy.out / "group/group/methods.md").read_text()
+    assert np.linalg.norm(peak_of(top_cluster(copy.out)) - TRUTH) < 14
+
+
+def test_a_users_template_and_skeleton_are_used_as_they_are(copy):
+    template = shared("skeleton/FMRIB58_FA_1mm.nii.gz")
+    mask = shared("skeleton/psmd_skeleton_mask.nii.gz")
+    flags = ["--template", str(template), "--skeleton", str(mask)]
+    assert copy.run("group", *flags, *QUICK, "tbss") == 0
+    used = load(copy.out / "group/group/tbss/desc-skeleton_mask.nii.gz")
+    np.testing.assert_array_equal(used > 0, load(mask) > 0)
+    peak = peak_of(top_cluster(copy.out))
+    assert np.linalg.norm(peak - TRUTH) < 14 and value_at(mask, peak)
+
+
+@pytest.mark.parametrize(
+    ("flag", "value", "words"),
+    [("--skeleton", 1, "solid"), ("--template", 0.01, "FA image"), ("--atlas", 0.5, "no label")],
+)
+def test_a_wrong_image_is_refused_before_any_work(study, tmp_path, capsys, flag, value, words):
+    nib.save(nib.Nifti1Image(np.full((20, 20, 20), float(value)), np.eye(4)), tmp_path / "a.nii")
+    assert study.run("group", "--dry-run", flag, str(tmp_path / "a.nii")) == 65
+    assert words in capsys.readouterr().err
