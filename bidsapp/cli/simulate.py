@@ -47,7 +47,8 @@ def demo(arguments: list[str]) -> None:
     shared = [str(folder / "bids"), str(folder / "out")]
     flags = [f"{o.flag}={given[o.name]}" for o in options.options_of(Resources) if given[o.name]]
     levels.main([*shared, "participant", *flags])
-    levels.main([*shared, "group", "--model", "group + age", "--test", "group", *flags])
+    model = ["--model", "group + age", "--test", "group", "--permutations", "1000"]
+    levels.main([*shared, "group", *model, *flags])
 
 
 def _simulate(folder: Path, settings: Simulation, resources: Resources) -> None:

@@ -87,7 +87,7 @@ def _side_first(name: str) -> str:
 
 def _jhu_words(name: str) -> str:
     """Without the long remarks in brackets."""
-    return re.sub(r" \((\S+ ){2,}\S+\)", "", _side_first(name)).lower()
+    return re.sub(r" \(([^ ()]+ ){2,}[^ ()]+\)", "", _side_first(name)).lower()
 
 
 def _unmirrored(atlas: Atlas) -> Atlas:

@@ -36,8 +36,8 @@ class Axis:
         return self.levels[int(at)] if self.levels else f"{at:g}" if self.label else "all"
 
 
-def skeleton_layer(skeleton: Image) -> Layer:
-    return Layer(skeleton.inside(skeleton.data), 0, 5, colours="Wistia")
+def skeleton_layer(skeleton: Image, dim: bool = False) -> Layer:
+    return Layer(skeleton.inside(skeleton.data), 0, 1.45 if dim else 1, colours="cividis")
 
 
 def overview(
@@ -55,7 +55,7 @@ def overview(
         cuts[int(np.argmin([abs(other.index - cut.index) for other in cuts]))] = cut
     layers = _layers(template, statistic, name)
     if skeleton:
-        layers.insert(1, skeleton_layer(skeleton))
+        layers.insert(1, skeleton_layer(skeleton, dim=True))
     rows = [Strip(layers, row, coordinates=True) for row in (cuts[:6], cuts[6:])]
     return slices.picture(rows, brain, "png")
 

@@ -81,7 +81,8 @@ def test_head_motion_is_compared_and_can_be_modelled(copy, capsys):
 
 
 def test_a_cluster_row_agrees_with_its_maps_and_its_participants(study):
-    row = next(r for r in read_tsv(study.out / "group/group/clusters.tsv") if r["metric"] == "fa")
+    rows = read_tsv(study.out / "group/group/clusters.tsv")
+    row = next(r for r in rows if (r["analysis"], r["metric"]) == ("vba", "fa"))
     peak = [float(row[f"peak_{axis}"]) for axis in "xyz"]
     for column, stat in (("effect", "effect"), ("ci_low", "cilow"), ("ci_high", "cihigh")):
         assert float(row[column]) == pytest.approx(value_at(statmap(study, stat), peak), rel=1e-6)
@@ -99,7 +100,7 @@ def test_a_cluster_row_agrees_with_its_maps_and_its_participants(study):
 
 
 def test_welchs_statistic_finds_the_planted_effect(copy):
-    assert copy.run("group", "--statistic", "welch", *QUICK) == 0
+    assert copy.run("group", "--statistic", "welch", *QUICK, "--permutations", "256") == 0
     [top, *_] = query(copy.out, "from clusters where is_latest")
     assert (top["direction"], top["hemisphere"]) == ("lower", "L")
     assert "all 256 sign flips" in (copy.out / "group/group/methods.md").read_text()
@@ -128,7 +129,7 @@ def paired(copy):
 
 
 def test_two_sessions_are_tested_as_each_persons_change(paired):
-    flags = ("--template", "standard", "--metrics", "fa", "--alpha", "0.125")
+    flags = ("--template", "standard", *QUICK, "--alpha", "0.125")
     assert paired.run("group", "--model", "session + group", "--test", "session", *flags) == 0
     page = html.unescape((paired.out / "group/session/report.html").read_text())
     assert "FA is lower in ses-post than in ses-pre" in page and "all 16 sign flips" in page

@@ -43,13 +43,15 @@ def test_the_planted_effect_is_found_on_the_skeleton(study):
 
 
 @pytest.mark.parametrize("who", ["sub-01", "sub-08"])
-def test_a_cluster_projected_back_holds_the_participants_own_values(study, who):
+def test_a_cluster_projected_back_lies_where_it_was_found(study, who):
     top = top_cluster(study.out)
     back = load(study.out / f"group/group/tbss/native/{who}_{CONTRAST}_desc-clusters_dseg.nii.gz")
-    fa = load(study.out / f"{who}/dwi/{who}_model-tensor_param-fa_dwimap.nii.gz")
-    where = f"cluster_id = {top['cluster_id']} and participant_id = '{who}'"
-    [row] = query(study.out, f"from cluster_values where {where}")
-    assert fa[back == top["cluster_id"]].mean() == pytest.approx(row["value"], rel=0.08)
+    field = nib.load(next(study.out.glob(f"{who}/dwi/*_to-dwi_*xfm.nii.gz")))
+    own = back == top["cluster_id"]
+    points = nib.affines.apply_affine(field.affine, np.argwhere(own))
+    standard = points + field.get_fdata()[own][:, 0] * [-1, -1, 1]
+    centre = [top["cog_x"], top["cog_y"], top["cog_z"]]
+    assert np.linalg.norm(standard.mean(axis=0) - centre) < 3
 
 
 def test_each_scan_has_a_projection_distance(study):

@@ -88,6 +88,10 @@ def infer_each(
         for contrast in design.contrasts
     ]
 
+    if len(cover.present) > 1:
+        for contrast, done in zip(design.contrasts, passes, strict=True):
+            twins = _twins(design, contrast, shuffles)
+            done.maxima[twins] = np.maximum(done.maxima[twins], done.maxima[0])
     results = []
     for index, method in enumerate(methods):
         maxima = np.max([done.maxima[:, index] for done in passes], axis=0)
@@ -146,6 +150,18 @@ def _go_through(
         maxima.append(largest)
         pool.add(tally)
     return _Pass(estimates, heights, scores, np.array(maxima), pool)
+
+
+def _twins(design: Design, contrast: Contrast, shuffles: Relabellings) -> Bools:
+    """The relabellings that tie with the observed one on any complete data, as swapping two equal
+    groups does. A few absent values must not break that tie, for that would halve p."""
+    probe = np.random.default_rng(0).standard_normal((len(design.matrix), 8), np.float32)
+    _, model = _fit(probe, design, contrast, coverage(probe, design))
+    observed = np.abs(null.observed_heights(model, shuffles))
+    ties = null.summaries(
+        model, shuffles, lambda h: np.abs(np.abs(h) - observed).max() < 1e-3, lambda done: None
+    )
+    return np.array([True, *ties])
 
 
 def _fit(

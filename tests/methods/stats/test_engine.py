@@ -176,3 +176,11 @@ def test_dependent_columns_are_refused_by_name():
     site = Factor(("x", "y"), np.repeat([0, 1], 5))
     with pytest.raises(BadDataError, match="'group' and 'site' cannot be told apart"):
         two_groups(5, 5, age=np.arange(10.0) ** 2, site=site)
+
+
+def test_a_few_absent_values_do_not_halve_the_smallest_p():
+    data = np.random.default_rng(0).normal(size=(8, 200)).astype(np.float32)
+    data[4:] += 5
+    data[0, :20] = np.nan
+    results = infer(data, two_groups(4, 4), neighbourhood.chains(1, 200), Inference())
+    assert results.contrasts[0].p_fwe.min() == results.smallest_p == pytest.approx(2 / 70)
