@@ -32,6 +32,18 @@ def real(voxtract, tmp_path_factory):
     return out, peak_mb
 
 
+@pytest.fixture(scope="session")
+def planted(voxtract, tmp_path_factory):
+    """The output folder of a study that is simulated from a real head, with an effect in it."""
+    folder = tmp_path_factory.mktemp("planted")
+    bids, out, head = folder / "bids", folder / "out", shared("scans/sub-02/dwi/sub-02_dwi.nii.gz")
+    effect = ["--effect-at", -40, -30, -6, "--effect-radius", 10, "--effect-size", 45]
+    voxtract("simulate", bids, "--from", head, "--controls", 6, "--patients", 6, *effect)
+    voxtract(bids, out, "participant")
+    voxtract(bids, out, "group", "--permutations", 1000)
+    return out
+
+
 @pytest.fixture
 def open_page():
     """Opens a file in Chromium, offline. The test fails on any console message or request."""

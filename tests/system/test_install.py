@@ -11,25 +11,40 @@ ROOT = Path(__file__).resolve().parents[2]
 UV = str(Path(sys.executable).with_name("uv"))
 
 
-def wheel(folder):
+def installed_files(folder):
+    return {
+        path.relative_to(folder)
+        for path in (folder / "bidsapp").rglob("*")
+        if path.suffix != ".pyc"
+    }
+
+
+@pytest.fixture(scope="module")
+def venv(tmp_path_factory):
+    """A new environment with the wheel in it."""
+    folder = tmp_path_factory.mktemp("installed")
     subprocess.run([UV, "build", "--quiet", "--wheel", "--out-dir", folder, ROOT], check=True)
-    return next(folder.glob("*.whl"))
-
-
-@pytest.mark.parametrize(
-    "source", [wheel, lambda folder: f"git+{ROOT.as_uri()}"], ids=["wheel", "git"]
-)
-def test_an_installed_copy_runs_the_demo_outside_the_checkout(source, tmp_path):
-    venv = tmp_path / "venv"
-    subprocess.run([sys.executable, "-m", "venv", venv], check=True)
+    subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
     # uv fetches the libraries in seconds; pip then finds them there, and installs voxtract.
-    libraries = [UV, "pip", "install", "--quiet", "--compile-bytecode", "--python", venv]
+    libraries = [UV, "pip", "install", "--quiet", "--compile-bytecode", "--python", folder / "venv"]
     subprocess.run([*libraries, "-r", ROOT / "requirements.lock"], check=True)
-    subprocess.run([venv / "bin/pip", "install", "--quiet", source(tmp_path)], check=True)
+    pip = [folder / "venv/bin/pip", "install", "--quiet"]
+    subprocess.run([*pip, next(folder.glob("*.whl"))], check=True)
+    return folder / "venv"
 
+
+def test_an_installed_copy_runs_the_demo_outside_the_checkout(venv, tmp_path):
     environment = {"PATH": os.defpath, "HOME": str(tmp_path), "LANG": "C.UTF-8"}
-    command = [venv / "bin/voxtract", "demo", "demo", "--group-size", "4"]
+    command = [venv / "bin/voxtract", "demo", "demo", "--group-size", "3"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert Path(done.stdout.split("Report: ")[-1].strip()).is_file()
-    assert query(tmp_path / "demo/out", "select distinct n from tests") == [{"n": 8}]
+    assert query(tmp_path / "demo/out", "select distinct n from tests") == [{"n": 6}]
+
+
+def test_an_install_from_git_holds_the_same_files(venv, tmp_path):
+    pip = [venv / "bin/pip", "install", "--quiet", "--no-deps", "--target", tmp_path]
+    subprocess.run([*pip, f"git+{ROOT.as_uri()}"], check=True)
+    from_wheel = installed_files(next(venv.glob("lib/python*/site-packages")))
+    assert installed_files(tmp_path) == from_wheel and len(from_wheel) > 100
+    assert (tmp_path / "bin/voxtract").is_file()

@@ -72,12 +72,8 @@ def test_a_participant_needs_under_two_gigabytes(real):
     assert real[1] < 2000
 
 
-def test_an_effect_planted_in_a_real_anatomy_is_found_where_it_is(voxtract, tmp_path):
-    bids, out, truth = tmp_path / "bids", tmp_path / "out", np.array([-40, -30, -6])
-    effect = ["--effect-at", *truth, "--effect-radius", 10, "--effect-size", 45]
-    voxtract("simulate", bids, "--from", shared("scans/sub-02/dwi/sub-02_dwi.nii.gz"), *effect)
-    voxtract(bids, out, "participant")
-    voxtract(bids, out, "group", "--permutations", 1000)
+def test_an_effect_planted_in_a_real_anatomy_is_found_where_it_is(planted):
+    out, truth = planted, np.array([-40, -30, -6])
     clusters = query(out, "from clusters")
     for analysis, metric in itertools.product(("vba", "tbss"), ("fa", "md")):
         top = next(c for c in clusters if (c["analysis"], c["metric"]) == (analysis, metric))
