@@ -25,7 +25,13 @@ from bidsapp.settings import Statistics
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.methods_text import describe_test
 from bidsapp.workflows.study import Study
-from bidsapp.workflows.testing import group_means, inference_of, statistic_name, summarise
+from bidsapp.workflows.testing import (
+    group_means,
+    inference_of,
+    spare_copy,
+    statistic_name,
+    summarise,
+)
 
 MAX_CLUSTER_FIGURES = 20  # for each contrast and metric
 
@@ -60,10 +66,12 @@ class VoxelAnalysis:
         )
 
     def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
-        with progress.task(f"Permutations, {self.name} {METRICS[metric].label}") as advance:
-            results = infer(
-                data, self.study.design, self.neighbourhood, inference_of(self.statistics), advance
-            )
+        with (
+            progress.task(f"Permutations, {self.name} {METRICS[metric].label}") as advance,
+            spare_copy(data, self.run.settings.resources.work_dir) as refill,
+        ):
+            inference = inference_of(self.statistics)
+            results = infer(data, self.study.design, self.neighbourhood, inference, advance, refill)
         self._say_untested(metric, results)
         tests, found = [], []
         for result in results.contrasts:

@@ -1,5 +1,10 @@
 """What every analysis does with the engine's results, whatever its locations are."""
 
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 import numpy as np
 
 from bidsapp.arrays import Floats
@@ -9,6 +14,24 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.study import Study
+
+_LARGE_BYTES = 2**26
+
+
+@contextmanager
+def spare_copy(data: Floats, folder: Path | None) -> Iterator[Callable[[], None] | None]:
+    """For a large matrix, the engine's `refill` from a copy on disk: memory then holds it once."""
+    if data.nbytes < _LARGE_BYTES:
+        yield None
+        return
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.write(data.data)
+
+        def refill() -> None:
+            file.seek(0)
+            file.readinto(data.data)
+
+        yield refill
 
 
 def inference_of(chosen: Statistics) -> Inference:

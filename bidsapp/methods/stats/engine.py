@@ -3,7 +3,7 @@
 One family is all the locations, both directions and all the contrasts of one design.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,12 +56,15 @@ def infer(
     neighbourhood: Neighbourhood,
     inference: Inference,
     advance: Advance = lambda share: None,
+    refill: Callable[[], object] | None = None,
 ) -> Results:
     """Test data (participants, locations), in which NaN marks what a participant lacks.
 
-    `advance` is told each share of the work as it is done.
+    `advance` is told each share of the work as it is done. Given `refill`, the engine may work in
+    the memory of float32 data, and calls it to have their values put back.
     """
-    return infer_each(data, design, neighbourhood, inference, [inference.method], advance)[0]
+    methods = [inference.method]
+    return infer_each(data, design, neighbourhood, inference, methods, advance, refill)[0]
 
 
 def infer_each(
@@ -71,22 +74,26 @@ def infer_each(
     inference: Inference,
     methods: Sequence[str],
     advance: Advance = lambda share: None,
+    refill: Callable[[], object] | None = None,
 ) -> list[Results]:
     """As `infer`, by several methods in one pass through the relabellings."""
     cover = coverage(data, design)
     shuffles = relabellings(design, inference.permutations, inference.seed)
     threshold, touching = -special.ndtri(inference.cluster_p / 2), len(neighbourhood.neighbours)
     scorers = [Scorer(m if touching else "voxel", neighbourhood, threshold) for m in methods]
-    passes = [
-        _go_through(
-            *_fit(data, design, contrast, cover),
-            shuffles,
-            scorers,
-            "fdr" in methods,
-            lambda done: advance(done / len(design.contrasts)),
+    passes = []
+    for contrast in design.contrasts:
+        passes.append(
+            _go_through(
+                *_fit(data, design, contrast, cover, in_place=bool(refill)),
+                shuffles,
+                scorers,
+                "fdr" in methods,
+                lambda done: advance(done / len(design.contrasts)),
+            )
         )
-        for contrast in design.contrasts
-    ]
+        if refill:
+            refill()
 
     if len(cover.present) > 1:
         for contrast, done in zip(design.contrasts, passes, strict=True):
@@ -165,11 +172,11 @@ def _twins(design: Design, contrast: Contrast, shuffles: Relabellings) -> Bools:
 
 
 def _fit(
-    data: Floats, design: Design, contrast: Contrast, cover: Coverage
+    data: Floats, design: Design, contrast: Contrast, cover: Coverage, in_place: bool = False
 ) -> tuple[linear.Estimates, null.Model]:
     if design.statistic == "welch":
         return welch.fit(data, design, contrast, cover)
     if design.statistic == "ranksum":
         return ranksum.fit(data, design, contrast, cover)
-    estimates, residuals = linear.fit(data, design, contrast, cover)
+    estimates, residuals = linear.fit(data, design, contrast, cover, in_place)
     return estimates, PermutedModel.prepare(residuals, cover)

@@ -75,15 +75,16 @@ def stored_p(p: Floats, tested: Bools) -> Floats:
 
 
 def fit(
-    data: Floats, design: Design, contrast: Contrast, cover: Coverage
+    data: Floats, design: Design, contrast: Contrast, cover: Coverage, in_place: bool = False
 ) -> tuple[Estimates, Residuals]:
+    """`in_place` writes the residuals over the data."""
     basis, scale = design.basis(contrast)
     rank, columns = len(contrast.weights), basis.shape[1]
     grams = np.where(cover.testable[:, None, None], cover.grams(basis), np.eye(columns))
     whitening = np.triu(np.linalg.inv(np.linalg.cholesky(grams)).transpose(0, 2, 1))
 
     locations = data.shape[1]
-    values = np.empty(data.shape, np.float32)
+    values = data if in_place else np.empty(data.shape, np.float32)
     tested = np.empty(locations, bool)
     coefficients, squares = np.empty((locations, rank)), np.empty(locations)
 

@@ -13,6 +13,7 @@ from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.methods.stats.permuted import PermutedModel
 from bidsapp.methods.stats.relabelling import relabellings
 from bidsapp.methods.stats.terms import Factor, build_design
+from bidsapp.workflows import testing
 
 
 def two_groups(first, second, reference=0, blocks=None, **covariates):
@@ -184,3 +185,18 @@ def test_a_few_absent_values_do_not_halve_the_smallest_p():
     data[0, :20] = np.nan
     results = infer(data, two_groups(4, 4), neighbourhood.chains(1, 200), Inference())
     assert results.contrasts[0].p_fwe.min() == results.smallest_p == pytest.approx(2 / 70)
+
+
+def test_working_in_the_datas_own_memory_changes_neither_results_nor_data(monkeypatch, tmp_path):
+    monkeypatch.setattr(testing, "_LARGE_BYTES", 0)
+    groups = {"group": Factor(("a", "b", "c"), np.repeat([0, 1, 2], 6), 0)}
+    design, data = build_design(groups, [(), ("group",)], ("group",), None, 18), noise(18, 50)
+    data[3, :9] = np.nan
+    before, expected = data.copy(), run(data, design)
+    with testing.spare_copy(data, tmp_path) as refill:
+        apart = neighbourhood.unconnected(50)
+        found = infer(data, design, apart, Inference("voxel", 200), refill=refill)
+    np.testing.assert_array_equal(data, before)
+    for ours, theirs in zip(found.contrasts, expected.contrasts, strict=True):
+        np.testing.assert_array_equal(ours.estimates.statistic, theirs.estimates.statistic)
+        np.testing.assert_array_equal(ours.p_fwe, theirs.p_fwe)
