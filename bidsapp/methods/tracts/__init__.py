@@ -1,0 +1,1 @@
+"""Fibre tracking, and the bundles that are picked from its streamlines."""
