@@ -21,4 +21,20 @@ METRICS = {
     "cs": Metric("CS", "Sphericity"),
     "mo": Metric("MO", "Mode of anisotropy"),
 }
-MEASURED = METRICS | {"psmd": Metric("PSMD", "Peak width of skeletonised MD", "mm²/s")}
+SIZES = {  # of a bundle
+    "streamlines": Metric("Streamline count", "Number of streamlines"),
+    "volume": Metric("Volume", "Volume", "mm³"),
+    "length": Metric("Length", "Mean length of the streamlines", "mm"),
+}
+LATERALITY = {
+    f"{name}_li": Metric(
+        f"{metric.label} laterality", f"Laterality index of {metric.label}, (L − R) / (L + R)"
+    )
+    for name, metric in (METRICS | SIZES).items()
+}
+MEASURED = (
+    METRICS
+    | SIZES
+    | LATERALITY
+    | {"psmd": Metric("PSMD", "Peak width of skeletonised MD", "mm²/s")}
+)

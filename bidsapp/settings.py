@@ -13,6 +13,8 @@ from bidsapp.options import Option, build, number, option, options_of, path
 LEVELS = ("participant", "group")
 CORRECTIONS = ("denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
 USUAL_CORRECTIONS = ("denoise", "motion", "eddy", "outliers", "distortion")
+ANALYSES = ("vba", "tbss", "bundles", "regions")
+TRACKERS = ("fact", "interpolated", "probabilistic")
 MAX_PERMUTATIONS = 1_000_000
 
 
@@ -127,9 +129,46 @@ class Tensor:
 
 
 @dataclass(frozen=True)
-class Maps:
-    """Maps (both levels)"""
+class Tracking:
+    """Tractography, for bundles (participant level)"""
 
+    trackers: tuple[str, ...] = option(
+        TRACKERS,
+        "Each bundle is taken from the first of these that finds it. fact runs straight through "
+        "each voxel, interpolated blends the voxels around, and probabilistic also wanders.",
+        many=True,
+        choices=TRACKERS,
+    )
+    track_fa: float = option(
+        0.2, "Track only where FA is above this.", convert=number(0.05, 0.9), metavar="FA"
+    )
+    track_angle: float = option(
+        45.0, "Sharpest turn between two voxels, in degrees.", convert=number(5, 89), metavar="DEG"
+    )
+    track_min_length: float = option(
+        20.0, "Drop shorter streamlines.", convert=number(0, 200), metavar="MM"
+    )
+    bundles: Path | None = option(
+        None, "A TOML file of more bundles to look for.", convert=path, metavar="FILE"
+    )
+    edits: Path | None = option(
+        None, "A folder of masks that you drew, to steer bundles.", convert=path, metavar="DIR"
+    )
+    streamline_formats: tuple[str, ...] = option(
+        ("trx",), "Formats to write. TRX always is.", many=True, choices=("trx", "tck", "trk")
+    )
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What to analyse (both levels)"""
+
+    analyses: tuple[str, ...] = option(
+        ANALYSES,
+        "Analyses to run. The participant level tracks fibres only for bundles.",
+        many=True,
+        choices=ANALYSES,
+    )
     metrics: tuple[str, ...] = option(
         ("fa", "md"), "Maps to bring to standard space, and to test.", many=True, choices=METRICS
     )
@@ -194,14 +233,8 @@ class Statistics:
 
 @dataclass(frozen=True)
 class Group:
-    """Analyses (group level)"""
+    """Space and names (group level)"""
 
-    analyses: tuple[str, ...] = option(
-        ("vba", "tbss", "regions"),
-        "Analyses to run.",
-        many=True,
-        choices=("vba", "tbss", "regions"),
-    )
     template: str | Path = option(
         "study",
         "What to register everyone to: the participants' mean, standard space, the most typical "
@@ -265,7 +298,8 @@ class Settings:
     resources: Resources
     preprocessing: Preprocessing
     tensor: Tensor
-    maps: Maps
+    tracking: Tracking
+    scope: Scope
     model: Model
     statistics: Statistics
     group: Group
@@ -280,8 +314,8 @@ class Settings:
 
     def used_at(self, level: str) -> dict[str, Any]:
         """The sections that bear on a level, by name."""
-        own = {"participant": {"preprocessing", "tensor"}}
-        shared = {"selection", "resources", "maps"}
+        own = {"participant": {"preprocessing", "tensor", "tracking"}}
+        shared = {"selection", "resources", "scope"}
         own["group"] = set(SECTIONS) - own["participant"] - shared
         return {
             f.name: getattr(self, f.name) for f in fields(self) if f.name in own[level] | shared

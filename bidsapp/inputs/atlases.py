@@ -77,13 +77,13 @@ def _most_probable(title: str, source: str, prefix: str) -> Atlas:
         return {"labels": labels, "affine": grid.affine, "names": np.array(list(maps))}
 
     arrays = cached_arrays(f"labels-{source}-v1", compose)
-    names = {label: _plain(str(name)) for label, name in enumerate(arrays["names"], 1)}
+    names = {label: plain_name(str(name)) for label, name in enumerate(arrays["names"], 1)}
     return check_sides(Atlas(title, Image(arrays["labels"], arrays["affine"]), names))
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     """'WM_Optic_radiation_L' and 'Left_Optic_Radiation' become 'left optic radiation'."""
-    name = re.sub(r"_\(.*\)", "", name.removeprefix("WM_")).replace("Ventrical", "Ventricle")
+    name = re.sub(r"^[GW]M_|_\(.*\)", "", name).replace("Ventrical", "Ventricle")
     if side := {"_L": "left ", "_R": "right "}.get(name[-2:]):
         name = side + name[:-2]
     name = name.replace("_", " ").lower().replace("heschl", "Heschl")

@@ -22,6 +22,8 @@ _NOT_YET_IN_BIDS = (
     "*_xfm.*",
     "*_qc.*",
     "*_timeseries.*",
+    "*_tract-*",
+    "*_desc-bundles_*",
 )
 
 

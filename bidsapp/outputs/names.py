@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from bidsapp.bundle import BundleName
 from bidsapp.source import Source
 
 SPACE = "MNI152NLin6Asym"
@@ -69,6 +70,20 @@ class ScanFiles:
 
     def standard(self, param: str) -> Path:
         return self.named(f"space-{SPACE}_model-tensor_param-{param}_dwimap.nii.gz")
+
+    @property
+    def bundle_stats(self) -> Path:
+        return self.named("desc-bundles_stats.tsv")
+
+    @property
+    def bundle_profiles(self) -> Path:
+        return self.named("desc-bundles_profiles.tsv")
+
+    def tractogram(self, bundle: BundleName, kind: str) -> Path:
+        return self.named(f"{bundle.entities()}_tractogram.{kind}")
+
+    def tract_mask(self, bundle: BundleName, space: str | None = SPACE) -> Path:
+        return self.named(f"{bundle.entities(space)}_mask.nii.gz")
 
     def figures(self) -> list[Path]:
         return sorted(self.figure("*").parent.glob(self.figure("*").name))

@@ -12,6 +12,7 @@ from bidsapp.image import Image, bounding_box
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
+    from PIL.Image import Image as Pixels
 
 OUTLINE = "#ffb000"
 _WIDTH_INCHES, _DPI = 11.0, 125
@@ -92,8 +93,12 @@ def thumbnail(layer: Layer, cuts: Sequence[Cut], brain: Image) -> bytes:
 
     planes = np.vstack([_plane(layer.image, cut, _box(brain))[::-1] for cut in cuts])
     levels = ((planes - layer.low) / (layer.high - layer.low)).clip(0, 1)
+    return webp(fromarray(np.rint(255 * levels).astype(np.uint8)))
+
+
+def webp(pixels: "Pixels") -> bytes:
     file = io.BytesIO()
-    fromarray(np.rint(255 * levels).astype(np.uint8)).save(file, "webp", quality=85)
+    pixels.save(file, "webp", quality=85, method=2)
     return file.getvalue()
 
 

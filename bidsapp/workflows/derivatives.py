@@ -1,7 +1,7 @@
 """Read back what earlier steps wrote."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bidsapp.errors import BadDataError
@@ -44,12 +44,20 @@ def sidecars(files: ScanFiles) -> list[Path]:
 
 def methods_of(scans: Iterable[ScanFiles]) -> str:
     """What was done to these scans, from their sidecars, and to how many where they differ."""
-    sentences = []
-    for paths in zip(*map(sidecars, scans), strict=True):
-        for text, count in Counter(read_json(path).get("Methods", "") for path in paths).items():
-            whose = f"In {count} of {len(paths)} scans: " if count < len(paths) else ""
-            sentences.append(whose + text)
-    return " ".join(sentences)
+    return " ".join(map(_said_in, zip(*map(sidecars, scans), strict=True)))
+
+
+def tracking_of(scans: Iterable[ScanFiles]) -> str:
+    """Likewise, how their bundles were found."""
+    return _said_in([sidecar_of(files.bundle_stats) for files in scans])
+
+
+def _said_in(paths: Sequence[Path]) -> str:
+    texts = Counter(read_json(path).get("Methods", "") for path in paths)
+    return " ".join(
+        f"In {count} of {len(paths)} scans: {text}" if count < len(paths) else text
+        for text, count in texts.items()
+    )
 
 
 def corrections_of(files: ScanFiles) -> str:

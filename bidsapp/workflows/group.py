@@ -53,11 +53,11 @@ def run_group(request: Request) -> list[Path]:
         check_files(settings)
         space = common_space(job, everyone, settings.group.template)
         run = GroupRun(job, files, study, space, places)
-        findings = [work(run) for name, work in ANALYSES.items() if name in settings.group.analyses]
+        findings = [work(run) for name, work in ANALYSES.items() if name in settings.scope.analyses]
         ranked = sorted((c for found in findings for c in found.clusters), key=lambda c: c.rank)
         clusters = [replace(cluster, cluster_id=number) for number, cluster in enumerate(ranked, 1)]
         write_cluster_maps(run, findings, clusters)
-        for name in ANALYSES.keys() - settings.group.analyses:  # their files would pass for ours
+        for name in ANALYSES.keys() - settings.scope.analyses:  # their files would pass for ours
             job.steps.undo(name, f"group/{files.name}")
         _record(job, study, balance, findings, clusters)
         methods = [

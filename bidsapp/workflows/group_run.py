@@ -36,7 +36,7 @@ class GroupRun:
 
     @property
     def metrics(self) -> list[str]:
-        return list(dict.fromkeys(self.settings.maps.metrics))
+        return list(dict.fromkeys(self.settings.scope.metrics))
 
     @cached_property
     def skeleton(self) -> Skeleton:

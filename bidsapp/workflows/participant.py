@@ -1,7 +1,7 @@
 """The participant level: every session through its steps, then the participant's report."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -13,14 +13,16 @@ from bidsapp.inputs.dataset import Session, find_sessions
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.nifti import open_nifti
 from bidsapp.messages import Message
-from bidsapp.outputs import html, names, qc
+from bidsapp.outputs import bundle_tables, html, names, qc
+from bidsapp.outputs.bundle_tables import BundleRow
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
-from bidsapp.workflows import derivatives, normalise, standard_space, workers
+from bidsapp.workflows import derivatives, normalise, standard_space, tracts, workers
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.preprocess import preprocess
 from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.tensor import fit_tensor
+from bidsapp.workflows.tracts import Wanted
 
 QC_ROW = Step("qc", 1, type(None))
 REPORT = Step("report", 1, type(None))
@@ -33,11 +35,13 @@ class Processed:
     shells: str
     corrections: str
     qc: qc.Values
+    bundles: list[BundleRow]
 
     @classmethod
     def read(cls, files: ScanFiles) -> "Processed":
         shells = read_json(names.sidecar_of(files.native("fa")))["Volumes"]
-        return cls(files, shells, derivatives.corrections_of(files), qc.read_row(files.qc))
+        corrections, bundles = derivatives.corrections_of(files), bundle_tables.rows_if_any(files)
+        return cls(files, shells, corrections, qc.read_row(files.qc), bundles)
 
     @property
     def flagged(self) -> list[str]:
@@ -49,10 +53,11 @@ def run_participants(request: Request) -> list[Path]:
     found = find_sessions(request.dataset, request.settings.selection)
     items = [(f"sub-{label}", sessions) for label, sessions in found.items()]
     standard_space.registration_target()  # cached once here, and not by every worker
+    wanted = wanted_bundles(request, found)
     mb_each = max(_memory_mb(session) for sessions in found.values() for session in sessions)
     reports, failures = [], {}
     with progress.task("Participants", len(items)) as advance:
-        work = partial(_run_participant, request)
+        work = partial(_run_participant, request, wanted)
         for who, outcome in workers.side_by_side(
             work, items, mb_each, request.settings.resources.mem_mb
         ):
@@ -65,6 +70,12 @@ def run_participants(request: Request) -> list[Path]:
     if failures:
         raise summary_of(failures, len(items))
     return sorted(reports)
+
+
+def wanted_bundles(request: Request, found: Mapping[str, Sequence[Session]]) -> Wanted | None:
+    if "bundles" not in request.settings.scope.analyses:
+        return None
+    return tracts.read_wanted(request, [one.source for own in found.values() for one in own])
 
 
 def summary_of(failures: dict[str, VoxtractError], total: int) -> VoxtractError:
@@ -87,13 +98,13 @@ def _memory_mb(session: Session) -> float:
     return _BASE_MB + _COPIES_OF_SCAN * 4 * values / 2**20
 
 
-def _run_participant(request: Request, sessions: Sequence[Session]) -> Path:
+def _run_participant(request: Request, wanted: Wanted | None, sessions: Sequence[Session]) -> Path:
     source = sessions[0].source
     with running(request, "participant", participant_id=source.participant_id) as job:
         failures = []
         for session in sessions:
             try:
-                _process(job, session)
+                _process(job, session, wanted)
             except VoxtractError as error:
                 failures.append(error)
         if failures:
@@ -103,7 +114,7 @@ def _run_participant(request: Request, sessions: Sequence[Session]) -> Path:
     return path
 
 
-def _process(job: Job, session: Session) -> None:
+def _process(job: Job, session: Session, wanted: Wanted | None) -> None:
     files, settings, steps = (
         ScanFiles(job.request.root, session.source),
         job.request.settings,
@@ -113,7 +124,11 @@ def _process(job: Job, session: Session) -> None:
     values = preprocess(steps, files, session, settings.preprocessing)
     values |= fit_tensor(steps, files, settings.tensor)
     values |= normalise.register(steps, files)
-    normalise.carry_maps(steps, files, settings.maps.metrics)
+    normalise.carry_maps(steps, files, settings.scope.metrics)
+    if wanted:
+        tracts.find_bundles(steps, files, settings.tracking, wanted)
+    else:
+        steps.undo_if_stale(tracts.STEP.name, str(files.source), tracts.scan_inputs(files))
     values["volumes_dropped"] = values["volumes_in"] - values["volumes_used"]
     values = {name: float(values[name]) for name in qc.MEASURES if name in values}
     steps.run(QC_ROW, str(files.source), values, [], lambda out: qc.write_row(out, files, values))
@@ -122,6 +137,9 @@ def _process(job: Job, session: Session) -> None:
     ids = {"participant_id": files.source.participant_id, "session_id": files.source.session_id}
     for name, value in values.items():
         job.record.add("qc", **ids, name=name, value=value, flagged=qc.MEASURES[name].flags(value))
+    for row in bundle_tables.rows_if_any(files):
+        for metric, mean in row.values.items():
+            job.record.add("bundle_values", **ids, **row.labels(), metric=metric, value=mean)
     if flagged := qc.flagged(values):
         messages.warn(
             "qc-flag", f"QC flags {files.source.session_id or 'the scan'}: {'; '.join(flagged)}."
@@ -143,7 +161,8 @@ def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:
             participant_id=job.record.participant_id,
             scans=scans,
             messages=said,
-            methods=derivatives.methods_of(scan.files for scan in scans),
+            methods=derivatives.methods_of(finished),
+            tracking=derivatives.tracking_of(scan.files for scan in scans if scan.bundles),
             parameters=parameters,
         )
         out.file(path, page)
@@ -152,4 +171,5 @@ def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:
     inputs = html.template_files()
     for files in finished:
         inputs += [files.qc, *derivatives.sidecars(files), *files.figures()]
+        inputs += filter(Path.is_file, [files.bundle_stats, names.sidecar_of(files.bundle_stats)])
     job.steps.run(REPORT, path.name, {"its content": digest(content)}, inputs, write)

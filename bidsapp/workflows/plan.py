@@ -13,7 +13,7 @@ from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.model import design_study
-from bidsapp.workflows.participant import summary_of
+from bidsapp.workflows.participant import summary_of, wanted_bundles
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.question import read_question
 from bidsapp.workflows.skeleton import check_files
@@ -21,6 +21,7 @@ from bidsapp.workflows.skeleton import check_files
 
 def plan_participants(request: Request) -> None:
     found, failures = find_sessions(request.dataset, request.settings.selection), {}
+    wanted_bundles(request, found)
     for label, sessions in found.items():
         for session in sessions:
             try:
@@ -45,7 +46,7 @@ def plan_group(request: Request) -> None:
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
     messages.inform(
         "plan",
-        f"{', '.join(settings.group.analyses)} of {', '.join(settings.maps.metrics)} would test "
+        f"{', '.join(settings.scope.analyses)} of {', '.join(settings.scope.metrics)} would test "
         f"{', '.join(contrast.name for contrast in study.design.contrasts)} in the model "
         f"{study.formula}, with {len(study.members)} participants{sizes}.",
     )

@@ -77,7 +77,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     tests = tuple(test for part in tabled for test in part.tests)
     titles = " and ".join(atlas.title for atlas in run.places.chosen)
     methods = (
-        f"{'' if 'tbss' in run.settings.group.analyses else run.skeleton.methods + ' '}"
+        f"{'' if 'tbss' in run.settings.scope.analyses else run.skeleton.methods + ' '}"
         f"Each metric was averaged in the regions of the {titles} atlas, on the skeleton and over "
         f"the whole region, where a scan covered {LEAST_COVERED:.0%} of it. The peak width of "
         "skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara and others, 2016). "

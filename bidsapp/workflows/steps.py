@@ -110,6 +110,14 @@ class Steps:
             self._remove(stamp.outputs)
             path.unlink(missing_ok=True)
 
+    def undo_if_stale(self, step: str, owner: str, inputs: Iterable[Path]) -> None:
+        """For a step that is not asked for: it may stay while these inputs are as they were."""
+        stamp = _read_stamp(self._stamp_path(owner, step))
+        if stamp and any((path.name, self.sha256(path)) not in stamp.inputs for path in inputs):
+            self.before_change()
+            self.undo(step, owner)
+            messages.inform("step-removed", f"{owner}: {step} was out of date, and is removed.")
+
     def _stamp_path(self, owner: str, step: str) -> Path:
         return self.root / names.STEPS / owner / f"{step}.json"
 

@@ -47,6 +47,10 @@ class Streamlines:
     def subset(self, chosen: Bools | Ints) -> "Streamlines":
         return self.stretches(self.starts[:-1][chosen], self.starts[1:][chosen] - 1)
 
+    def some(self, most: int) -> "Streamlines":
+        """Evenly chosen."""
+        return self.subset(np.linspace(0, len(self) - 1, min(len(self), most)).astype(int))
+
     def stretches(self, first: Ints, last: Ints) -> "Streamlines":
         """New streamlines between these indices into `points`, backwards where last < first."""
         counts = np.abs(last - first) + 1
@@ -65,10 +69,10 @@ class Streamlines:
         return first, np.maximum.reduceat(np.where(flags, index, -1), at)
 
     def means(self, values: Floats) -> Floats:
-        """Each streamline's mean of the values at its points, without NaN."""
+        """Each streamline's mean of the values (points, ...) along it, without NaN."""
         known, at = np.isfinite(values), self.starts[:-1]
-        counts = np.add.reduceat(known, at, dtype=float)
-        sums = np.add.reduceat(np.where(known, values, 0), at, dtype=float)
+        counts = np.add.reduceat(known.astype(np.float32), at)
+        sums = np.add.reduceat(np.where(known, values, 0), at)
         return sums / np.where(counts > 0, counts, np.nan)
 
     def resampled(self, step_mm: float) -> "Streamlines":

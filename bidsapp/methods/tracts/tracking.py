@@ -2,7 +2,8 @@
 
 FACT (Mori and others, 1999) runs straight through each voxel and turns at its boundary. The
 interpolated tracker takes small steps along the mean direction of the voxels around it, and so
-gets past a single voxel that would stop FACT.
+gets past a single voxel that would stop FACT. The probabilistic one lets each streamline wander
+from that direction by about its uncertainty, and so finds a tract that a larger one overshadows.
 """
 
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ STEP_MM = 1.0  # of the interpolated tracker
 # FACT sticks on a face where two voxels point at each other, unless it steps a little past it.
 _PAST_FACE_MM = 0.1
 _LEAST_SUPPORT = 0.3  # the share of interpolation weight that must agree for a step
+WANDER_DEG, _WANDER_MM = 15.0, 10.0  # its SD along each axis, and how far it persists
 _MOST_STEPS, _SEEDS_AT_ONCE, _MARGIN = 1000, 8192, 2
 
 
@@ -64,21 +66,26 @@ class Field:
         voxels = np.argwhere(passable if within is None else passable & within)
         return self.grid.to_world((voxels[:, None] + offsets).astype(np.float32).reshape(-1, 3))
 
-    def track(self, seeds: Floats, interpolated: bool = False) -> Streamlines:
-        """A streamline for each seed (n, 3) that gives one of the least length."""
-        return Streamlines.joined(list(self._chunks(seeds, interpolated)))
+    def track(self, seeds: Floats, tracker: str = "fact", draw: int = 0) -> Streamlines:
+        """A streamline for each seed (n, 3) that gives one of the least length.
 
-    def _chunks(self, seeds: Floats, interpolated: bool) -> Iterator[Streamlines]:
+        `draw` picks the random numbers.
+        """
+        return Streamlines.joined(list(self._chunks(seeds, tracker, draw)))
+
+    def _chunks(self, seeds: Floats, tracker: str, draw: int) -> Iterator[Streamlines]:
         affine = np.ascontiguousarray(self.grid.affine, np.float64)
         to_voxels = tuple(np.linalg.inv(affine)[:3, :3].ravel().tolist())
         voxels = np.ascontiguousarray(self.grid.to_voxels(seeds), np.float64)
         cosine = max(float(np.cos(np.radians(self.limits.max_angle_deg))), 1e-6)
         shortest = float(self.limits.min_length_mm)
-        step = min(STEP_MM, float(self.grid.voxel_mm.min())) if interpolated else 0.0
+        step = 0.0 if tracker == "fact" else min(STEP_MM, float(self.grid.voxel_mm.min()))
+        wander = float(np.radians(WANDER_DEG)) if tracker == "probabilistic" else 0.0
 
         def work(at: int) -> Streamlines:
             some, field = voxels[at : at + _SEEDS_AT_ONCE], self.directions.data
-            return Streamlines.of(*_track(field, affine, to_voxels, some, cosine, shortest, step))
+            rules = cosine, shortest, step, wander, np.random.default_rng([draw, at])
+            return Streamlines.of(*_track(field, affine, to_voxels, some, *rules))
 
         return threads.stream(work, range(0, len(voxels), _SEEDS_AT_ONCE))
 
@@ -169,15 +176,23 @@ def _interpolated(
     v: Triple,
     cosine: float,
     mm: float,
+    wander: float,
+    rng: np.random.Generator,
     path: Array,
 ) -> tuple[int, float]:
     """Like `_fact`, by the midpoint rule."""
     (x, y, z), count = seed, 0
     v = _blend(field, x, y, z, v, cosine)
+    kept = np.exp(-mm / _WANDER_MM)
+    fresh, ex, ey, ez = wander * np.sqrt(1 - kept**2), 0.0, 0.0, 0.0
     while count < _MOST_STEPS and count * mm < MAX_LENGTH_MM:
         dx, dy, dz = _in_voxels(m, v[0] * mm, v[1] * mm, v[2] * mm)
         v = _blend(field, x + dx / 2, y + dy / 2, z + dz / 2, v, cosine)
-        dx, dy, dz = _in_voxels(m, v[0] * mm, v[1] * mm, v[2] * mm)
+        if wander:
+            ex = kept * ex + fresh * rng.standard_normal()
+            ey = kept * ey + fresh * rng.standard_normal()
+            ez = kept * ez + fresh * rng.standard_normal()
+        dx, dy, dz = _in_voxels(m, (v[0] + ex) * mm, (v[1] + ey) * mm, (v[2] + ez) * mm)
         x, y, z = x + dx, y + dy, z + dz
         v = _blend(field, x, y, z, v, cosine)
         if v == (0.0, 0.0, 0.0):
@@ -196,6 +211,8 @@ def _track(
     cosine: float,
     shortest: float,
     step: float,
+    wander: float,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """World points and counts. A `step` of 0 means FACT."""
     points, counts = np.empty((32 * len(seeds) + 2 * _MOST_STEPS + 1, 3), np.float32), [0][:0]
@@ -215,8 +232,10 @@ def _track(
         against = -v[0], -v[1], -v[2]
         back[0, 0], back[0, 1], back[0, 2] = seed
         if step:
-            behind, back_mm = _interpolated(field, m, seed, against, cosine, step, back[1:])
-            before, ahead_mm = _interpolated(field, m, seed, v, cosine, step, ahead)
+            behind, back_mm = _interpolated(
+                field, m, seed, against, cosine, step, wander, rng, back[1:]
+            )
+            before, ahead_mm = _interpolated(field, m, seed, v, cosine, step, wander, rng, ahead)
         else:
             behind, back_mm = _fact(field, m, seed, against, cosine, back[1:])
             before, ahead_mm = _fact(field, m, seed, v, cosine, ahead)

@@ -1,0 +1,67 @@
+"""What defines a bundle: regions that its streamlines must reach or avoid."""
+
+from dataclasses import dataclass
+
+from bidsapp.image import Image
+
+NODES = 100  # of a profile
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Box:
+    """Lowest and highest x, y and z, in mm."""
+
+    ranges: tuple[Range, ...]
+
+
+@dataclass(frozen=True)
+class Sphere:
+    centre: tuple[float, ...]
+    radius_mm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """In standard space, unless it is a mask that was drawn on the scan and so is `native`."""
+
+    name: str
+    shape: Box | Sphere | Image
+    native: bool = False
+
+
+@dataclass(frozen=True, order=True)
+class BundleName:
+    """`hemisphere` is L or R, or both for a bundle that is not one of a pair."""
+
+    name: str
+    hemisphere: str
+
+    def entities(self, space: str | None = None) -> str:
+        side = "" if self.hemisphere == "both" else f"hemi-{self.hemisphere}_"
+        return f"{side}{f'space-{space}_' if space else ''}tract-{self.name}"
+
+    def __str__(self) -> str:
+        return {"L": "left ", "R": "right "}.get(self.hemisphere, "") + self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """Streamlines run from one of the `ends` to the other. With `cut`, they are cut off beyond.
+
+    `exclude` and `midline` (never, cross or any) hold for the streamline as it was tracked, the
+    other rules for what is kept of it. A region of `instead` stands in for all of `include`, but
+    not for those of `also`. `digest` changes whenever the definition does.
+    """
+
+    name: BundleName
+    ends: tuple[Region, ...] = ()
+    cut: bool = True
+    include: tuple[Region, ...] = ()
+    exclude: tuple[Region, ...] = ()
+    within: tuple[Region, ...] = ()
+    instead: tuple[Region, ...] = ()
+    also: tuple[Region, ...] = ()
+    midline: str = "any"
+    length_mm: Range = (0, float("inf"))
+    digest: str = ""

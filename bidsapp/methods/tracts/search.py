@@ -1,0 +1,123 @@
+"""Find the bundles of one scan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from bidsapp import threads
+from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.bundle import Definition, Region
+from bidsapp.image import Image
+from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.tracts import selection
+from bidsapp.methods.tracts.index import FibreIndex
+from bidsapp.methods.tracts.selection import Picked
+from bidsapp.methods.tracts.streamlines import Streamlines
+from bidsapp.methods.tracts.tracking import Field
+
+FEWEST_STREAMLINES = 20
+SEED_MM, WAYPOINT_SEED_MM = 1.5, 0.75
+_ROUNDS, _ROUND_SEEDS, _PLENTY = 12, 15_000, 200
+_BATCH = 200_000  # seeds whose streamlines are in memory at once
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    picked: Picked
+    tracker: str
+    strays: int
+
+
+def find_bundles(
+    field: Field, to_standard: Image, definitions: Sequence[Definition], trackers: Sequence[str]
+) -> list[Found | None]:
+    """Each bundle by the first of the trackers that finds it.
+
+    FACT starts all over the brain. The other trackers are several times slower, and start only
+    in the regions that a bundle must pass, though more densely.
+    """
+    search = _Search(field, to_standard)
+    by_fact = search.by_fact(definitions) if "fact" in trackers else {}
+
+    def pick(tracker: str, definition: Definition) -> Picked:
+        if tracker == "fact":
+            return selection.pick(by_fact[definition], definition, to_standard)
+        seeds = search.waypoint_seeds(definition)
+        if tracker == "interpolated" or not len(seeds):
+            return search.pick(definition, seeds, tracker)
+        return _draw(search, definition, seeds)
+
+    def find(definition: Definition) -> Found | None:
+        for tracker in trackers:
+            picked = pick(tracker, definition)
+            clean = selection.without_strays(picked, bool(definition.ends))
+            if len(clean.lines) >= FEWEST_STREAMLINES:
+                return Found(clean, tracker, len(picked.lines) - len(clean.lines))
+        return None
+
+    return threads.each(find, definitions)
+
+
+def _draw(search: "_Search", definition: Definition, seeds: Floats) -> Picked:
+    """Random streamlines, until there are plenty or it is plain that there will be too few."""
+    rounds: list[Picked] = []
+    for draw in range(_ROUNDS):
+        chosen = np.random.default_rng(draw).choice(seeds, _ROUND_SEEDS)
+        rounds.append(search.pick(definition, chosen, "probabilistic", draw))
+        count = sum(len(picked.lines) for picked in rounds)
+        if count >= _PLENTY or count <= draw:
+            break
+    return Picked.joined(rounds)
+
+
+class _Search:
+    """The index narrows streamlines down by whole voxels; `pick` then decides exactly."""
+
+    def __init__(self, field: Field, to_standard: Image) -> None:
+        self.field, self.to_standard, self.seeds = field, to_standard, field.seeds(SEED_MM)
+        standard = np.asfortranarray(sample(to_standard, self.seeds, extend=True))
+        homes = np.rint(field.grid.to_voxels(self.seeds)).astype(np.int32)
+        flat = np.ravel_multi_index(tuple(homes.T), field.grid.shape)
+
+        @cache
+        def voxels(region: Region) -> Ints:
+            return np.unique(flat[selection.holds(region, self.seeds, standard)])
+
+        self.voxels = voxels
+
+    def by_fact(self, definitions: Sequence[Definition]) -> dict[Definition, Streamlines]:
+        batches = [
+            self._candidates(self.field.track(self.seeds[at : at + _BATCH]), definitions)
+            for at in range(0, len(self.seeds), _BATCH)
+        ]
+        return {
+            definition: Streamlines.joined([batch[n] for batch in batches])
+            for n, definition in enumerate(definitions)
+        }
+
+    def waypoint_seeds(self, definition: Definition) -> Floats:
+        waypoints = (*definition.include, *definition.instead) or definition.ends
+        within = np.zeros(self.field.grid.shape, bool)
+        for region in waypoints:
+            within.flat[self.voxels(region)] = True
+        return self.field.seeds(WAYPOINT_SEED_MM, within)
+
+    def pick(self, definition: Definition, seeds: Floats, tracker: str, draw: int = 0) -> Picked:
+        batches = (seeds[at : at + _BATCH] for at in range(0, len(seeds), _BATCH))
+        parts = [
+            self._candidates(self.field.track(some, tracker, draw), [definition])[0]
+            for some in batches
+        ]
+        return selection.pick(Streamlines.joined(parts), definition, self.to_standard)
+
+    def _candidates(
+        self, lines: Streamlines, definitions: Sequence[Definition]
+    ) -> list[Streamlines]:
+        index = FibreIndex.of(lines, self.field.grid)
+
+        def passes(region: Region) -> Bools:
+            return index.through(self.voxels(region))
+
+        return [lines.subset(selection.reaching(item, passes)) for item in definitions]

@@ -1,0 +1,191 @@
+"""Track a scan's bundles, measure them, and write them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp import messages, threads
+from bidsapp.arrays import Floats
+from bidsapp.bundle import Definition
+from bidsapp.errors import BadDataError
+from bidsapp.image import Grid, Image
+from bidsapp.inputs.bundle_files import Catalogue, read_bundles
+from bidsapp.inputs.dataset import labels_in
+from bidsapp.inputs.drawn_masks import Drawn, find_drawn, with_drawn
+from bidsapp.inputs.nifti import read_image
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.space.sampling import resample, sample
+from bidsapp.methods.tracts import measures, search
+from bidsapp.methods.tracts.search import Found
+from bidsapp.methods.tracts.tracking import WANDER_DEG, Field, Limits
+from bidsapp.metrics import METRICS
+from bidsapp.outputs import bundle_tables, tract_figures, tractograms
+from bidsapp.outputs.bundle_tables import BundleRow
+from bidsapp.outputs.findings import known
+from bidsapp.outputs.names import SPACE, ScanFiles, sidecar_of
+from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Tracking
+from bidsapp.source import Source
+from bidsapp.workflows import derivatives, standard_space
+from bidsapp.workflows.job import Request
+from bidsapp.workflows.steps import Step, Steps
+
+STEP = Step("bundles", 1, type(None))
+_HOW = {
+    "fact": f"FACT (Mori and others, 1999), from seeds at most {search.SEED_MM:g} mm apart",
+    "interpolated": "interpolated directions, from seeds in the bundle's waypoints",
+    "probabilistic": f"interpolated directions that wandered at random by {WANDER_DEG:g}°",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """The bundles to look for, and the masks that were drawn for them."""
+
+    catalogue: Catalogue
+    drawn: list[Drawn]
+
+
+def read_wanted(request: Request, sources: Sequence[Source]) -> Wanted:
+    """A mask for a scan that does not exist would be ignored in silence, so it is refused."""
+    settings = request.settings
+    catalogue = read_bundles(settings.tracking.bundles)
+    drawn = find_drawn(settings.tracking.edits, catalogue.definitions)
+    everyone, selected = labels_in(request.dataset.root), {one.participant for one in sources}
+    all_sessions = not (settings.selection.session_label or settings.selection.bids_filter_file)
+    for mask in drawn:
+        misnamed = mask.source.participant in selected and (all_sessions or not mask.source.session)
+        if mask.source not in sources and (misnamed or mask.source.participant not in everyone):
+            raise BadDataError(
+                f"{mask.path} is for {mask.source}, but the dataset has no such scan. Start its "
+                "name as the scan's own files do, with the session if there is one."
+            )
+    return Wanted(catalogue, drawn)
+
+
+def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, wanted: Wanted) -> None:
+    drawn = [mask for mask in wanted.drawn if mask.source == files.source]
+    definitions = wanted.catalogue.definitions
+    inputs = [*scan_inputs(files), *wanted.catalogue.files, *(mask.path for mask in drawn)]
+    key = _parameters(settings) | {"streamline_formats": sorted({*settings.streamline_formats})}
+    key |= {f"the bundle {item.name.name}": item.digest for item in definitions}
+    work = partial(_find, files, settings, definitions, drawn)
+    steps.run(STEP, str(files.source), key, inputs, work)
+
+
+def scan_inputs(files: ScanFiles) -> list[Path]:
+    return [files.mask, files.from_standard, *map(files.native, ("v1", *METRICS))]
+
+
+def _parameters(settings: Tracking) -> dict[str, Any]:
+    return {name: value for name, value in vars(settings).items() if name.startswith("track")}
+
+
+def _find(
+    files: ScanFiles,
+    settings: Tracking,
+    definitions: Sequence[Definition],
+    drawn: Sequence[Drawn],
+    out: Writer,
+) -> None:
+    maps = derivatives.read_maps(files, METRICS)
+    fa, warp = maps[0], read_positions(files.from_standard)
+    definitions = [with_drawn(item, drawn, fa.grid) for item in definitions]
+    limits = Limits(settings.track_fa, settings.track_angle, settings.track_min_length)
+    field = Field.of(read_image(files.native("v1")), fa, limits)
+    found = search.find_bundles(field, warp, definitions, settings.trackers)
+    stacked = fa.holding(np.stack([image.data for image in maps], axis=-1))
+    scan = _Scan(files, stacked, warp, settings.streamline_formats, out)
+
+    rows, profiles, shown = [], {}, {}
+    pairs = list(zip(definitions, found, strict=True))
+    for (item, own), values in zip(pairs, threads.stream(scan.measure, pairs), strict=True):
+        start, end = [region.name for region in item.ends] or (None, None)
+        masks = sum(mask.bundle == item.name for mask in drawn)
+        tracker = own.tracker if own else None
+        rows.append(BundleRow(item.name, tracker, start, end, masks, item.digest, values))
+        shown[item.name] = own.picked.lines.some(tract_figures.SHOWN).each() if own else []
+        if own and item.ends:
+            profiles[item.name] = measures.profile(own.picked.trunks, stacked)
+    out.written.sort()
+    bundle_tables.write_rows(out, files, rows)
+    bundle_tables.write_profiles(out, files, profiles)
+    sidecar = {"Parameters": _parameters(settings), "Methods": _methods(settings, bool(drawn))}
+    out.json(sidecar_of(files.bundle_stats), sidecar)
+    out.file(files.figure("bundles"), tract_figures.gallery(_upright(fa), shown))
+    _say(rows, settings)
+
+
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    """`maps` has a channel for each of `METRICS`."""
+
+    files: ScanFiles
+    maps: Image
+    to_standard: Image
+    formats: Sequence[str]
+    out: Writer
+
+    def measure(self, pair: tuple[Definition, Found | None]) -> dict[str, float | None]:
+        """Write a bundle's files, and give its values."""
+        name, found = pair[0].name, pair[1]
+        if not found:
+            return dict.fromkeys(bundle_tables.VALUES)
+        lines, grid = found.picked.lines, self.maps.grid
+        values = sample(self.maps, lines.points)
+        attributes: dict[str, Floats] = {"length": lines.lengths_mm}
+        attributes |= dict(zip(METRICS, lines.means(values).T, strict=True))
+        for kind in dict.fromkeys(("trx", *self.formats)):
+            content = tractograms.encoded(kind, lines.each(), attributes, grid)
+            self.out.file(self.files.tractogram(name, kind), content)
+        about = {"Tracker": found.tracker, "Count": len(lines), "StraysRemoved": found.strays}
+        self.out.json(sidecar_of(self.files.tractogram(name, "trx")), about)
+
+        mask = measures.mask_of(lines, grid)
+        moved = lines.holding(sample(self.to_standard, lines.points, extend=True))
+        standard = measures.mask_of(moved, standard_space.GRID)
+        for image, space in ((mask, None), (standard, SPACE)):
+            sidecar = {"Type": "ROI", "Description": f"The {name}"}
+            self.out.image(self.files.tract_mask(name, space), image, sidecar)
+        sizes = {
+            "streamlines": len(lines),
+            "volume": round(mask.data.sum() * grid.voxel_mm3, 2),
+            "length": lines.lengths_mm.mean(),
+        }
+        means = dict(zip(METRICS, measures.known_mean(values), strict=True))
+        return {key: known(value) for key, value in (sizes | means).items()}
+
+
+def _upright(fa: Image) -> Image:
+    brain = fa.grid.points(np.isfinite(fa.data))
+    return resample(fa, Grid.spanning(brain.min(axis=0), brain.max(axis=0), 1.0)).zero_filled()
+
+
+def _methods(settings: Tracking, drawn: bool) -> str:
+    how = "; where that missed a bundle, by ".join(_HOW[name] for name in settings.trackers)
+    return (
+        f"Fibres were tracked by {how}. They ended at an FA of "
+        f"{settings.track_fa:g} or a turn of {settings.track_angle:g}°, and those under "
+        f"{settings.track_min_length:g} mm were dropped. "
+        "Bundles were selected by regions in standard space"
+        f"{' and masks drawn on the scan' if drawn else ''}, and cleared of stray streamlines "
+        "(after Yeatman and others, 2012)."
+    )
+
+
+def _say(rows: Sequence[BundleRow], settings: Tracking) -> None:
+    if missing := [str(row.name) for row in rows if not row.tracker]:
+        messages.warn(
+            "bundle-missing",
+            f"Not found, and so n/a: {', '.join(missing)}. Fewer than "
+            f"{search.FEWEST_STREAMLINES} streamlines met the rules.",
+        )
+    later = [f"{row.name} ({row.tracker})" for row in rows if row.tracker in settings.trackers[1:]]
+    if later:
+        messages.inform("bundle-tracker", f"Found only by a later tracker: {', '.join(later)}.")
+    if edited := [str(row.name) for row in rows if row.drawn]:
+        messages.inform("bundle-drawn", f"Masks from --edits were used for: {', '.join(edited)}.")
