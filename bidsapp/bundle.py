@@ -1,6 +1,7 @@
 """What defines a bundle: regions that its streamlines must reach or avoid."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from bidsapp.image import Image
 
@@ -40,6 +41,9 @@ class BundleName:
     def entities(self, space: str | None = None) -> str:
         side = "" if self.hemisphere == "both" else f"hemi-{self.hemisphere}_"
         return f"{side}{f'space-{space}_' if space else ''}tract-{self.name}"
+
+    def row(self) -> dict[str, Any]:
+        return {"bundle": self.name, "hemisphere": self.hemisphere}
 
     def __str__(self) -> str:
         return {"L": "left ", "R": "right "}.get(self.hemisphere, "") + self.name

@@ -1,6 +1,6 @@
 """What was dropped, guessed, skipped or doubted, on its way to the log, report and database."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -43,3 +43,8 @@ def inform(code: str, text: str, participant_id: str | None = None) -> None:
 
 def warn(code: str, text: str, participant_id: str | None = None) -> None:
     send(Message("warning", code, text, participant_id))
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

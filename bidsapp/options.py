@@ -58,8 +58,11 @@ class Option:
         if self.choices:
             if (word := str(given).strip().lower()) in self.choices:
                 return word
+            hint = suggestion(str(given), self.choices)
+            if self.many and "," in word:
+                hint = " Separate the values by spaces."
             raise UsageError(
-                f"{self.flag} has no choice '{given}'.{suggestion(str(given), self.choices)} "
+                f"{self.flag} has no choice '{given}'.{hint} "
                 f"Choose from: {', '.join(self.choices)}"
                 f"{'; or give a .nii or .nii.gz file' if self.or_image else ''}."
             )

@@ -244,8 +244,8 @@ class Group:
     )
     atlas: tuple[str | Path, ...] = option(
         (),
-        "Label images that give the regions, and name clusters. Default: jhu if it is installed, "
-        "else juelich.",
+        "Label images that give the regions, and name clusters. A list of names is found beside "
+        "its image. Default: jhu if it is installed, else juelich.",
         many=True,
         choices=("jhu", "juelich", "harvard-oxford"),
         or_image=True,
@@ -279,7 +279,7 @@ class Tbss:
 
     skeleton_threshold: float = option(
         0.2,
-        "Keep the skeleton where the mean FA is above this.",
+        "Keep the skeleton where the mean FA is above this, from 0.05 to 0.9.",
         convert=number(0.05, 0.9),
         metavar="FA",
     )
@@ -365,6 +365,18 @@ class Simulation:
     )
     patients: int = option(
         10, "Number of patients.", convert=number(0, 9999, whole=True), metavar="N"
+    )
+    right_patients: int = option(
+        0,
+        "More patients, whose effect is mirrored. With any, the patients' groups are named left "
+        "and right.",
+        convert=number(0, 9999, whole=True),
+        metavar="N",
+    )
+    effect_bundle: str | None = option(
+        None,
+        "Put the effect in the whole of this bundle, on the left, in place of a sphere.",
+        metavar="NAME",
     )
     effect_at: tuple[float, ...] = option(
         (-40.0, -30.0, -6.0),

@@ -148,7 +148,8 @@ create table store.bundle_values (
     bundle text,
     hemisphere text,
     metric text,
-    value double
+    value double,
+    tracker text
 );
 
 create table store.bundle_tests (
@@ -162,7 +163,54 @@ create table store.bundle_tests (
     t double,
     df double,
     p double,
-    p_fwe double
+    p_fwe double,
+    ci_low double,
+    ci_high double,
+    statistic_name text,
+    statistic double,
+    p_decisive double,
+    significant boolean
+);
+
+create table store.bundle_stretches (
+    run_id text not null,
+    bundle text,
+    hemisphere text,
+    metric text,
+    contrast text,
+    direction text,
+    first_node integer,
+    last_node integer,
+    start_name text,
+    end_name text,
+    peak_node integer,
+    peak_stat double,
+    p_fwe double,
+    p double
+);
+
+create table store.bundle_separation (
+    run_id text not null,
+    first_level text,
+    second_level text,
+    n integer,
+    feature_1 text,
+    feature_2 text,
+    clustered double,
+    accuracy double,
+    p double
+);
+
+create table store.cluster_bundles (
+    run_id text not null,
+    cluster_id integer,
+    bundle text,
+    hemisphere text,
+    metric text,
+    contrast text,
+    overlap_mm3 double,
+    share double,
+    verdict text
 );
 
 create table store.region_values (

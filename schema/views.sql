@@ -56,19 +56,45 @@ select x.*, r.is_latest from store.cluster_peaks as x join main.runs as r using 
 create view cluster_groups as
 select x.*, r.is_latest from store.cluster_groups as x join main.runs as r using (run_id);
 
+-- The participant level's rows have no name, and the newest are found by session as in qc.
 create view bundle_values as
-select x.*, r.is_latest from store.bundle_values as x join main.runs as r using (run_id);
+select
+    run_id, r.level, r.name, x.* exclude (run_id),
+    if(
+        r.level = 'group',
+        r.is_latest,
+        r.started = (
+            select max(started) from store.qc as q join store.runs using (run_id)
+            where q.participant_id = x.participant_id
+                and q.session_id is not distinct from x.session_id
+        )
+    ) as is_latest
+from store.bundle_values as x join main.runs as r using (run_id);
+
+create view bundle_stretches as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.bundle_stretches as x join main.runs as r using (run_id);
+
+create view bundle_separation as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.bundle_separation as x join main.runs as r using (run_id);
+
+create view cluster_bundles as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.cluster_bundles as x join main.runs as r using (run_id);
 
 create view bundle_tests as
 select run_id, r.name, x.* exclude (run_id), r.is_latest
 from store.bundle_tests as x join main.runs as r using (run_id);
 
 create view region_values as
-select x.*, r.is_latest from store.region_values as x join main.runs as r using (run_id);
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.region_values as x join main.runs as r using (run_id);
 
 create view region_tests as
 select run_id, r.name, x.* exclude (run_id), r.is_latest
 from store.region_tests as x join main.runs as r using (run_id);
 
 create view scan_measures as
-select x.*, r.is_latest from store.scan_measures as x join main.runs as r using (run_id);
+select x.*, r.name as run_name, r.is_latest
+from store.scan_measures as x join main.runs as r using (run_id);

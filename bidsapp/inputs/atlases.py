@@ -58,8 +58,8 @@ def check_sides(atlas: Atlas) -> Atlas:
     """Atlases have been published mirrored, so names must agree with places."""
     if wrong := on_the_wrong_side(atlas):
         raise BadDataError(
-            f"In {atlas.files[0] if atlas.files else atlas.title}, '{wrong[0]}' lies on the other "
-            "side. The image is mirrored, or its names are wrong; install or export it again."
+            f"In {' with '.join(map(str, atlas.files)) or atlas.title}, '{wrong[0]}' lies on the "
+            "other side. Either the image is mirrored or the names are swapped: mend that file."
         )
     return atlas
 

@@ -41,7 +41,9 @@ def read_atlas(path: Path) -> Atlas:
         image, listed = read_volume(path), label_names.list_beside(path)
     filled = image.data > 0
     numbers, inverse = np.unique(image.data[filled], return_inverse=True)
-    if not 0 < len(numbers) <= MAX_REGIONS or (np.abs(numbers - np.rint(numbers)) > 1e-3).any():
+    if not len(numbers):
+        raise BadDataError(f"{path} is empty. Give a label image with whole numbers above 0.")
+    if len(numbers) > MAX_REGIONS or (np.abs(numbers - np.rint(numbers)) > 1e-3).any():
         raise BadDataError(
             f"{path} is no label image: it has {len(numbers):,} values above 0. Give whole "
             f"numbers, one for each of at most {MAX_REGIONS:,} regions."

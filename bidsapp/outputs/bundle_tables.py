@@ -36,18 +36,18 @@ class BundleRow:
     values: dict[str, float | None]
 
     def labels(self) -> dict[str, Any]:
-        return _named(self.name) | {"tracker": self.tracker}
+        return self.name.row() | {"tracker": self.tracker}
 
 
 def write_rows(out: Writer, files: ScanFiles, rows: Iterable[BundleRow]) -> None:
-    cells = (_named(row.name) | vars(row) | row.values for row in rows)
+    cells = (row.name.row() | vars(row) | row.values for row in rows)
     out.table(files.bundle_stats, ["bundle", "hemisphere", *VALUES, *_TEXTS], cells)
 
 
 def write_profiles(out: Writer, files: ScanFiles, profiles: Mapping[BundleName, Floats]) -> None:
     """Each profile is (nodes, metrics)."""
     cells = (
-        _named(name) | {"node": node} | dict(zip(METRICS, values, strict=True))
+        name.row() | {"node": node} | dict(zip(METRICS, values, strict=True))
         for name, profile in profiles.items()
         for node, values in enumerate(profile.tolist(), 1)
     )
@@ -86,10 +86,6 @@ def read_profiles(files: ScanFiles, metrics: Iterable[str]) -> dict[BundleName, 
         return {name: np.reshape(nodes, (NODES, -1)).T for name, nodes in profiles.items()}
     except (KeyError, TypeError, ValueError) as error:
         raise _altered(files.bundle_profiles) from error
-
-
-def _named(name: BundleName) -> dict[str, Any]:
-    return {"bundle": name.name, "hemisphere": name.hemisphere}
 
 
 def _read(path: Path) -> list[dict[str, Any]]:

@@ -18,7 +18,7 @@ from bidsapp.folders import shipped
 from bidsapp.outputs import names
 from bidsapp.outputs.records import read_record, record_stamps
 
-SCHEMA_VERSION = 3
+SCHEMA_VERSION = 4
 _CATCH_UPS = 3
 
 Connection = duckdb.DuckDBPyConnection

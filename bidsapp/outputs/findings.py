@@ -4,6 +4,8 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from bidsapp.outputs.bundle_findings import BundleFindings
+
 
 def known(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
@@ -28,7 +30,7 @@ class Test:
     exhaustive: bool
     smallest_attainable_p: float
     smallest_p: float
-    figure: str  # below the output folder
+    figure: str | None  # below the output folder
 
     def row(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "figure"}
@@ -163,7 +165,8 @@ class Region:
     @property
     def described(self) -> str:
         side = {"L": "left ", "R": "right "}.get(self.hemisphere, "")
-        return f"{side}{self.name}{f' ({self.sampling})' if self.atlas else ''}"
+        over = {"skeleton": "on the skeleton", "volume": "whole region"}.get(self.sampling)
+        return f"{side}{self.name}{f' ({self.atlas}, {over})' if self.atlas else ''}"
 
     def row(self) -> dict[str, Any]:
         return {
@@ -238,12 +241,21 @@ class Findings:
     measures: tuple[ScanMeasure, ...] = ()
     region_values: tuple[RegionValue, ...] = ()
     region_tests: tuple[RegionTest, ...] = ()
+    bundles: BundleFindings | None = None  # with it, `region_tests` are those of the bundles
 
-    def region_tables(self) -> dict[str, list[dict[str, Any]]]:
+    def tables(self) -> dict[str, list[dict[str, Any]]]:
         """Rows by the name of their view."""
+        tests = [test.row() for test in self.region_tests]
+        if self.bundles:
+            dropped = ("region", "atlas", "sampling")
+            tests = [
+                {"bundle": row["region"]} | {k: v for k, v in row.items() if k not in dropped}
+                for row in tests
+            ]
+            return {"bundle_tests": tests} | self.bundles.tables()
         return {
             "region_values": [value.row() for value in self.region_values],
-            "region_tests": [test.row() for test in self.region_tests],
+            "region_tests": tests,
         }
 
 

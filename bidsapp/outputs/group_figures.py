@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bidsapp.arrays import Floats
+from bidsapp.arrays import Bools, Floats
 from bidsapp.image import Image
 from bidsapp.metrics import MEASURED
 from bidsapp.outputs import slices
@@ -30,6 +30,14 @@ class Axis:
     levels: tuple[str, ...]
     positions: tuple[float, ...]
     against: "Axis | None" = None
+
+    def split(self) -> dict[str, Bools]:
+        """Who is in each group; for a number, in its lower and upper half."""
+        at = np.array(self.positions)
+        if self.levels or not self.label:
+            return {name: at == n for n, name in enumerate(self.levels)} or {"all": at == at}
+        upper = at > np.median(at)
+        return {f"lower {self.label}": ~upper, f"higher {self.label}": upper}
 
     def text(self, participant: int) -> str:
         at = self.positions[participant]
@@ -79,12 +87,17 @@ def cluster_figure(
     return slices.encoded(figure, "png")
 
 
+def value_axis(metric: str, is_change: bool = False) -> tuple[str, float]:
+    """The label of an axis of values, and what they are to be multiplied by."""
+    described, is_small = MEASURED[metric], MEASURED[metric].unit == "mm²/s"
+    unit = f" ({'10⁻³ ' if is_small else ''}{described.unit})" if described.unit else ""
+    return f"{'change in ' if is_change else ''}{described.label}{unit}", 1000 if is_small else 1
+
+
 def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool) -> None:
     """Each participant as a dot, with each group's mean as a bar or its slope as a line."""
-    described, along = MEASURED[metric], axis.against or axis
-    label = f"{'change in' if is_change else 'mean'} {described.label}"
-    label += f" (10⁻³ {described.unit})" if described.unit else ""
-    values, places = values * (1000 if described.unit else 1), np.array(along.positions)
+    along, (label, scale) = axis.against or axis, value_axis(metric, is_change)
+    values, places = values * scale, np.array(along.positions)
     colours, names = np.array(axis.positions), list(axis.levels)
     if not names:  # an interaction of two numbers is drawn as the halves of one
         colours = (colours > np.median(colours)) * bool(axis.against)

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from bidsapp.folders import shipped
-from bidsapp.metrics import MEASURED
+from bidsapp.metrics import MEASURED, METRICS
 from bidsapp.outputs.qc import MEASURES, flagged
 from bidsapp.version import __version__
 
@@ -51,6 +51,7 @@ def _environment() -> jinja2.Environment:
     environment.globals |= {
         "version": __version__,
         "METRICS": MEASURED,
+        "MAPPED": METRICS,
         "MEASURES": MEASURES,
         "flagged": flagged,
     }

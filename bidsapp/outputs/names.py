@@ -176,5 +176,8 @@ class GroupFiles:
             self.folder / analysis / f"contrast-{contrast}_param-{metric}_desc-clusters_dseg.nii.gz"
         )
 
+    def bundle_share(self, bundle: BundleName) -> Path:
+        return self.folder / "bundles" / f"{bundle.entities(SPACE)}_probseg.nii.gz"
+
     def relative(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from bidsapp.metrics import MEASURED
+from bidsapp.bundle import NODES
+from bidsapp.metrics import MEASURED, METRICS
+from bidsapp.outputs.bundle_findings import Stretch
 from bidsapp.outputs.findings import Cluster, Findings, RegionTest, Test
 from bidsapp.outputs.html import number, p_value
 
@@ -52,12 +54,18 @@ def summary(findings: Sequence[Findings]) -> list[str]:
 def _ranked_sentences(found: Findings) -> list[tuple[tuple[float, float], str]]:
     sentences = []
     for test in found.tests:
+        is_profile = test.analysis == "profiles"
         significant = [row for row in rows_of(test, found.region_tests) if row.significant]
         for direction in ("lower", "higher", None):
             if own := [c for c in clusters_of(test, found.clusters) if c.direction == direction]:
                 sentences.append((own[0].rank, _sentence(test, own)))
-            if rows := [row for row in significant if row.direction == direction]:
-                sentences.append((rows[0].rank, _region_sentence(test, rows)))
+            if is_profile and found.bundles:
+                if parts := found.bundles.stretches_of(test.metric, test.contrast, direction):
+                    sentences.append(((2 + parts[0].p, 0), _stretch_sentence(test, parts)))
+            elif rows := [row for row in significant if row.direction == direction]:
+                p, size = rows[0].rank  # a bundle's size and laterality come last
+                late = bool(found.bundles) and test.metric not in METRICS
+                sentences.append(((p + 4 * late, size), _region_sentence(test, rows)))
     return sentences
 
 
@@ -70,6 +78,16 @@ def _region_sentence(test: Test, rows: Sequence[RegionTest]) -> str:
     )
 
 
+def _stretch_sentence(test: Test, stretches: Sequence[Stretch]) -> str:
+    top, others = stretches[0], len(stretches) - 1
+    more = {0: "", 1: ", and in one more stretch"}.get(others, f", and in {others} more stretches")
+    return (
+        f"{claim(test, top.direction)}, at nodes {top.first_node} to {top.last_node} of the "
+        f"{top.name} (1 is its {top.start_name} end, {NODES} its {top.end_name} end), with "
+        f"{p_name(test)} = {p_value(top.p)}{more}."
+    )
+
+
 def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     top, sides = clusters[0], {cluster.hemisphere for cluster in clusters}
     count = "one cluster" if len(clusters) == 1 else f"{len(clusters)} clusters"
@@ -77,8 +95,9 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     return (
         f"{claim(test, top.direction)}, in {count} in "
         f"{SIDES[sides.pop() if len(sides) == 1 else 'both']}. "
-        f"{'It' if len(clusters) == 1 else 'The strongest'} covers {number(top.volume_mm3)} mm³ "
-        f"and peaks at MNI {peak}: {top.label} ({p_name(test)} = {p_value(top.p)})."
+        f"{'It' if len(clusters) == 1 else 'The strongest'} ({top.label}) covers "
+        f"{number(top.volume_mm3)} mm³ and peaks at MNI {peak}, with {p_name(test)} = "
+        f"{p_value(top.p)}."
     )
 
 
@@ -86,7 +105,8 @@ def _nothing_found(tests: Sequence[Test]) -> list[str]:
     if not tests:
         return ["Nothing could be tested: too few participants have values."]
     best = min(tests, key=lambda test: test.smallest_p)
-    *others, last = dict.fromkeys(MEASURED[test.metric].label for test in tests)
+    main = [test for test in tests if test.metric in METRICS] or tests
+    *others, last = dict.fromkeys(MEASURED[test.metric].label for test in main)
     sentences = [
         f"No significant effect was found in {', '.join(others)}{' or ' if others else ''}{last}. "
         f"The smallest {p_name(best)} was {p_value(best.smallest_p)}, against a threshold of "

@@ -5,17 +5,19 @@ from pathlib import Path
 
 from bidsapp import messages
 from bidsapp.outputs import html, wording
+from bidsapp.outputs.bundle_findings import Overlap
 from bidsapp.outputs.findings import Balance, Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.version import __version__
-from bidsapp.workflows import derivatives, regions, tbss, vba
+from bidsapp.workflows import bundles, derivatives, regions, tbss, vba
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import gather, qc_outliers, read_table, warn_of_doubts
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.model import design_study
+from bidsapp.workflows.overlaps import compare_with_clusters
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.question import read_question
 from bidsapp.workflows.skeleton import check_files
@@ -23,7 +25,12 @@ from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.study import Member, Study
 from bidsapp.workflows.template import common_space
 
-ANALYSES = {"vba": vba.analyse, "tbss": tbss.analyse, "regions": regions.analyse}
+ANALYSES = {
+    "vba": vba.analyse,
+    "tbss": tbss.analyse,
+    "bundles": bundles.analyse,
+    "regions": regions.analyse,
+}
 REPORT = Step("report", 1, type(None))
 
 
@@ -51,6 +58,7 @@ def run_group(request: Request) -> list[Path]:
         places = Places.of(settings.group.atlas)
         job.resolve(atlas=settings.group.atlas or tuple(a.title.lower() for a in places.chosen))
         check_files(settings)
+        bundles.require_tracked(settings, study)
         space = common_space(job, everyone, settings.group.template)
         run = GroupRun(job, files, study, space, places)
         findings = [work(run) for name, work in ANALYSES.items() if name in settings.scope.analyses]
@@ -60,13 +68,16 @@ def run_group(request: Request) -> list[Path]:
         for name in ANALYSES.keys() - settings.scope.analyses:  # their files would pass for ours
             job.steps.undo(name, f"group/{files.name}")
         _record(job, study, balance, findings, clusters)
+        overlaps = compare_with_clusters(files, findings, clusters)
+        for overlap in overlaps:
+            job.record.add("cluster_bundles", **overlap.row())
         methods = [
             f"Data were analysed with voxtract {__version__}. "
             + derivatives.methods_of(study.scans),
             space.methods,
             *(found.methods for found in findings),
         ]
-        _report(job, files, study, balance, findings, clusters, methods)
+        _report(job, files, study, balance, findings, clusters, overlaps, methods)
     for sentence in wording.summary(findings):
         messages.inform("finding", sentence)
     return [files.report]
@@ -93,7 +104,7 @@ def _record(
             add("tests", **test.row())
         for measure in found.measures:
             add("scan_measures", **asdict(measure))
-        for table, rows in found.region_tables().items():
+        for table, rows in found.tables().items():
             job.record.tables.setdefault(table, []).extend(rows)
     for cluster in clusters:
         add("clusters", **cluster.row())
@@ -111,6 +122,7 @@ def _report(
     balance: list[Balance],
     findings: list[Findings],
     clusters: list[Cluster],
+    overlaps: list[Overlap],
     methods: list[str],
 ) -> None:
     said, parameters, dataset = (
@@ -144,6 +156,7 @@ def _report(
             findings=findings,
             tests=[test for found in findings for test in found.tests],
             clusters=clusters,
+            overlaps=overlaps,
             wording=wording,
             messages=said,
             methods=methods,

@@ -10,6 +10,7 @@ from bidsapp.inputs.references import scans_and_references
 from bidsapp.inputs.scans import read_metadata, require_tensor_data
 from bidsapp.messages import Message
 from bidsapp.workflows.balance import check_balance
+from bidsapp.workflows.bundles import require_tracked
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.model import design_study
@@ -43,6 +44,7 @@ def plan_group(request: Request) -> None:
     check_balance(study)
     Places.of(settings.group.atlas)
     check_files(settings)
+    require_tracked(settings, study)
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
     messages.inform(
         "plan",

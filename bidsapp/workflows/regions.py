@@ -13,7 +13,7 @@ from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.space.naming import hemisphere
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps
-from bidsapp.outputs.findings import Findings, Region
+from bidsapp.outputs.findings import Findings, Region, RegionValue, known
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, tabulating
@@ -21,7 +21,7 @@ from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.template import mean_of_covered
 
-STEP = Step("regions", 1, Findings)
+STEP = Step("regions", 2, Findings)
 LEAST_COVERED = 0.75  # of a region, for a scan to have a mean there
 FEWEST_VOXELS = 10  # of skeleton, for a region to be measured on it
 # Fluid widens the histogram of MD, so its width is taken on the skeleton's core.
@@ -68,31 +68,35 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         for scan, (own, width) in zip(scans, measured, strict=True):
             means[scan.source], widths[scan.source] = own, np.array([width])
             advance(1)
-    test = partial(tabulating.test_regions, run, "regions", out=out)
-    tabled = [
-        test(metric, regions, {source: own[n] for source, own in means.items()})
+    families = [
+        ([(region, metric) for region in regions], {who: own[n] for who, own in means.items()})
         for n, metric in enumerate(run.metrics)
     ]
-    tabled.append(test("psmd", [_WHOLE_SKELETON], widths))
+    families.append(([(_WHOLE_SKELETON, "psmd")], widths))
+    tabled = [tabulating.test_columns(run, "regions", *family, out) for family in families]
     tests = tuple(test for part in tabled for test in part.tests)
-    titles = " and ".join(atlas.title for atlas in run.places.chosen)
+    titles = ", ".join(atlas.title for atlas in run.places.chosen)
+    fenced = f", where the mean FA was above {_CORE_FA:g} and the mean MD under {_FLUID_MD:g} mm²/s"
     methods = (
         f"{'' if 'tbss' in run.settings.scope.analyses else run.skeleton.methods + ' '}"
-        f"Each metric was averaged in the regions of the {titles} atlas, on the skeleton and over "
-        f"the whole region, where a scan covered {LEAST_COVERED:.0%} of it. The peak width of "
-        "skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara and others, 2016). "
-        f"{tabulating.describe(run, tests)}"
+        f"Each metric was averaged in atlas regions ({titles}), on the skeleton and over the "
+        f"whole region, where a scan covered {LEAST_COVERED:.0%} of it. The peak width of "
+        "skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara and others, 2016)"
+        f"{'' if run.settings.tbss.skeleton else fenced}. {tabulating.describe(run, tests)}"
     )
     found = Findings(
         "Regions",
         methods,
         tests,
-        region_values=tuple(value for part in tabled for value in part.values),
+        region_values=tuple(
+            RegionValue(who.participant_id, who.session_id, region, metric, known(value))
+            for columns, by_scan in families
+            for who, own in by_scan.items()
+            for (region, metric), value in zip(columns, own, strict=True)
+        ),
         region_tests=tuple(row for part in tabled for row in part.rows),
     )
-    for name, rows in found.region_tables().items():
-        columns = list(dict.fromkeys(column for row in rows for column in row))
-        out.table(run.files.folder / f"{name}.tsv", columns, rows)
+    tabulating.write_tables(run, found, out)
     return found
 
 
@@ -107,10 +111,11 @@ def _parcels(atlas: Atlas, skeleton: Floats) -> list[_Parcels]:
     held = nearest(atlas.labels, skeleton)
     crossed = np.bincount(held, minlength=labels.max() + 1)[labels] >= FEWEST_VOXELS
     if not crossed.all():
+        few = [atlas.names[label] for label in labels[~crossed].tolist()]
         messages.inform(
             "off-skeleton",
-            f"{(~crossed).sum()} regions of the {atlas.title} atlas hold under {FEWEST_VOXELS} "
-            "skeleton voxels, and are measured only as a whole.",
+            f"Not measured on the skeleton, as they hold under {FEWEST_VOXELS} of its voxels: "
+            f"{messages.listed(few)} ({atlas.title}).",
         )
     inside = np.isin(held, labels[crossed])
     return [

@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp import progress, threads
+from bidsapp.bundle import Definition
 from bidsapp.errors import CannotCreateError, UsageError
 from bidsapp.image import Image
+from bidsapp.inputs.bundle_files import read_bundles
 from bidsapp.inputs.dataset import SIMULATOR, Run
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.scans import read_run, require_tensor_data
@@ -40,29 +42,31 @@ def simulate(folder: Path, settings: Simulation) -> None:
     """Does nothing if the folder already holds the very same study."""
     if len(settings.effect_at) != 3:
         raise UsageError("--effect-at needs three numbers: x y z in MNI mm.")
-    if not (size := settings.controls + settings.patients):
+    if not (size := settings.controls + settings.patients + settings.right_patients):
         raise UsageError("--controls and --patients are both 0. Ask for someone.")
+    if settings.right_patients and not settings.effect_bundle and settings.effect_at[0] >= 0:
+        raise UsageError("With --right-patients, give --effect-at on the left: a negative x.")
+    sides = _bundle_sides(settings)
     truth = as_json({"format_version": TRUTH_FORMAT_VERSION, "space": SPACE, **asdict(settings)})
     if _holds(folder, truth):
         return
     with progress.task("Anatomy") as advance:
         healthy = anatomy_of_scan(settings.source) if settings.source else anatomy_of_atlases()
         advance(1)
-    place = anatomy.sphere(healthy, np.array(settings.effect_at), settings.effect_radius)
-    if not place.data.any() and settings.effect_size:
-        raise UsageError("No white matter lies at --effect-at. Move it, or raise --effect-radius.")
-    heads = {
-        "control": healthy,
-        "patient": anatomy.with_radial_change(healthy, place, 1 + settings.effect_size / 100),
-    }
-    groups = ["control"] * settings.controls + ["patient"] * settings.patients
+    first = "left" if settings.right_patients else "patient"
+    groups = ["control"] * settings.controls + [first] * settings.patients
+    groups += ["right"] * settings.right_patients
+    heads = {"control": healthy}
+    for group, side in [(first, 0), ("right", 1)][: 2 if settings.right_patients else 1]:
+        place = _bundle(healthy, sides[side]) if sides else _sphere(healthy, settings, side)
+        heads[group] = anatomy.with_radial_change(healthy, place, 1 + settings.effect_size / 100)
     grid, noise = (
         person.field_of_view(healthy, settings.voxel_mm),
         healthy.white_s0() / settings.snr,
     )
     gradients = person.scheme(settings.directions, settings.bval)
     out = Writer()
-    _describe(out, folder)
+    _describe(out, folder, list(heads))
     out.json(folder / TRUTH, {**truth, "complete": False})
 
     def scan_one(index: int) -> dict[str, object]:
@@ -86,6 +90,39 @@ def simulate(folder: Path, settings: Simulation) -> None:
     out.json(folder / TRUTH, {**truth, "complete": True})
 
 
+def _bundle_sides(settings: Simulation) -> list[Definition]:
+    if not settings.effect_bundle:
+        return []
+    shipped = read_bundles().definitions
+    names = list(dict.fromkeys(item.name.name for item in shipped))
+    sides = [item for item in shipped if item.name.name == settings.effect_bundle]
+    if not sides:
+        raise UsageError(
+            f"--effect-bundle has no choice '{settings.effect_bundle}'. Choose from: "
+            f"{', '.join(names)}."
+        )
+    if settings.right_patients and len(sides) < 2:
+        raise UsageError(f"{sides[0].name} has no sides. Choose another, or no --right-patients.")
+    return sides
+
+
+def _sphere(head: anatomy.Anatomy, settings: Simulation, mirrored: int) -> Image:
+    centre = np.array(settings.effect_at) * [-1 if mirrored else 1, 1, 1]
+    place = anatomy.sphere(head, centre, settings.effect_radius)
+    if not place.data.any() and settings.effect_size:
+        raise UsageError("No white matter lies at --effect-at. Move it, or raise --effect-radius.")
+    return place
+
+
+def _bundle(head: anatomy.Anatomy, definition: Definition) -> Image:
+    if place := anatomy.bundle(head, definition):
+        return place
+    raise UsageError(
+        f"The {definition.name} cannot be tracked in this head. Choose another --effect-bundle, "
+        "or take the anatomy of a real scan with --from."
+    )
+
+
 def _holds(folder: Path, truth: dict[str, object]) -> bool:
     """Whether the study is there. An unfinished one is written again; anything else is refused."""
     require_writable(folder)
@@ -100,7 +137,7 @@ def _holds(folder: Path, truth: dict[str, object]) -> bool:
     return bool(complete)
 
 
-def _describe(out: Writer, folder: Path) -> None:
+def _describe(out: Writer, folder: Path, groups: list[str]) -> None:
     description = {
         "Name": "Simulated study",
         "BIDSVersion": BIDS_VERSION,
@@ -110,7 +147,7 @@ def _describe(out: Writer, folder: Path) -> None:
     out.json(folder / "dataset_description.json", description)
     out.file(folder / "README", f"Simulated diffusion scans. {TRUTH} holds the planted effect.\n")
     columns = {
-        "group": {"Levels": {"control": "No effect", "patient": "Has the planted effect"}},
+        "group": {"Levels": dict.fromkeys(groups, "Has the effect") | {"control": "No effect"}},
         "age": {"Description": "Drawn at random; it changes nothing.", "Units": "year"},
         "sex": {"Description": "Drawn at random.", "Levels": {"F": "female", "M": "male"}},
     }

@@ -65,8 +65,12 @@ class Skeleton:
 
 def check_files(settings: Settings) -> None:
     """Refuse a wrong template or skeleton before the long work."""
-    if isinstance(settings.group.template, Path):
-        targets.read_fa(settings.group.template)
+    template = settings.group.template
+    if isinstance(template, Path) and _kind_of(targets.read_fa(template)) != "fa":
+        raise BadDataError(
+            f"{template} is a mask or a skeleton. Give --template a whole FA image, and a "
+            "skeleton to --skeleton."
+        )
     if settings.tbss.skeleton:
         _read_skeleton(settings.tbss.skeleton, settings.tbss.skeleton_threshold)
 
@@ -90,11 +94,13 @@ def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
             f"The tracts of this template may lie a few mm off those of {given[0].name}. To "
             "compare with other studies, also give --template the FA image of that skeleton.",
         )
-    source = (
-        f"The skeleton was that of {given[0].name}."
-        if given
-        else f"The mean FA at 1 mm was thinned to a skeleton above {settings.skeleton_threshold:g}."
-    )
+    level, source = settings.skeleton_threshold, "The mean FA at 1 mm"
+    source = f"{given[0].name if given else source} was thinned to a skeleton above {level:g}."
+    if given and (kind := _kind_of(read_volume(given[0]))) != "fa":
+        cut = f"cut at an FA of {level:g}" if kind == "skeleton" else "taken whole"
+        source = f"The skeleton was {given[0].name}, {cut}."
+        if kind == "mask":
+            messages.inform("skeleton-mask", f"{given[0].name} is a mask, so no threshold applies.")
     methods = (
         f"FA maps were eroded by one voxel. {source} Each participant's highest FA across the "
         "tract was projected onto it, and the other metrics were read at the same places (Smith "
@@ -145,15 +151,21 @@ def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
     out.file(files.figure("skeleton"), skeleton_figures.on_mean_fa(mean_fa, mask))
 
 
+def _kind_of(image: Image) -> str:
+    if len(np.unique(image.data[image.data > 0])) <= 1:
+        return "mask"
+    return "fa" if maps.solid_share(image.data > 0) > _MOST_SOLID else "skeleton"
+
+
 def _read_skeleton(path: Path, threshold: float) -> Image:
     """A mask is taken whole, a skeleton of FA values is cut, and a whole FA image is thinned."""
     image = read_volume(path)
     if not np.allclose(image.grid.voxel_mm, 1, atol=0.01):
         size = " × ".join(f"{mm:g}" for mm in image.grid.voxel_mm)
         raise BadDataError(f"{path} has voxels of {size} mm. Give --skeleton one of 1 mm.")
-    is_mask = len(np.unique(image.data[image.data > 0])) <= 1
-    chosen = image.data > 0 if is_mask else targets.read_fa(path).data > threshold
-    if not is_mask and maps.solid_share(image.data > 0) > _MOST_SOLID:
+    kind = _kind_of(image)
+    chosen = image.data > 0 if kind == "mask" else targets.read_fa(path).data > threshold
+    if kind == "fa":
         chosen = skeletons_of(targets.read_fa(path))(threshold)
     if not chosen.any() or maps.solid_share(chosen) > _MOST_SOLID:
         raise BadDataError(

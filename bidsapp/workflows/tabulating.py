@@ -11,7 +11,7 @@ from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.engine import ContrastResult, infer
 from bidsapp.metrics import MEASURED
 from bidsapp.outputs import region_figures
-from bidsapp.outputs.findings import Region, RegionTest, RegionValue, Test, known
+from bidsapp.outputs.findings import Findings, Region, RegionTest, Test, known
 from bidsapp.outputs.writer import Writer
 from bidsapp.source import Source
 from bidsapp.workflows.group_run import GroupRun
@@ -21,50 +21,61 @@ from bidsapp.workflows.testing import group_means, inference_of, statistic_name,
 
 @dataclass(frozen=True, eq=False)
 class Tabled:
-    """One metric's values and tests."""
+    """One family's tests, and the matrix (participants, columns) behind them."""
 
-    values: list[RegionValue]
+    data: Floats
     rows: list[RegionTest]
     tests: list[Test]
 
 
-def test_regions(
+def test_columns(
     run: GroupRun,
     analysis: str,
-    metric: str,
-    regions: Sequence[Region],
+    columns: Sequence[tuple[Region, str]],
     by_scan: Mapping[Source, Floats],
     out: Writer,
+    draw: bool = True,
 ) -> Tabled:
-    """`by_scan` has a value or NaN for each region. Together, the regions are one family."""
+    """`by_scan` has a value or NaN for each region and metric. Together, they are one family."""
     study, chosen = run.study, run.settings.statistics
-    values = [
-        RegionValue(source.participant_id, source.session_id, region, metric, known(value))
-        for source, own in by_scan.items()
-        for region, value in zip(regions, own, strict=True)
-    ]
     data = np.array([study.value_of(m, lambda scan: by_scan[scan.source]) for m in study.members])
-    apart = neighbourhood.unconnected(len(regions))
+    apart = neighbourhood.unconnected(len(columns))
     results = infer(data.astype(np.float32), study.design, apart, inference_of(chosen))
-    if untested := int((~results.contrasts[0].estimates.tested).sum()):
+    tested = results.contrasts[0].estimates.tested
+    if untested := [
+        region.described for (region, _), ok in zip(columns, tested, strict=True) if not ok
+    ]:
+        labels = ", ".join(dict.fromkeys(MEASURED[metric].label for _, metric in columns))
         messages.inform(
             "untested-regions",
-            f"{analysis}: {untested} of {len(regions)} values of {MEASURED[metric].label} were not "
-            "tested, as too few participants have them or they do not vary.",
+            f"Not tested ({labels}), as too few participants have values or those do not vary: "
+            f"{messages.listed(list(dict.fromkeys(untested)))}.",
         )
     rows, tests = [], []
     for result in results.contrasts:
-        own = [_row(run, metric, result, data, at, region) for at, region in enumerate(regions)]
+        own = [
+            _row(run, metric, result, data, at, region)
+            for at, (region, metric) in enumerate(columns)
+        ]
         rows += own
-        if tested := [at for at, row in enumerate(own) if row.statistic is not None]:
-            name = statistic_name(study, result)
-            picture = region_figures.strongest(
-                [own[at] for at in tested], data[:, tested], name, study.axis, study.is_change
-            )
+        for metric in dict.fromkeys(metric for _, metric in columns):
+            if not (at := [n for n, row in enumerate(own) if tested[n] and row.metric == metric]):
+                continue
+            name, picture = statistic_name(study, result), None
+            if draw:
+                shown = [own[n] for n in at], data[:, at]
+                picture = region_figures.strongest(*shown, name, study.axis, study.is_change)
             test = summarise(run, analysis, metric, results, result, picture, out)
+            test = replace(test, n_locations=len(at), smallest_p=float(result.p_decisive[at].min()))
             is_fwe = chosen.inference not in ("fdr", "uncorrected")
             tests.append(replace(test, inference="voxel") if is_fwe else test)
-    return Tabled(values, rows, tests)
+    return Tabled(data, rows, tests)
+
+
+def write_tables(run: GroupRun, found: Findings, out: Writer) -> None:
+    for name, rows in found.tables().items():
+        if columns := list(dict.fromkeys(column for row in rows for column in row)):
+            out.table(run.files.folder / f"{name}.tsv", columns, rows)
 
 
 def describe(run: GroupRun, tests: Sequence[Test]) -> str:

@@ -130,7 +130,7 @@ def _register_all(
 ) -> None:
     items = [(str(files.source), files) for files in scans]
     memory = job.request.settings.resources.mem_mb
-    with progress.task("Study template", len(scans)) as advance:
+    with progress.task("Registration to the template", len(scans)) as advance:
         for who, outcome in workers.side_by_side(
             partial(_register, template), items, _REGISTRATION_MB, memory
         ):

@@ -52,12 +52,13 @@ def summarise(
     metric: str,
     results: Results,
     result: ContrastResult,
-    picture: bytes,
+    picture: bytes | None,
     out: Writer,
 ) -> Test:
     study, chosen = run.study, run.settings.statistics
     path = run.files.figure(analysis, f"contrast-{result.contrast.name}_param-{metric}_overview")
-    out.file(path, picture)
+    if picture:
+        out.file(path, picture)
     return Test(
         analysis=analysis,
         contrast=result.contrast.name,
@@ -74,7 +75,7 @@ def summarise(
         exhaustive=results.exhaustive,
         smallest_attainable_p=results.smallest_p,
         smallest_p=float(result.p_decisive.min()),
-        figure=run.files.relative(path),
+        figure=run.files.relative(path) if picture else None,
     )
 
 

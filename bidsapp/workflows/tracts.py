@@ -187,5 +187,11 @@ def _say(rows: Sequence[BundleRow], settings: Tracking) -> None:
     later = [f"{row.name} ({row.tracker})" for row in rows if row.tracker in settings.trackers[1:]]
     if later:
         messages.inform("bundle-tracker", f"Found only by a later tracker: {', '.join(later)}.")
+    if weak := [str(row.name) for row in rows if row.tracker == "probabilistic" and later]:
+        messages.warn(
+            "bundle-weak",
+            f"Only random paths met the rules of: {', '.join(weak)}. That is weak evidence of a "
+            "tract, so look at the pictures.",
+        )
     if edited := [str(row.name) for row in rows if row.drawn]:
         messages.inform("bundle-drawn", f"Masks from --edits were used for: {', '.join(edited)}.")

@@ -7,11 +7,15 @@ import numpy as np
 from scipy import ndimage
 
 from bidsapp.arrays import Floats
+from bidsapp.bundle import Definition
 from bidsapp.image import Grid, Image
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.space.sampling import resample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.methods.space.target import Tissues, ramp, typical_fa
+from bidsapp.methods.tracts.index import FibreIndex
+from bidsapp.methods.tracts.search import find_bundles
+from bidsapp.methods.tracts.tracking import Field, Limits
 from bidsapp.scan import Scan
 
 WHITE_MATTER_FA = 0.2
@@ -80,6 +84,19 @@ def sphere(anatomy: Anatomy, centre: Floats, radius_mm: float) -> Image:
     evals, _ = tensor.decompose(anatomy.tensors.data[inside])
     inside[inside] = shape.fractional_anisotropy(evals.clip(0)) > WHITE_MATTER_FA
     return anatomy.brain.holding(inside)
+
+
+def bundle(anatomy: Anatomy, definition: Definition) -> Image | None:
+    """Every voxel that the bundle passes, if a deterministic tracker finds it."""
+    brain = anatomy.brain
+    evals, evecs = tensor.decompose(anatomy.tensors.data[brain.data])
+    fa = Image.filled(shape.fractional_anisotropy(evals.clip(0)), brain)
+    field = Field.of(Image.filled(evecs[:, :, 0], brain), fa, Limits())
+    trackers = ("fact", "interpolated")
+    [found] = find_bundles(field, brain.holding(anatomy.standard), [definition], trackers)
+    if not found:
+        return None
+    return brain.holding(FibreIndex.of(found.picked.lines, brain.grid).density().data > 0)
 
 
 def with_radial_change(anatomy: Anatomy, where: Image, factor: float) -> Anatomy:

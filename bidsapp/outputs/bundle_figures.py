@@ -1,0 +1,113 @@
+"""Pictures of a group's bundles: their values, their profiles, and two features at once."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from bidsapp.arrays import Bools, Floats
+from bidsapp.bundle import NODES, BundleName
+from bidsapp.outputs import slices
+from bidsapp.outputs.bundle_findings import Stretch
+from bidsapp.outputs.group_figures import PALETTE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Groups = Mapping[str, Bools]
+_COLUMNS = 4
+
+
+def values(names: Sequence[str], data: Floats, groups: Groups, marked: Bools, label: str) -> bytes:
+    """`data` is (participants, bundles)."""
+    figure = slices.new_figure(3.7)
+    axes, width = figure.add_axes((0.08, 0.27, 0.91, 0.63)), 0.8 / len(groups)
+    for n, (level, own) in enumerate(groups.items()):
+        places = np.arange(len(names)) + width * (n + 0.5) - 0.4
+        spread = 0.6 * width * ((np.arange(own.sum())[:, None] * 0.618 + 0.5) % 1 - 0.5)
+        x, y = (places + spread).ravel(), data[own].ravel()
+        axes.scatter(x, y, 12, color=_colour(n), alpha=0.8, lw=0, label=f" {level[:24]}")
+        middle, _ = _mean_and_margin(data[own])
+        axes.hlines(middle, places - 0.45 * width, places + 0.45 * width, color="black", lw=1.2)
+    for at in np.flatnonzero(marked):
+        axes.axvspan(at - 0.47, at + 0.47, color="#ffe9a8", zorder=0, lw=0)
+    axes.set_xticks(range(len(names)), names, rotation=35, ha="right")
+    axes.set(xlim=(-0.6, len(names) - 0.4), ylabel=label)
+    _tidy(axes)
+    return _with_legend(figure, axes)
+
+
+def profiles(
+    ends: Mapping[BundleName, tuple[str, str]],
+    data: Floats,
+    groups: Groups,
+    stretches: Sequence[Stretch],
+    label: str,
+) -> bytes:
+    """`data` is (participants, bundles, nodes)."""
+    rows, nodes = -(-len(ends) // _COLUMNS), np.arange(1, NODES + 1)
+    figure = slices.new_figure(height := 1.75 * rows + 0.4)
+    margins = {"left": 0.07, "right": 0.99, "bottom": 0.3 / height, "top": 1 - 0.6 / height}
+    grid = figure.add_gridspec(rows, _COLUMNS, hspace=0.48, wspace=0.25, **margins)
+    for at, (name, (start, end)) in enumerate(ends.items()):
+        axes = figure.add_subplot(grid[at])
+        for n, (level, own) in enumerate(groups.items()):
+            middle, half = _mean_and_margin(data[own, at])
+            axes.plot(nodes, middle, color=_colour(n), lw=1.2, label=f" {level[:24]}")
+            axes.fill_between(
+                nodes, middle - half, middle + half, color=_colour(n), alpha=0.2, lw=0
+            )
+        for first, last in {(s.first_node, s.last_node) for s in stretches if s.name == name}:
+            axes.axvspan(first - 0.5, last + 0.5, color="#ffe9a8", zorder=0, lw=0)
+        axes.set_title(str(name), fontsize=9, pad=3, y=1)
+        axes.set_xticks([1, NODES / 2, NODES], [f"1 {start}", f"{NODES // 2}", f"{end} {NODES}"])
+        for text, side in zip(axes.get_xticklabels(), ("left", "center", "right"), strict=True):
+            text.set(horizontalalignment=side)
+        axes.locator_params("y", nbins=3)
+        axes.set(xlim=(1, NODES), ylabel="" if at % _COLUMNS else label)
+        _tidy(axes)
+    return _with_legend(figure, axes)
+
+
+def scatter(points: Floats, groups: Groups, cluster: Bools, labels: Sequence[str]) -> bytes:
+    """Colour gives the group, and shape the cluster."""
+    figure = slices.new_figure(3.8)
+    axes = figure.add_axes((0.3, 0.14, 0.4, 0.75))
+    for n, (level, own) in enumerate(groups.items()):
+        for marker, side in (("o", ~cluster), ("^", cluster)):
+            name = f" {level[:24]}" if marker == "o" else None
+            x, y = points[own & side].T
+            axes.scatter(x, y, s=36, color=_colour(n), marker=marker, label=name)
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    _tidy(axes)
+    return _with_legend(figure, axes)
+
+
+def _colour(n: int) -> str:
+    return PALETTE[n % len(PALETTE)]
+
+
+def _mean_and_margin(data: Floats) -> tuple[Floats, Floats]:
+    """Over participants, with half the width of the mean's 95 % interval."""
+    count = np.isfinite(data).sum(axis=0)
+    mean = np.nansum(data, axis=0) / np.where(count, count, np.nan)
+    df = np.where(count > 1, count - 1, np.nan)
+    error = np.sqrt(np.nansum((data - mean) ** 2, axis=0) / df / (df + 1))
+    return mean, error * special.stdtrit(df, 0.975)
+
+
+def _tidy(axes: "Axes") -> None:
+    axes.tick_params(labelsize=8)
+    axes.xaxis.label.set(fontsize=9)
+    axes.yaxis.label.set(fontsize=9)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _with_legend(figure: "Figure", axes: "Axes") -> bytes:
+    handles = axes.get_legend_handles_labels()
+    legend = figure.legend(*handles, loc="upper center", ncols=6, fontsize=9, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return slices.encoded(figure, "png")

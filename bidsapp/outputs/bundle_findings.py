@@ -1,0 +1,98 @@
+"""What the analysis of bundles finds, besides the tests of their means."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bidsapp.bundle import BundleName
+
+
+@dataclass(frozen=True)
+class _OfBundle:
+    name: BundleName
+
+    def row(self) -> dict[str, Any]:
+        return self.name.row() | {key: own for key, own in vars(self).items() if key != "name"}
+
+
+@dataclass(frozen=True)
+class Presence:
+    """By group, the scans with each tracker, and those in which the bundle is missing."""
+
+    name: BundleName
+    trackers: dict[str, dict[str, int]]
+    missing: dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Stretch(_OfBundle):
+    """Significant nodes in a row. `p` is the value that --inference decided on."""
+
+    metric: str
+    contrast: str
+    direction: str | None
+    first_node: int
+    last_node: int
+    start_name: str
+    end_name: str
+    peak_node: int
+    peak_stat: float
+    p_fwe: float
+    p: float
+
+
+@dataclass(frozen=True)
+class Overlap(_OfBundle):
+    """A cluster that touches a bundle; or with no `cluster_id`, a finding that none touches.
+
+    `share` is that of the cluster.
+    """
+
+    cluster_id: int | None
+    metric: str
+    contrast: str
+    overlap_mm3: float | None
+    share: float | None
+    verdict: str
+
+
+@dataclass(frozen=True)
+class Separation:
+    """`clustered` is the share of people whom two clusters sort into their groups."""
+
+    first_level: str
+    second_level: str
+    n: int
+    feature_1: str
+    feature_2: str
+    clustered: float
+    accuracy: float
+    p: float
+    figure: str
+
+
+@dataclass(frozen=True)
+class BundleFindings:
+    """Figures are by metric, below the output folder."""
+
+    values: list[dict[str, Any]]
+    presence: list[Presence]
+    stretches: list[Stretch]
+    separations: list[Separation]
+    value_figures: dict[str, str]
+    profile_figures: dict[str, str]
+
+    def stretches_of(self, metric: str, contrast: str, direction: str | None) -> list[Stretch]:
+        """The strongest first."""
+        wanted = (metric, contrast, direction)
+        own = (s for s in self.stretches if (s.metric, s.contrast, s.direction) == wanted)
+        return sorted(own, key=lambda stretch: (stretch.p, -abs(stretch.peak_stat)))
+
+    def tables(self) -> dict[str, list[dict[str, Any]]]:
+        return {
+            "bundle_values": self.values,
+            "bundle_stretches": [stretch.row() for stretch in self.stretches],
+            "bundle_separation": [
+                {key: own for key, own in vars(one).items() if key != "figure"}
+                for one in self.separations
+            ],
+        }

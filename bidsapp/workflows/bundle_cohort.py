@@ -1,0 +1,134 @@
+"""The bundles of a group run's scans: which were found, by which tracker, and their values."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+
+from bidsapp import messages
+from bidsapp.bundle import BundleName
+from bidsapp.errors import BadDataError
+from bidsapp.inputs.files import read_json
+from bidsapp.methods.tracts.measures import laterality
+from bidsapp.metrics import SIZES
+from bidsapp.outputs import bundle_tables
+from bidsapp.outputs.bundle_findings import Presence
+from bidsapp.outputs.bundle_tables import BundleRow
+from bidsapp.outputs.names import sidecar_of
+from bidsapp.source import Source
+from bidsapp.workflows.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Tracked:
+    """`names` are the bundles that were looked for in every scan."""
+
+    study: Study
+    names: list[BundleName]
+    rows: dict[Source, dict[BundleName, BundleRow]]
+
+    @classmethod
+    def read(cls, study: Study) -> "Tracked":
+        rows = {
+            scan.source: {row.name: row for row in bundle_tables.rows_if_any(scan)}
+            for scan in study.scans
+        }
+        names = []
+        for name in dict.fromkeys(name for own in rows.values() for name in own):
+            by_digest = {own[name].definition: who for who, own in rows.items() if name in own}
+            if len(by_digest) > 1:
+                first, second, *_ = by_digest.values()
+                raise BadDataError(
+                    f"The bundle {name.name} is defined otherwise in {first} than in {second}. "
+                    "Run the participant level for everyone with the same --bundles."
+                )
+            if lacking := [str(who) for who, own in rows.items() if name not in own]:
+                messages.warn(
+                    "bundle-unsought",
+                    f"The bundle {name.name} is left out, as it was not looked for in "
+                    f"{messages.listed(lacking)}. Run everyone with the same --bundles.",
+                )
+            else:
+                names.append(name)
+        if (
+            len({str(read_json(sidecar_of(s.bundle_stats)).get("Parameters")) for s in study.scans})
+            > 1
+        ):
+            messages.warn(
+                "tracking-differs",
+                "The scans were tracked with different settings, which can pass for a difference "
+                "between groups. Run the participant level for everyone with the same ones.",
+            )
+        return cls(study, names, rows)
+
+    @property
+    def pairs(self) -> list[BundleName]:
+        return [BundleName(one.name, "both") for one in self.names if one.hemisphere == "L"]
+
+    @cached_property
+    def usual_trackers(self) -> dict[BundleName, str | None]:
+        found = {
+            name: sorted(filter(None, (own[name].tracker for own in self.rows.values())))
+            for name in self.names
+        }
+        return {name: max(own, key=own.count, default=None) for name, own in found.items()}
+
+    def value(self, who: Source, name: BundleName, metric: str) -> float:
+        """NaN where it is absent. A size counts only from the bundle's most usual tracker, for
+        the trackers start from other seeds."""
+        if metric.endswith("_li"):
+            sides = [BundleName(name.name, side) for side in "LR"]
+            if (of := metric[:-3]) in SIZES and len({self.usual_trackers[s] for s in sides}) > 1:
+                return np.nan
+            return float(laterality(*(np.array(self.value(who, side, of)) for side in sides)))
+        row = self.rows[who][name]
+        value = row.values[metric]
+        unlike = metric in SIZES and row.tracker != self.usual_trackers[name]
+        return np.nan if value is None or unlike else value
+
+    def presence(self) -> list[Presence]:
+        """It warns of what is missing, and of what goes with the groups."""
+        groups = {
+            level: [s.source for at in np.flatnonzero(own) for s in self.study.members[at].scans]
+            for level, own in self.study.axis.split().items()
+        }
+        table = [self._presence(name, groups) for name in self.names]
+        if gaps := [_gaps(row, groups) for row in table if any(row.missing.values())]:
+            messages.warn(
+                "bundles-missing", f"Missing bundles are n/a, and not tested: {'; '.join(gaps)}."
+            )
+        if uneven := [str(row.name) for row in table if _goes_with_group(row)]:
+            messages.warn(
+                "bundles-uneven",
+                f"The groups differ in whether, or by which tracker, these were found: "
+                f"{', '.join(uneven)}. That may be the disease itself, and it biases their tests. "
+                "Compare with a run that has one of --trackers for everyone.",
+            )
+        return table
+
+    def _presence(self, name: BundleName, groups: dict[str, list[Source]]) -> Presence:
+        used = {who: own[name].tracker for who, own in self.rows.items()}
+        return Presence(
+            name,
+            {level: Counter(filter(None, map(used.get, own))) for level, own in groups.items()},
+            {level: [str(who) for who in own if not used[who]] for level, own in groups.items()},
+        )
+
+
+def _gaps(row: Presence, groups: dict[str, list[Source]]) -> str:
+    counts = (f"{len(own)} of {len(groups[level])} {level}" for level, own in row.missing.items())
+    return f"{row.name} in {', '.join(counts)}"
+
+
+def _goes_with_group(row: Presence) -> bool:
+    kinds = sorted({kind for own in row.trackers.values() for kind in own})
+    counts = np.array(
+        [
+            [len(row.missing[level]), *(own.get(kind, 0) for kind in kinds)]
+            for level, own in row.trackers.items()
+        ]
+    )
+    counts = counts[counts.any(axis=1)][:, counts.any(axis=0)]
+    return min(counts.shape) > 1 and stats.chi2_contingency(counts).pvalue < 0.05
