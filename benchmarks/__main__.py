@@ -5,7 +5,17 @@ import sys
 
 from benchmarks.measure import DATA, HEADING
 
-NAMES = ("kernels", "corrections", "retest", "memory", "permutations", "tbss", "calibration")
+NAMES = (
+    "kernels",
+    "corrections",
+    "retest",
+    "memory",
+    "permutations",
+    "tbss",
+    "tracking",
+    "bundles",
+    "calibration",
+)
 
 if __name__ == "__main__":
     if not DATA.is_dir():

@@ -77,7 +77,7 @@ def scatter(points: Floats, groups: Groups, cluster: Bools, labels: Sequence[str
     axes = figure.add_axes((0.3, 0.14, 0.4, 0.75))
     for n, (level, own) in enumerate(groups.items()):
         for marker, side in (("o", ~cluster), ("^", cluster)):
-            name = f" {level[:24]}" if marker == "o" else None
+            name = f" {level[:24]}" if marker == "o" and own.any() else None
             x, y = points[own & side].T
             axes.scatter(x, y, s=36, color=_colour(n), marker=marker, label=name)
     axes.set(xlabel=labels[0], ylabel=labels[1])

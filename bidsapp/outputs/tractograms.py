@@ -3,25 +3,31 @@
 import io
 import json
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel.streamlines import Field, TckFile, Tractogram, TrkFile
 
-from bidsapp.arrays import Floats
+from bidsapp.arrays import Floats, Ints
 from bidsapp.image import Grid
 
 
 def encoded(
-    kind: str, lines: Sequence[Floats], attributes: Mapping[str, Floats], grid: Grid
+    kind: str, points: Floats, starts: Ints, attributes: Mapping[str, Floats], grid: Grid
 ) -> bytes:
-    """Points are in world mm. `attributes` has a value for each streamline; TCK holds none."""
+    """Streamline n is points[starts[n] : starts[n + 1]], in world mm.
+
+    `attributes` has a value for each streamline; TCK holds none.
+    """
     file = io.BytesIO()
+    lines = (points[first:after] for first, after in pairwise(starts))
     if kind == "trx":
-        _write_trx(file, lines, attributes, grid)
+        _write_trx(file, points, starts, attributes, grid)
     elif kind == "tck":
-        TckFile(Tractogram(lines, affine_to_rasmm=np.eye(4))).save(file)
+        TckFile(Tractogram([*lines], affine_to_rasmm=np.eye(4))).save(file)
     else:
         header = {
             Field.VOXEL_TO_RASMM: grid.affine,
@@ -30,26 +36,28 @@ def encoded(
             Field.VOXEL_ORDER: "".join(nib.aff2axcodes(grid.affine)),
         }
         own = {name: values[:, None] for name, values in attributes.items()}
-        TrkFile(Tractogram(lines, own, affine_to_rasmm=np.eye(4)), header).save(file)
+        TrkFile(Tractogram([*lines], own, affine_to_rasmm=np.eye(4)), header).save(file)
     return file.getvalue()
 
 
 def _write_trx(
-    file: io.BytesIO, lines: Sequence[Floats], attributes: Mapping[str, Floats], grid: Grid
+    file: io.BytesIO, points: Floats, starts: Ints, attributes: Mapping[str, Floats], grid: Grid
 ) -> None:
     """trx-python would copy the data through temporary folders, and date the archive's members."""
-    offsets = np.cumsum([0, *map(len, lines)])
     header = {
         "VOXEL_TO_RASMM": grid.affine.tolist(),
         "DIMENSIONS": list(map(int, grid.shape)),
-        "NB_VERTICES": int(offsets[-1]),
-        "NB_STREAMLINES": len(lines),
+        "NB_VERTICES": len(points),
+        "NB_STREAMLINES": len(starts) - 1,
     }
-    members = {
+    members: dict[str, Any] = {
         "header.json": json.dumps(header).encode(),
-        "positions.3.float32": np.concatenate(lines).astype("<f4").tobytes(),
-        "offsets.uint32": offsets.astype("<u4").tobytes(),
-    } | {f"dps/{name}.float32": own.astype("<f4").tobytes() for name, own in attributes.items()}
+        "positions.3.float32": np.ascontiguousarray(points, "<f4").data.cast("B"),
+        "offsets.uint32": starts.astype("<u4").tobytes(),
+    }
+    members |= {
+        f"dps/{name}.float32": own.astype("<f4").tobytes() for name, own in attributes.items()
+    }
     with zipfile.ZipFile(file, "w") as archive:
         for name, content in members.items():
             member = zipfile.ZipInfo(name)

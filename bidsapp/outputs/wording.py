@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from bidsapp.bundle import NODES
+from bidsapp.messages import listed
 from bidsapp.metrics import MEASURED, METRICS
 from bidsapp.outputs.bundle_findings import Stretch
 from bidsapp.outputs.findings import Cluster, Findings, RegionTest, Test
@@ -52,26 +53,36 @@ def summary(findings: Sequence[Findings]) -> list[str]:
 
 
 def _ranked_sentences(found: Findings) -> list[tuple[tuple[float, float], str]]:
-    sentences = []
+    """Of bundles: the means, then the stretches that no mean tells of, then all else at once."""
+    sentences, besides = [], []
     for test in found.tests:
-        is_profile = test.analysis == "profiles"
         significant = [row for row in rows_of(test, found.region_tests) if row.significant]
+        if found.bundles and test.metric not in METRICS:
+            label = MEASURED[test.metric].label
+            besides += [f"{label} in the {row.region.described}" for row in significant]
+            continue
         for direction in ("lower", "higher", None):
             if own := [c for c in clusters_of(test, found.clusters) if c.direction == direction]:
                 sentences.append((own[0].rank, _sentence(test, own)))
-            if is_profile and found.bundles:
-                if parts := found.bundles.stretches_of(test.metric, test.contrast, direction):
-                    sentences.append(((2 + parts[0].p, 0), _stretch_sentence(test, parts)))
-            elif rows := [row for row in significant if row.direction == direction]:
-                p, size = rows[0].rank  # a bundle's size and laterality come last
-                late = bool(found.bundles) and test.metric not in METRICS
-                sentences.append(((p + 4 * late, size), _region_sentence(test, rows)))
+            rows = [row for row in significant if row.direction == direction]
+            if test.analysis == "profiles" and found.bundles:
+                told = {row.region.described for row in rows}
+                parts = found.bundles.stretches_of(test.metric, test.contrast, direction)
+                if parts := [part for part in parts if str(part.name) not in told]:
+                    sentences.append(((2, parts[0].p), _stretch_sentence(test, parts)))
+            elif rows:
+                sentences.append((rows[0].rank, _region_sentence(test, rows)))
+    if besides:
+        named = listed(list(dict.fromkeys(besides)), 4)
+        sentences.append(((3, 0), f"Significant among the sizes and laterality indices: {named}."))
     return sentences
 
 
 def _region_sentence(test: Test, rows: Sequence[RegionTest]) -> str:
     top, others = rows[0], len({(row.region.name, row.region.hemisphere) for row in rows}) - 1
-    more = {0: "", 1: ", and in one more"}.get(others, f", and in {others} more")
+    more = f", and in {others} more" if others else ""
+    if others == 1 and not top.region.atlas:
+        more = f", and in the {rows[1].region.described}"
     return (
         f"{claim(test, top.direction)}, in the {top.region.described}, with {p_name(test)} = "
         f"{p_value(top.p_decisive or 1)}{more}."
@@ -95,7 +106,7 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     return (
         f"{claim(test, top.direction)}, in {count} in "
         f"{SIDES[sides.pop() if len(sides) == 1 else 'both']}. "
-        f"{'It' if len(clusters) == 1 else 'The strongest'} ({top.label}) covers "
+        f"The {'cluster' if len(clusters) == 1 else 'strongest'} ({top.label}) covers "
         f"{number(top.volume_mm3)} mm³ and peaks at MNI {peak}, with {p_name(test)} = "
         f"{p_value(top.p)}."
     )

@@ -165,7 +165,7 @@ def _separate(
         labels, scales = zip(*(value_axis(m, run.study.is_change) for _, m in chosen), strict=True)
         labels = tuple(f"{name}: {label}" for (name, _), label in zip(chosen, labels, strict=True))
         path = run.files.figure("bundles", f"pair{number}_scatter")
-        sides = {first: ~truth, second: truth}
+        sides = dict.fromkeys(groups, truth & False) | {first: ~truth, second: truth}
         out.file(path, bundle_figures.scatter(points * scales, sides, cluster, labels))
         agreement = float((cluster == truth).mean())
         x, y = (f"{name} {MEASURED[metric].label}" for name, metric in chosen)

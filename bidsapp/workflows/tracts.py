@@ -140,7 +140,7 @@ class _Scan:
         attributes: dict[str, Floats] = {"length": lines.lengths_mm}
         attributes |= dict(zip(METRICS, lines.means(values).T, strict=True))
         for kind in dict.fromkeys(("trx", *self.formats)):
-            content = tractograms.encoded(kind, lines.each(), attributes, grid)
+            content = tractograms.encoded(kind, lines.points, lines.starts, attributes, grid)
             self.out.file(self.files.tractogram(name, kind), content)
         about = {"Tracker": found.tracker, "Count": len(lines), "StraysRemoved": found.strays}
         self.out.json(sidecar_of(self.files.tractogram(name, "trx")), about)

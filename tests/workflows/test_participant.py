@@ -96,7 +96,7 @@ def test_a_changed_setting_redoes_its_step_and_what_follows(copy):
 def test_other_metrics_replace_the_old_standard_maps_without_registering(copy):
     assert set(rerun(copy, "--metrics", "ear")) == {"standard-maps", "report"}
     assert sorted(
-        p.name.split("param-")[1][:3] for p in copy.out.glob("sub-01/dwi/*space-*.gz")
+        p.name.split("param-")[1][:3] for p in copy.out.glob("sub-01/dwi/*space-*dwimap.nii.gz")
     ) == ["ear", "fa_"]
 
 

@@ -1,11 +1,13 @@
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from bidsapp.cli.main import main
 from bidsapp.image import Grid, Image
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.simulate import anatomy, person
-from tests.support import EVALS, FIBRE, degrees_between
+from tests.support import EVALS, FIBRE, degrees_between, read_tsv
 
 GRID = Grid.spanning(np.full(3, -40.0), np.full(3, 40.0), 4.0)
 BRAIN = Image(np.linalg.norm(GRID.centres(), axis=-1) < 30, GRID.affine)
@@ -41,3 +43,17 @@ def test_the_effect_changes_radial_diffusivity_in_its_sphere_alone():
     evals, _ = tensor.decompose(changed[place.data])
     np.testing.assert_allclose(evals / EVALS, np.tile([1, 1.45, 1.45], (len(evals), 1)))
     np.testing.assert_array_equal(changed[~place.data], HEAD.tensors.data[~place.data])
+
+
+def test_an_effect_in_a_bundle_lies_on_the_side_of_its_group(tmp_path):
+    people = "--controls 1 --patients 1 --right-patients 1 --voxel-mm 4 --directions 6 --snr 200"
+    for folder, size in (("none", "0"), ("some", "80")):
+        effect = ["--effect-bundle", "corticospinal", "--effect-size", size]
+        assert main(["simulate", str(tmp_path / folder), *people.split(), *effect]) == 0
+    rows = read_tsv(tmp_path / "some/participants.tsv")
+    assert [row["group"] for row in rows] == ["control", "left", "right"]
+    for who, side in (("sub-02", -1), ("sub-03", 1)):
+        a, b = (nib.load(tmp_path / f / who / f"dwi/{who}_dwi.nii.gz") for f in ("none", "some"))
+        changed = np.argwhere((b.get_fdata() < 0.9 * a.get_fdata() - 100).any(axis=-1))
+        x, _, z = nib.affines.apply_affine(a.affine, changed).T
+        assert 10 < side * x.mean() < 30 and np.ptp(z) > 60

@@ -1,0 +1,89 @@
+"""FACT beside MRtrix3's tckgen, with the same seeds, limits and threads."""
+
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from benchmarks import cohort
+from benchmarks.measure import DATA, Comparison, timed
+from bidsapp import threads
+from bidsapp.image import Image
+from bidsapp.inputs.nifti import read_image
+from bidsapp.methods.tracts.index import FibreIndex
+from bidsapp.methods.tracts.streamlines import Streamlines
+from bidsapp.methods.tracts.tracking import Field, Limits
+from bidsapp.outputs import tractograms
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.writer import Writer
+
+LIMITS = Limits()
+
+
+@dataclass
+class Contest:
+    """One scan's maps, in a folder where both trackers read and write."""
+
+    folder: Path
+    fa: Image
+    v1: Image
+
+    @classmethod
+    def of(cls, files: ScanFiles, folder: Path) -> "Contest":
+        fa, v1 = (read_image(files.native(name)) for name in ("fa", "v1"))
+        Writer().image(folder / "v.nii.gz", v1.holding(v1.data * fa.data[..., None]), None)
+        Writer().image(folder / "seeds.nii.gz", fa.holding(fa.data > LIMITS.min_fa), None)
+        return cls(folder, fa, v1)
+
+    def ours(self, per_axis: int) -> Streamlines:
+        field = Field.of(self.v1, self.fa, LIMITS)
+        return field.track(field.seeds(self.fa.grid.voxel_mm.max() / per_axis))
+
+    def ours_from_file_to_file(self, per_axis: int) -> None:
+        both = read_image(self.folder / "v.nii.gz")
+        fa = np.linalg.norm(both.data, axis=-1)
+        v1 = both.holding(both.data / fa.clip(1e-9)[..., None])
+        lines = Contest(self.folder, both.holding(fa), v1).ours(per_axis)
+        content = tractograms.encoded("trx", lines.points, lines.starts, {}, both.grid)
+        (self.folder / "ours.trx").write_bytes(content)
+
+    def run_tckgen(self, per_axis: int) -> None:
+        words = (
+            f"tckgen v.nii.gz theirs.tck -algorithm FACT -seed_grid_per_voxel seeds.nii.gz "
+            f"{per_axis} -select 0 -cutoff {LIMITS.min_fa} -angle {LIMITS.max_angle_deg} "
+            f"-minlength {LIMITS.min_length_mm} -nthreads {threads.count()} -force -quiet"
+        )
+        subprocess.run(words.split(), cwd=self.folder, check=True)
+
+    def theirs(self) -> Streamlines:
+        lines = nib.streamlines.load(self.folder / "theirs.tck").streamlines
+        return Streamlines.of(lines.get_data(), [len(line) for line in lines])
+
+    def correlation(self, first: Streamlines, second: Streamlines) -> float:
+        """Of the densities in the voxels that either reaches."""
+        a, b = (FibreIndex.of(lines, self.fa.grid).density().data for lines in (first, second))
+        return float(np.corrcoef(a[a + b > 0], b[a + b > 0])[0, 1])
+
+
+def run() -> Iterator[Comparison]:
+    with tempfile.TemporaryDirectory() as name:
+        folder, only = Path(name), ["--participant-label", "02", "--analyses", "vba"]
+        cohort.voxtract(DATA / "scans", folder / "out", "participant", *only)
+        contest = Contest.of(ScanFiles.finished_in(folder / "out")[0], folder)
+        for per_axis in (1, 2):
+            yield from _compare(contest, per_axis)
+
+
+def _compare(contest: Contest, per_axis: int) -> Iterator[Comparison]:
+    theirs_s, _ = timed(lambda: contest.run_tckgen(per_axis))
+    (ours_s, ours), theirs = timed(lambda: contest.ours(per_axis)), contest.theirs()
+    whole_s, _ = timed(lambda: contest.ours_from_file_to_file(per_axis))
+    ours_km, theirs_km = (lines.lengths_mm.sum() / 1e6 for lines in (ours, theirs))
+    quality = f"r {contest.correlation(ours, theirs):.3f}; {ours_km:.2f} and {theirs_km:.2f} km"
+    for what, seconds in (("tracking alone", ours_s), ("from file to file", whole_s)):
+        stage = f"FACT per km, {per_axis**3} seeds a voxel, {what}"
+        yield Comparison(stage, "tckgen", seconds / ours_km, theirs_s / theirs_km, quality)

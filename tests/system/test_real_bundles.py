@@ -1,0 +1,74 @@
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.processing import resample_from_to
+from scipy import ndimage
+
+from benchmarks.tracking import Contest
+from bidsapp.bundle import BundleName
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.source import Source
+from tests.support import query, shared
+
+CATANI = Path("/usr/share/mricron/templates/natbrainlab.nii.gz")
+# Its labels on the left; those on the right are 100 more. A voxel there has one label alone, so
+# a bundle is also held to the tracts that run in the same stem.
+LABELS = {
+    "cingulum": [5],
+    "parahippocampal": [5],
+    "fornix": [9],
+    "uncinate": [16, 12],
+    "opticradiation": [14, 11, 12],
+    "corticospinal": [8, 7, 13],
+}
+
+
+def found_in(out):
+    where = "level = 'participant' and metric = 'fa' and value is not null"
+    rows = query(out, f"from bundle_values where {where} and participant_id <= 'sub-06'")
+    return [(row["participant_id"][4:], row["bundle"], row["hemisphere"]) for row in rows]
+
+
+def test_the_bundles_are_found_on_both_sides(real):
+    found = found_in(real[0])
+    names = [name for _, name, _ in found]
+    for name in ("cingulum", "uncinate", "opticradiation", "corticospinal"):
+        assert names.count(name) == 12, name
+    assert names.count("fornix") >= 7 and {("02", "fornix", side) for side in "LR"} <= {*found}
+
+
+@pytest.mark.skipif(not CATANI.is_file(), reason="needs Debian's mricron-data")
+def test_the_masks_lie_in_an_atlas_that_did_not_guide_them(real):
+    """Within one voxel of 2 mm, as that atlas was made in another template."""
+    found, shares = [row for row in found_in(real[0]) if row[1] in LABELS], {}
+    masks = [
+        nib.load(ScanFiles(real[0], Source(who)).tract_mask(BundleName(*name)))
+        for who, *name in found
+    ]
+    atlas = np.asarray(resample_from_to(nib.load(CATANI), masks[0], order=0).dataobj)
+    for (who, name, side), mask in zip(found, masks, strict=True):
+        near = ndimage.binary_dilation(np.isin(atlas % 100, LABELS[name]))
+        inside = mask.get_fdata() > 0
+        shares[who, name, side] = near[inside].mean()
+        x = nib.affines.apply_affine(mask.affine, np.argwhere(inside))[:, 0]
+        assert (x.mean() < 0) == (side == "L")
+    assert {key: share for key, share in shares.items() if share < 0.7} == {}
+
+
+@pytest.mark.skipif(not shutil.which("tckgen"), reason="needs MRtrix3")
+def test_the_density_of_fact_matches_mrtrix(real, tmp_path):
+    contest = Contest.of(ScanFiles(real[0], Source("02")), tmp_path)
+    contest.run_tckgen(1)
+    assert contest.correlation(contest.ours(1), contest.theirs()) >= 0.9
+
+
+def test_bundle_fa_repeats_within_five_per_cent(voxtract, tmp_path):
+    sessions = ["--session-label", "straight", "tilted", "turned"]
+    voxtract(shared("retest"), tmp_path, "participant", *sessions)
+    spread = "stddev(value) / avg(value) as spread"
+    each = "group by bundle, hemisphere having count(value) = 3"
+    rows = query(tmp_path, f"select {spread} from bundle_values where metric = 'fa' {each}")
+    assert len(rows) >= 12 and np.median([row["spread"] for row in rows]) < 0.05
