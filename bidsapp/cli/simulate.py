@@ -46,7 +46,8 @@ def demo(arguments: list[str]) -> None:
     )
     shared = [str(folder / "bids"), str(folder / "out")]
     flags = [f"{o.flag}={given[o.name]}" for o in options.options_of(Resources) if given[o.name]]
-    levels.main([*shared, "participant", *flags])
+    # The simulated head lacks some bundles, and random paths would only seem to find them.
+    levels.main([*shared, "participant", "--trackers", "fact", "interpolated", *flags])
     model = ["--model", "group + age", "--test", "group", "--permutations", "1000"]
     levels.main([*shared, "group", *model, *flags])
 

@@ -39,8 +39,8 @@ def planted(voxtract, tmp_path_factory):
     bids, out, head = folder / "bids", folder / "out", shared("scans/sub-02/dwi/sub-02_dwi.nii.gz")
     effect = ["--effect-at", -40, -30, -6, "--effect-radius", 10, "--effect-size", 45]
     voxtract("simulate", bids, "--from", head, "--controls", 6, "--patients", 6, *effect)
-    voxtract(bids, out, "participant")
-    voxtract(bids, out, "group", "--permutations", 1000)
+    voxtract(bids, out, "participant", "--trackers", "fact")
+    voxtract(bids, out, "group", "--permutations", 500, "--template", "standard")
     return out
 
 

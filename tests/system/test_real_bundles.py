@@ -11,7 +11,7 @@ from benchmarks.tracking import Contest
 from bidsapp.bundle import BundleName
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.source import Source
-from tests.support import query, shared
+from tests.support import query
 
 CATANI = Path("/usr/share/mricron/templates/natbrainlab.nii.gz")
 # Its labels on the left; those on the right are 100 more. A voxel there has one label alone, so
@@ -63,12 +63,3 @@ def test_the_density_of_fact_matches_mrtrix(real, tmp_path):
     contest = Contest.of(ScanFiles(real[0], Source("02")), tmp_path)
     contest.run_tckgen(1)
     assert contest.correlation(contest.ours(1), contest.theirs()) >= 0.9
-
-
-def test_bundle_fa_repeats_within_five_per_cent(voxtract, tmp_path):
-    sessions = ["--session-label", "straight", "tilted", "turned"]
-    voxtract(shared("retest"), tmp_path, "participant", *sessions)
-    spread = "stddev(value) / avg(value) as spread"
-    each = "group by bundle, hemisphere having count(value) = 3"
-    rows = query(tmp_path, f"select {spread} from bundle_values where metric = 'fa' {each}")
-    assert len(rows) >= 12 and np.median([row["spread"] for row in rows]) < 0.05

@@ -19,7 +19,7 @@ from bidsapp.methods.tracts.tracking import Field
 
 FEWEST_STREAMLINES = 20
 SEED_MM, WAYPOINT_SEED_MM = 1.5, 0.75
-_ROUNDS, _ROUND_SEEDS, _PLENTY = 12, 15_000, 200
+_ROUNDS, _ROUND_SEEDS, _PLENTY = 12, 15_000, 100
 _BATCH = 200_000  # seeds whose streamlines are in memory at once
 
 

@@ -180,18 +180,19 @@ def _interpolated(
     rng: np.random.Generator,
     path: Array,
 ) -> tuple[int, float]:
-    """Like `_fact`, by the midpoint rule."""
+    """Like `_fact`, by the midpoint rule; a path that wanders has no need of that accuracy."""
     (x, y, z), count = seed, 0
     v = _blend(field, x, y, z, v, cosine)
     kept = np.exp(-mm / _WANDER_MM)
     fresh, ex, ey, ez = wander * np.sqrt(1 - kept**2), 0.0, 0.0, 0.0
     while count < _MOST_STEPS and count * mm < MAX_LENGTH_MM:
-        dx, dy, dz = _in_voxels(m, v[0] * mm, v[1] * mm, v[2] * mm)
-        v = _blend(field, x + dx / 2, y + dy / 2, z + dz / 2, v, cosine)
         if wander:
             ex = kept * ex + fresh * rng.standard_normal()
             ey = kept * ey + fresh * rng.standard_normal()
             ez = kept * ez + fresh * rng.standard_normal()
+        else:
+            dx, dy, dz = _in_voxels(m, v[0] * mm, v[1] * mm, v[2] * mm)
+            v = _blend(field, x + dx / 2, y + dy / 2, z + dz / 2, v, cosine)
         dx, dy, dz = _in_voxels(m, (v[0] + ex) * mm, (v[1] + ey) * mm, (v[2] + ez) * mm)
         x, y, z = x + dx, y + dy, z + dz
         v = _blend(field, x, y, z, v, cosine)
