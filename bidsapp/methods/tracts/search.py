@@ -67,7 +67,7 @@ def _draw(search: "_Search", definition: Definition, seeds: Floats) -> Picked:
         chosen = np.random.default_rng(draw).choice(seeds, _ROUND_SEEDS)
         rounds.append(search.pick(definition, chosen, "probabilistic", draw))
         count = sum(len(picked.lines) for picked in rounds)
-        if count >= _PLENTY or count <= draw:
+        if count >= _PLENTY or count < draw:
             break
     return Picked.joined(rounds)
 

@@ -23,7 +23,7 @@ STEP_MM = 1.0  # of the interpolated tracker
 # FACT sticks on a face where two voxels point at each other, unless it steps a little past it.
 _PAST_FACE_MM = 0.1
 _LEAST_SUPPORT = 0.3  # the share of interpolation weight that must agree for a step
-WANDER_DEG, _WANDER_MM = 15.0, 10.0  # its SD along each axis, and how far it persists
+WANDER_DEG, _WANDER_MM = 25.0, 10.0  # its SD along each axis, and how far it persists
 _MOST_STEPS, _SEEDS_AT_ONCE, _MARGIN = 1000, 8192, 2
 
 
