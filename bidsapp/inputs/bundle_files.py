@@ -44,7 +44,7 @@ def _read(path: Path, files: list[Path]) -> list[Definition]:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise BadDataError(f"{path} is not valid TOML: {error}. Mend it in an editor.") from error
-    if (version := content.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if str(version := content.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise BadDataError(
             f"{path} has format_version {version!r}, but this voxtract reads {FORMAT_VERSION}. "
             "Mend the number, or upgrade voxtract."

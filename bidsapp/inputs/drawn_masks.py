@@ -77,6 +77,8 @@ def _parse(path: Path, definitions: Sequence[Definition]) -> Drawn:
     bundle = BundleName(name["bundle"], name["side"] or "both")
     known = {item.name.entities(): item for item in definitions}
     if not (definition := known.get(bundle.entities())):
+        if not name["side"] and BundleName(bundle.name, "L").entities() in known:
+            raise BadDataError(f"{path} names no side. Put hemi-L_ or hemi-R_ before tract-.")
         raise BadDataError(
             f"{path} is for {bundle.entities()}, but there is no such bundle."
             f"{suggestion(bundle.entities(), known)} Rename it, or add the bundle with --bundles."
@@ -105,4 +107,8 @@ def _read(path: Path, grid: Grid) -> Image:
         )
     if not (image.data > 0).any():
         raise BadDataError(f"{path} is empty. Draw it again, or remove it.")
+    if (image.data % 1 > 0).mean() > 0.01:
+        raise BadDataError(
+            f"{path} is a map, not a mask. Save the drawing, not the image under it."
+        )
     return image.holding(image.data > 0)

@@ -93,7 +93,7 @@ def _mean_and_margin(data: Floats) -> tuple[Floats, Floats]:
     """Over participants, with half the width of the mean's 95 % interval."""
     count = np.isfinite(data).sum(axis=0)
     mean = np.nansum(data, axis=0) / np.where(count, count, np.nan)
-    df = np.where(count > 1, count - 1, np.nan)
+    df = np.where(count > 2, count - 1, np.nan)  # that of two people would dwarf the curves
     error = np.sqrt(np.nansum((data - mean) ** 2, axis=0) / df / (df + 1))
     return mean, error * special.stdtrit(df, 0.975)
 

@@ -82,7 +82,7 @@ def _region_sentence(test: Test, rows: Sequence[RegionTest]) -> str:
     top, others = rows[0], len({(row.region.name, row.region.hemisphere) for row in rows}) - 1
     more = f", and in {others} more" if others else ""
     if others == 1 and not top.region.atlas:
-        more = f", and in the {rows[1].region.described}"
+        more = f", and in the {rows[1].region.described} ({p_value(rows[1].p_decisive or 1)})"
     return (
         f"{claim(test, top.direction)}, in the {top.region.described}, with {p_name(test)} = "
         f"{p_value(top.p_decisive or 1)}{more}."

@@ -20,6 +20,8 @@ from bidsapp.outputs.names import sidecar_of
 from bidsapp.source import Source
 from bidsapp.workflows.study import Study
 
+_USUAL = 0.8  # with a smaller share, who is left for a test of size would depend on the size
+
 
 @dataclass(frozen=True, eq=False)
 class Tracked:
@@ -70,14 +72,17 @@ class Tracked:
     @cached_property
     def usual_trackers(self) -> dict[BundleName, str | None]:
         found = {
-            name: sorted(filter(None, (own[name].tracker for own in self.rows.values())))
+            name: list(filter(None, (own[name].tracker for own in self.rows.values())))
             for name in self.names
         }
-        return {name: max(own, key=own.count, default=None) for name, own in found.items()}
+        return {
+            name: next((one for one in own if own.count(one) >= _USUAL * len(own)), None)
+            for name, own in found.items()
+        }
 
     def value(self, who: Source, name: BundleName, metric: str) -> float:
-        """NaN where it is absent. A size counts only from the bundle's most usual tracker, for
-        the trackers start from other seeds."""
+        """NaN where it is absent. A size counts only from the bundle's usual tracker, for the
+        trackers start from other seeds."""
         if metric.endswith("_li"):
             sides = [BundleName(name.name, side) for side in "LR"]
             if (of := metric[:-3]) in SIZES and len({self.usual_trackers[s] for s in sides}) > 1:
@@ -97,14 +102,21 @@ class Tracked:
         table = [self._presence(name, groups) for name in self.names]
         if gaps := [_gaps(row, groups) for row in table if any(row.missing.values())]:
             messages.warn(
-                "bundles-missing", f"Missing bundles are n/a, and not tested: {'; '.join(gaps)}."
+                "bundles-missing",
+                f"A bundle is tested without those who lack it: {'; '.join(gaps)}.",
             )
         if uneven := [str(row.name) for row in table if _goes_with_group(row)]:
             messages.warn(
                 "bundles-uneven",
                 f"The groups differ in whether, or by which tracker, these were found: "
                 f"{', '.join(uneven)}. That may be the disease itself, and it biases their tests. "
-                "Compare with a run that has one of --trackers for everyone.",
+                "To compare, run the participant level with only one of --trackers.",
+            )
+        if weak := [f"{row.name} ({count})" for row in table if (count := _by_chance(row))]:
+            messages.warn(
+                "bundles-weak",
+                f"In so many scans, only random paths gave the bundle: {', '.join(weak)}. That is "
+                "weak evidence of a tract, so look at the participants' pictures.",
             )
         return table
 
@@ -120,6 +132,10 @@ class Tracked:
 def _gaps(row: Presence, groups: dict[str, list[Source]]) -> str:
     counts = (f"{len(own)} of {len(groups[level])} {level}" for level, own in row.missing.items())
     return f"{row.name} in {', '.join(counts)}"
+
+
+def _by_chance(row: Presence) -> int:
+    return sum(own.get("probabilistic", 0) for own in row.trackers.values())
 
 
 def _goes_with_group(row: Presence) -> bool:

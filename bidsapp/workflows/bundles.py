@@ -101,7 +101,9 @@ def _values(run: GroupRun, tracked: Tracked, sides: Sequence[Column]) -> list[di
     for who, own in tracked.rows.items():
         ids = {"participant_id": who.participant_id, "session_id": who.session_id}
         rows += [
-            ids | own[name].labels() | {"metric": metric, "value": own[name].values[metric]}
+            ids
+            | own[name].labels()
+            | {"metric": metric, "value": known(tracked.value(who, name, metric))}
             for name in tracked.names
             for metric in (*run.metrics, *_SIZES)
         ]

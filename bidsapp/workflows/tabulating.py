@@ -42,15 +42,14 @@ def test_columns(
     apart = neighbourhood.unconnected(len(columns))
     results = infer(data.astype(np.float32), study.design, apart, inference_of(chosen))
     tested = results.contrasts[0].estimates.tested
-    if untested := [
-        region.described for (region, _), ok in zip(columns, tested, strict=True) if not ok
-    ]:
-        labels = ", ".join(dict.fromkeys(MEASURED[metric].label for _, metric in columns))
-        messages.inform(
-            "untested-regions",
-            f"Not tested ({labels}), as too few participants have values or those do not vary: "
-            f"{messages.listed(list(dict.fromkeys(untested)))}.",
-        )
+    for metric in dict.fromkeys(metric for _, metric in columns):
+        places = (at for at, ok in zip(columns, tested, strict=True) if not ok)
+        if untested := [region.described for region, of in places if of == metric]:
+            messages.inform(
+                "untested-regions",
+                f"{MEASURED[metric].label} is not tested where too few values can be used, or "
+                f"those do not vary: {messages.listed(list(dict.fromkeys(untested)))}.",
+            )
     rows, tests = [], []
     for result in results.contrasts:
         own = [

@@ -54,6 +54,13 @@ def read_wanted(request: Request, sources: Sequence[Source]) -> Wanted:
     """A mask for a scan that does not exist would be ignored in silence, so it is refused."""
     settings = request.settings
     catalogue = read_bundles(settings.tracking.bundles)
+    for item in catalogue.definitions:
+        if catalogue.files and item.length_mm[1] < settings.tracking.track_min_length:
+            raise BadDataError(
+                f"The bundle {item.name.name} may be {item.length_mm[1]:g} mm long at most, which "
+                f"is below --track-min-length. Give length_mm in mm in {catalogue.files[0]}, or "
+                "lower that flag."
+            )
     drawn = find_drawn(settings.tracking.edits, catalogue.definitions)
     everyone, selected = labels_in(request.dataset.root), {one.participant for one in sources}
     all_sessions = not (settings.selection.session_label or settings.selection.bids_filter_file)
@@ -73,6 +80,7 @@ def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, wanted: Wan
     inputs = [*scan_inputs(files), *wanted.catalogue.files, *(mask.path for mask in drawn)]
     key = _parameters(settings) | {"streamline_formats": sorted({*settings.streamline_formats})}
     key |= {f"the bundle {item.name.name}": item.digest for item in definitions}
+    key["the masks in --edits"] = [mask.path.name for mask in drawn]
     work = partial(_find, files, settings, definitions, drawn)
     steps.run(STEP, str(files.source), key, inputs, work)
 
@@ -92,6 +100,7 @@ def _find(
     drawn: Sequence[Drawn],
     out: Writer,
 ) -> None:
+    _say_what_is_no_longer_drawn(files, drawn)
     maps = derivatives.read_maps(files, METRICS)
     fa, warp = maps[0], read_positions(files.from_standard)
     definitions = [with_drawn(item, drawn, fa.grid) for item in definitions]
@@ -175,6 +184,19 @@ def _methods(settings: Tracking, drawn: bool) -> str:
         f"{' and masks drawn on the scan' if drawn else ''}, and cleared of stray streamlines "
         "(after Yeatman and others, 2012)."
     )
+
+
+def _say_what_is_no_longer_drawn(files: ScanFiles, drawn: Sequence[Drawn]) -> None:
+    try:
+        steered = {row.name for row in bundle_tables.rows_if_any(files) if row.drawn}
+    except BadDataError:
+        return  # an altered table is mended by this very run
+    if dropped := sorted(map(str, steered - {mask.bundle for mask in drawn})):
+        messages.warn(
+            "bundle-undrawn",
+            f"Drawn masks were used before, and are not now, for: {', '.join(dropped)}. "
+            "To keep them, give --edits again.",
+        )
 
 
 def _say(rows: Sequence[BundleRow], settings: Tracking) -> None:

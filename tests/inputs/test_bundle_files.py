@@ -91,7 +91,8 @@ def test_drawn_masks_take_their_roles_on_their_side_alone(tmp_path):
     ("ending", "more", "words"),
     [
         ("uncinate", {}, "does not say what the mask is for"),
-        ("tract-uncinate_desc-and", {}, "no such bundle"),
+        ("tract-uncinate_desc-and", {}, "names no side"),
+        ("hemi-L_tract-unicate_desc-and", {}, "no such bundle"),
         ("hemi-L_tract-uncinate_label-front", {}, "temporal, frontal, stem"),
         ("hemi-L_tract-fornix_desc-or", {}, "has none"),
         ("hemi-L_tract-uncinate_desc-and", {"value": 0}, "is empty"),
@@ -101,3 +102,10 @@ def test_drawn_masks_take_their_roles_on_their_side_alone(tmp_path):
 def test_a_mask_that_cannot_be_used_is_refused(tmp_path, ending, more, words):
     with pytest.raises(BadDataError, match=words):
         drawn(tmp_path, ending, **more)
+
+
+def test_a_map_saved_in_place_of_the_drawing_is_refused(tmp_path):
+    fa = nib.Nifti1Image(np.random.default_rng(0).random(GRID.shape), GRID.affine)
+    nib.save(fa, tmp_path / "sub-01_hemi-L_tract-uncinate_desc-not_mask.nii.gz")
+    with pytest.raises(BadDataError, match="is a map, not a mask"):
+        drawn(tmp_path, "hemi-L_tract-uncinate_desc-and")

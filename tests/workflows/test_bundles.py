@@ -56,7 +56,7 @@ def test_the_planted_cluster_touches_the_left_optic_radiation(study):
     assert value_at(share, [-34, -52, 2]) > 0.5 and not value_at(share, TRUTH * [-1, 1, 1])
 
 
-def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path):
+def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path, said):
     files, edits = first_scan(copy), tmp_path / "edits"
     edits.mkdir()
     drawn = edits / "sub-01_hemi-L_tract-opticradiation_desc-not_mask.nii.gz"
@@ -79,6 +79,14 @@ def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path):
     trx.close()
     drawn.rename(edits / drawn.name.replace("sub-01", "sub-1"))
     assert copy.run("participant", "--dry-run", *flags) == 65
+    assert copy.run("participant", "--participant-label", "01", "--trackers", "fact") == 0
+    assert "are not now, for: left opticradiation." in str(said)
+
+
+def test_a_length_in_centimetres_is_refused(study, tmp_path, capsys):
+    (tmp_path / "b.toml").write_text("[mine]\ninclude = { y = [0, 4] }\nlength_mm = [2, 8]")
+    assert study.run("participant", "--dry-run", "--bundles", str(tmp_path / "b.toml")) == 65
+    assert "8 mm long at most" in capsys.readouterr().err
 
 
 def test_bundles_that_are_not_asked_for_stay_only_while_they_are_current(copy, capsys):
@@ -116,7 +124,8 @@ def epilepsy(study, tmp_path_factory):
                 files.named(path.name.removeprefix("sub-01_")).symlink_to(path)
         rows, profiles = [], {}
         for name, value in zip(NAMES, values, strict=True):
-            tracker = None if np.isnan(value) else "interpolated" if n == 30 else "fact"
+            later = n == 30 or (name == NAMES[0] and n % 2)
+            tracker = None if np.isnan(value) else "interpolated" if later else "fact"
             own = dict.fromkeys(bundle_tables.VALUES, value)
             rows.append(bundle_tables.BundleRow(name, tracker, "front", "back", 0, "same", own))
             if tracker:
@@ -179,3 +188,8 @@ def test_missing_bundles_are_told_by_group(epilepsy):
     values = read_tsv(epilepsy / "group/group/bundle_values.tsv")
     absent = [row for row in values if row["value"] == "n/a" and row["metric"] == "ear"]
     assert len(absent) == 8 and {row["bundle"] for row in absent} == {"fornix"}
+
+
+def test_a_size_from_mixed_trackers_is_not_tested(epilepsy):
+    where = "bundle = 'cingulum' and hemisphere = 'L' and p is not null"
+    assert {row["metric"] for row in query(epilepsy, f"from bundle_tests where {where}")} == {"ear"}

@@ -1,6 +1,7 @@
 """How well a few features tell two groups apart: by clustering, and by cross-validation."""
 
 from dataclasses import dataclass
+from math import comb
 
 import numpy as np
 
@@ -47,7 +48,9 @@ def cross_validate(data: Floats, second: Bools, seed: int) -> Accuracy:
     observed = _accuracy(data, second, rng)
     shuffled = [_accuracy(data, rng.permutation(second), rng) for _ in range(_RELABELLINGS)]
     reached = sum(value >= observed - 1e-12 for value in shuffled)
-    return Accuracy(observed, (1 + reached) / (1 + _RELABELLINGS))
+    # Equal groups can swap their names, so each split of them arises twice.
+    floor = (1 + (2 * int(second.sum()) == len(second))) / comb(len(second), int(second.sum()))
+    return Accuracy(observed, max(floor, (1 + reached) / (1 + _RELABELLINGS)))
 
 
 def _accuracy(data: Floats, second: Bools, rng: np.random.Generator) -> float:

@@ -41,3 +41,9 @@ def test_a_planted_gap_gives_the_accuracy_of_its_closed_form_in_any_order():
     found = separation.cross_validate(data, second, 0)
     assert found.balanced == pytest.approx(stats.norm.cdf(1), rel=0.05) and found.p == 0.005
     assert separation.cross_validate(data[::-1], second[::-1], 0) == found
+
+
+def test_p_is_no_smaller_than_the_possible_splits_allow():
+    second = np.arange(6) >= 3
+    data = np.random.default_rng(0).normal(size=(6, 4)) + 50 * second[:, None]
+    assert all(separation.cross_validate(data, second, seed).p >= 2 / 20 for seed in range(10))
