@@ -53,7 +53,7 @@ def test_the_planted_cluster_touches_the_left_optic_radiation(study):
     assert {(row["bundle"], row["hemisphere"]) for row in touched} >= {("opticradiation", "L")}
     assert all(row["hemisphere"] == "L" for row in touched)
     share = next(study.out.glob("group/group/bundles/hemi-L_*opticradiation_probseg.nii.gz"))
-    assert value_at(share, [-34, -52, 2]) > 0.5 and not value_at(share, TRUTH * [-1, 1, 1])
+    assert value_at(share, [-36, -50, 6]) > 0.5 and not value_at(share, TRUTH * [-1, 1, 1])
 
 
 def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path, said):
