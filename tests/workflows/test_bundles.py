@@ -47,6 +47,14 @@ def test_a_trx_file_holds_the_streamlines_behind_the_tables(study):
     assert not load(files.tract_mask(RADIATION))[:45].any()
 
 
+def test_the_lowest_t_of_any_profile_is_at_the_front_of_the_left_optic_radiation(study):
+    """The sphere only grazes the bundle, so four against four do not survive correction."""
+    rows = read_tsv(study.out / "group/group/bundles/profile_tests.tsv")
+    tested = [row for row in rows if row["metric"] == "fa" and row["statistic"] != "n/a"]
+    top = min(tested, key=lambda row: float(row["statistic"]))
+    assert (top["bundle"], top["hemisphere"]) == ("opticradiation", "L") and int(top["node"]) < 40
+
+
 def test_the_planted_cluster_touches_the_left_optic_radiation(study):
     where = "metric = 'fa' and is_latest"
     touched = query(study.out, f"from cluster_bundles where {where} and cluster_id is not null")
