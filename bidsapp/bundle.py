@@ -6,6 +6,7 @@ from typing import Any
 from bidsapp.image import Image
 
 NODES = 100  # of a profile
+OPTIC_SEGMENT = "opticsegment"  # the optic radiation as it is segmented, not tracked
 Range = tuple[float, float]
 
 

@@ -13,7 +13,8 @@ from bidsapp.options import Option, build, number, option, options_of, path
 LEVELS = ("participant", "group")
 CORRECTIONS = ("denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
 USUAL_CORRECTIONS = ("denoise", "motion", "eddy", "outliers", "distortion")
-ANALYSES = ("vba", "tbss", "bundles", "regions")
+USUAL_ANALYSES = ("vba", "tbss", "bundles", "regions")
+ANALYSES = (*USUAL_ANALYSES, "optic")
 TRACKERS = ("fact", "interpolated", "probabilistic")
 MAX_PERMUTATIONS = 1_000_000
 
@@ -130,7 +131,7 @@ class Tensor:
 
 @dataclass(frozen=True)
 class Tracking:
-    """Tractography, for bundles (participant level)"""
+    """Tractography and edits (participant level)"""
 
     trackers: tuple[str, ...] = option(
         TRACKERS,
@@ -152,7 +153,11 @@ class Tracking:
         None, "A TOML file of more bundles to look for.", convert=path, metavar="FILE"
     )
     edits: Path | None = option(
-        None, "A folder of masks that you drew, to steer bundles.", convert=path, metavar="DIR"
+        None,
+        "A folder of masks that you drew to steer bundles, and of files that the optic radiation "
+        "editor saved.",
+        convert=path,
+        metavar="DIR",
     )
     streamline_formats: tuple[str, ...] = option(
         ("trx",), "Formats to write. TRX always is.", many=True, choices=("trx", "tck", "trk")
@@ -164,8 +169,8 @@ class Scope:
     """What to analyse (both levels)"""
 
     analyses: tuple[str, ...] = option(
-        ANALYSES,
-        "Analyses to run. The participant level tracks fibres only for bundles.",
+        USUAL_ANALYSES,
+        "Analyses to run. Only bundles and optic need work of their own at the participant level.",
         many=True,
         choices=ANALYSES,
     )

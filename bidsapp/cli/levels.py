@@ -15,6 +15,8 @@ From raw diffusion scans to group findings, in two commands:
   voxtract BIDS_DIR OUTPUT_DIR group --model "group + age" --test group --reference control"""
 _OTHERS = """\
 other commands, each with its own --help:
+  voxtract compare-edits OUTPUT_DIR DIR DIR
+                                   compare two raters' optic radiations
   voxtract demo DIR                simulate a small study and analyse it
   voxtract simulate DIR            write a BIDS study with a known effect
   voxtract query OUTPUT_DIR SQL    ask the database of an output folder

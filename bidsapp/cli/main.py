@@ -5,11 +5,12 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli import levels, query, randomise, simulate
+from bidsapp.cli import levels, query, randomise, raters, simulate
 from bidsapp.errors import explained
 from bidsapp.runtime import debugging, library_environment
 
 COMMANDS = {
+    "compare-edits": raters.main,
     "demo": simulate.demo,
     "simulate": simulate.main,
     "query": query.main,

@@ -242,6 +242,7 @@ class Findings:
     region_values: tuple[RegionValue, ...] = ()
     region_tests: tuple[RegionTest, ...] = ()
     bundles: BundleFindings | None = None  # with it, `region_tests` are those of the bundles
+    background: str = "the participants' mean FA"  # of its pictures
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         """Rows by the name of their view."""

@@ -2,6 +2,8 @@
 
 import base64
 import math
+import statistics
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,9 +20,9 @@ def render(template: str, **content: Any) -> str:
     return _environment().get_template(template).render(**content)
 
 
-def template_files() -> list[Path]:
+def template_files(folder: str = "") -> list[Path]:
     """A report is made again when one of these changes."""
-    return sorted(path for path in shipped("reports").rglob("*") if path.is_file())
+    return sorted(path for path in (shipped("reports") / folder).rglob("*") if path.is_file())
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -28,6 +30,12 @@ def number(value: float | None, digits: int = 3) -> str:
         return "n/a"
     plain = value == int(value) or abs(value) >= 10**digits
     return (f"{value + 0:,.0f}" if plain else f"{value:#.{digits}g}".rstrip(".")).replace("-", "−")
+
+
+def _mean_and_sd(values: Iterable[float | None]) -> str:
+    present = [value for value in values if value is not None]
+    spread = f" ± {number(statistics.stdev(present), 2)}" if len(present) > 1 else ""
+    return number(statistics.mean(present) if present else None) + spread
 
 
 def p_value(value: float) -> str:
@@ -48,6 +56,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": number, "p_value": p_value, "embedded": _embedded}
+    environment.filters["mean_and_sd"] = _mean_and_sd
     environment.globals |= {
         "version": __version__,
         "METRICS": MEASURED,

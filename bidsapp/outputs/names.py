@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from bidsapp.bundle import BundleName
+from bidsapp.bundle import OPTIC_SEGMENT, BundleName
 from bidsapp.source import Source
 
 SPACE = "MNI152NLin6Asym"
@@ -84,6 +84,15 @@ class ScanFiles:
 
     def tract_mask(self, bundle: BundleName, space: str | None = SPACE) -> Path:
         return self.named(f"{bundle.entities(space)}_mask.nii.gz")
+
+    def optic_mask(self, automatic: bool = False) -> Path:
+        """Both sides, on the fine grid of the segmentation."""
+        desc = "desc-automatic_" if automatic else ""
+        return self.named(f"res-fine_tract-{OPTIC_SEGMENT}_{desc}mask.nii.gz")
+
+    @property
+    def optic_editor(self) -> Path:
+        return self.figure("opticeditor").with_suffix(".html")
 
     def figures(self) -> list[Path]:
         return sorted(self.figure("*").parent.glob(self.figure("*").name))

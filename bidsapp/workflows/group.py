@@ -1,6 +1,8 @@
 """The group level: a model, a common space, the analyses, and their report."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 from bidsapp import messages
@@ -9,27 +11,31 @@ from bidsapp.outputs.bundle_findings import Overlap
 from bidsapp.outputs.findings import Balance, Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Settings
 from bidsapp.version import __version__
-from bidsapp.workflows import bundles, derivatives, regions, tbss, vba
+from bidsapp.workflows import bundles, derivatives, optic, regions, tbss, vba
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import gather, qc_outliers, read_table, warn_of_doubts
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.model import design_study
+from bidsapp.workflows.optic_reference import require_segmented
 from bidsapp.workflows.overlaps import compare_with_clusters
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.question import read_question
 from bidsapp.workflows.skeleton import check_files
 from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.study import Member, Study
-from bidsapp.workflows.template import common_space
 
-ANALYSES = {
-    "vba": vba.analyse,
-    "tbss": tbss.analyse,
-    "bundles": bundles.analyse,
-    "regions": regions.analyse,
+# By the name of its step: the choice of --analyses that runs it, and its work.
+ANALYSES: dict[str, tuple[str, Callable[[GroupRun], Findings]]] = {
+    "vba": ("vba", vba.analyse),
+    "tbss": ("tbss", tbss.analyse),
+    "bundles": ("bundles", bundles.analyse),
+    "regions": ("regions", regions.analyse),
+    "optic": ("optic", partial(optic.analyse, dimensions=2)),
+    "optic3d": ("optic", partial(optic.analyse, dimensions=3)),
 }
 REPORT = Step("report", 1, type(None))
 
@@ -58,14 +64,16 @@ def run_group(request: Request) -> list[Path]:
         places = Places.of(settings.group.atlas)
         job.resolve(atlas=settings.group.atlas or tuple(a.title.lower() for a in places.chosen))
         check_files(settings)
-        bundles.require_tracked(settings, study)
-        space = common_space(job, everyone, settings.group.template)
-        run = GroupRun(job, files, study, space, places)
-        findings = [work(run) for name, work in ANALYSES.items() if name in settings.scope.analyses]
+        require_inputs(settings, study)
+        run = GroupRun(job, files, study, everyone, places)
+        wanted = [
+            name for name, (choice, _) in ANALYSES.items() if choice in settings.scope.analyses
+        ]
+        findings = [ANALYSES[name][1](run) for name in wanted]
         ranked = sorted((c for found in findings for c in found.clusters), key=lambda c: c.rank)
         clusters = [replace(cluster, cluster_id=number) for number, cluster in enumerate(ranked, 1)]
         write_cluster_maps(run, findings, clusters)
-        for name in ANALYSES.keys() - settings.scope.analyses:  # their files would pass for ours
+        for name in ANALYSES.keys() - wanted:  # their files would pass for ours
             job.steps.undo(name, f"group/{files.name}")
         _record(job, study, balance, findings, clusters)
         overlaps = compare_with_clusters(files, findings, clusters)
@@ -74,13 +82,19 @@ def run_group(request: Request) -> list[Path]:
         methods = [
             f"Data were analysed with voxtract {__version__}. "
             + derivatives.methods_of(study.scans),
-            space.methods,
+            *([run.space.methods] if run.has_space else []),
             *(found.methods for found in findings),
         ]
         _report(job, files, study, balance, findings, clusters, overlaps, methods)
     for sentence in wording.summary(findings):
         messages.inform("finding", sentence)
     return [files.report]
+
+
+def require_inputs(settings: Settings, study: Study) -> None:
+    """What the chosen analyses need of the participant level."""
+    bundles.require_tracked(settings, study)
+    require_segmented(settings, study)
 
 
 def _record(

@@ -19,7 +19,7 @@ from bidsapp.workflows.places import Places
 from bidsapp.workflows.skeleton import Skeleton, skeleton_of
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Study
-from bidsapp.workflows.template import CommonSpace
+from bidsapp.workflows.template import CommonSpace, common_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class GroupRun:
     job: Job
     files: GroupFiles
     study: Study
-    space: CommonSpace
+    everyone: list[ScanFiles]  # with those whom the model leaves out
     places: Places
 
     @property
@@ -37,6 +37,14 @@ class GroupRun:
     @property
     def metrics(self) -> list[str]:
         return list(dict.fromkeys(self.settings.scope.metrics))
+
+    @cached_property
+    def space(self) -> CommonSpace:
+        return common_space(self.job, self.everyone, self.settings.group.template)
+
+    @property
+    def has_space(self) -> bool:
+        return "space" in vars(self)
 
     @cached_property
     def skeleton(self) -> Skeleton:

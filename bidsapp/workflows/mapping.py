@@ -3,7 +3,7 @@
 Every analysis that works on images ends here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,10 +56,10 @@ class VoxelAnalysis:
         return self.run.settings.statistics
 
     def test_each(
-        self, matrix_of: Callable[[str], Floats], out: Writer
+        self, matrix_of: Callable[[str], Floats], out: Writer, metrics: Sequence[str] = ()
     ) -> tuple[tuple[Test, ...], tuple[Cluster, ...]]:
         """One metric after another, so that only one matrix is held."""
-        done = [self.test(metric, matrix_of(metric), out) for metric in self.run.metrics]
+        done = [self.test(metric, matrix_of(metric), out) for metric in metrics or self.run.metrics]
         return (
             tuple(test for tests, _ in done for test in tests),
             tuple(cluster for _, clusters in done for cluster in clusters),
@@ -77,7 +77,7 @@ class VoxelAnalysis:
         for result in results.contrasts:
             self._write_maps(metric, result, out)
             clusters = self._clusters(metric, data, result, out)
-            picture = self._overview(result, clusters)
+            picture = self.overview(result, clusters)
             tests.append(summarise(self.run, self.name, metric, results, result, picture, out))
             found += clusters
         return tests, found
@@ -127,7 +127,7 @@ class VoxelAnalysis:
             sidecar = {
                 "Description": "The statistic where it is significant, thickened for display"
             }
-            out.image(path, self._shown(result, result.significant), sidecar)
+            out.image(path, self.shown(result, result.significant), sidecar)
 
     def _clusters(
         self, metric: str, data: Floats, result: ContrastResult, out: Writer
@@ -186,7 +186,7 @@ class VoxelAnalysis:
         for place, (row, at, means) in enumerate(found[:MAX_CLUSTER_FIGURES]):
             picture = group_figures.cluster_figure(
                 self.background,
-                self._shown(result, at),
+                self.shown(result, at),
                 statistic_name(self.study, result),
                 (row.peak_x, row.peak_y, row.peak_z),
                 means,
@@ -199,8 +199,8 @@ class VoxelAnalysis:
             clusters[place] = replace(row, figure=self.run.files.relative(path))
         return clusters
 
-    def _overview(self, result: ContrastResult, clusters: list[Cluster]) -> bytes:
-        shown = self._shown(
+    def overview(self, result: ContrastResult, clusters: list[Cluster]) -> bytes:
+        shown = self.shown(
             result, result.significant if clusters else result.estimates.tested, bool(clusters)
         )
         peaks = [(found.peak_x, found.peak_y, found.peak_z) for found in clusters]
@@ -208,7 +208,7 @@ class VoxelAnalysis:
         name = statistic_name(self.study, result)
         return group_figures.overview(self.background, shown, name, peaks, skeleton)
 
-    def _shown(self, result: ContrastResult, chosen: Array, thick: bool = True) -> Image:
+    def shown(self, result: ContrastResult, chosen: Array, thick: bool = True) -> Image:
         """The statistic at the chosen locations, and NaN elsewhere."""
         values = np.full(len(self.neighbourhood), np.nan, np.float32)
         values[chosen] = result.estimates.statistic[chosen]

@@ -13,11 +13,15 @@ from bidsapp.outputs.names import GroupFiles
 
 LEAST_SHARE = 0.25  # of the scans, for a voxel to belong to the group's bundle
 LEAST_MM3 = 40.0
+_COMPARED = ("vba", "tbss")
 
 
 def compare_with_clusters(
     files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
 ) -> list[Overlap]:
+    # The others test other metrics or contrasts than the bundles do.
+    findings = [f for f in findings if f.bundles or (f.tests and f.tests[0].analysis in _COMPARED)]
+    clusters = [cluster for cluster in clusters if cluster.analysis in _COMPARED]
     tracts = next((found for found in findings if found.bundles), None)
     masks = {test.analysis: found.mask for found in findings for test in found.tests if found.mask}
     if not (tracts and tracts.bundles and masks):

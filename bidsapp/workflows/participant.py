@@ -1,11 +1,12 @@
 """The participant level: every session through its steps, then the participant's report."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from bidsapp import messages, progress
 from bidsapp.errors import VoxtractError
@@ -17,13 +18,14 @@ from bidsapp.outputs import bundle_tables, html, names, qc
 from bidsapp.outputs.bundle_tables import BundleRow
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
-from bidsapp.workflows import derivatives, normalise, standard_space, tracts, workers
+from bidsapp.workflows import derivatives, normalise, standard_space, workers
+from bidsapp.workflows.extras import Extras, read_extras
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.preprocess import preprocess
 from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.tensor import fit_tensor
-from bidsapp.workflows.tracts import Wanted
 
+wanted_bundles = read_extras
 QC_ROW = Step("qc", 1, type(None))
 REPORT = Step("report", 1, type(None))
 _BASE_MB, _COPIES_OF_SCAN = 900, 3
@@ -36,12 +38,15 @@ class Processed:
     corrections: str
     qc: qc.Values
     bundles: list[BundleRow]
+    optic: dict[str, Any] | None
 
     @classmethod
     def read(cls, files: ScanFiles) -> "Processed":
         shells = read_json(names.sidecar_of(files.native("fa")))["Volumes"]
         corrections, bundles = derivatives.corrections_of(files), bundle_tables.rows_if_any(files)
-        return cls(files, shells, corrections, qc.read_row(files.qc), bundles)
+        optic = names.sidecar_of(files.optic_mask())
+        about = read_json(optic) if optic.is_file() else None
+        return cls(files, shells, corrections, qc.read_row(files.qc), bundles, about)
 
     @property
     def flagged(self) -> list[str]:
@@ -53,7 +58,7 @@ def run_participants(request: Request) -> list[Path]:
     found = find_sessions(request.dataset, request.settings.selection)
     items = [(f"sub-{label}", sessions) for label, sessions in found.items()]
     standard_space.registration_target()  # cached once here, and not by every worker
-    wanted = wanted_bundles(request, found)
+    wanted = read_extras(request, found)
     mb_each = max(_memory_mb(session) for sessions in found.values() for session in sessions)
     reports, failures = [], {}
     with progress.task("Participants", len(items)) as advance:
@@ -70,12 +75,6 @@ def run_participants(request: Request) -> list[Path]:
     if failures:
         raise summary_of(failures, len(items))
     return sorted(reports)
-
-
-def wanted_bundles(request: Request, found: Mapping[str, Sequence[Session]]) -> Wanted | None:
-    if "bundles" not in request.settings.scope.analyses:
-        return None
-    return tracts.read_wanted(request, [one.source for own in found.values() for one in own])
 
 
 def summary_of(failures: dict[str, VoxtractError], total: int) -> VoxtractError:
@@ -98,7 +97,7 @@ def _memory_mb(session: Session) -> float:
     return _BASE_MB + _COPIES_OF_SCAN * 4 * values / 2**20
 
 
-def _run_participant(request: Request, wanted: Wanted | None, sessions: Sequence[Session]) -> Path:
+def _run_participant(request: Request, wanted: Extras, sessions: Sequence[Session]) -> Path:
     source = sessions[0].source
     with running(request, "participant", participant_id=source.participant_id) as job:
         failures = []
@@ -114,7 +113,7 @@ def _run_participant(request: Request, wanted: Wanted | None, sessions: Sequence
     return path
 
 
-def _process(job: Job, session: Session, wanted: Wanted | None) -> None:
+def _process(job: Job, session: Session, wanted: Extras) -> None:
     files, settings, steps = (
         ScanFiles(job.request.root, session.source),
         job.request.settings,
@@ -125,10 +124,7 @@ def _process(job: Job, session: Session, wanted: Wanted | None) -> None:
     values |= fit_tensor(steps, files, settings.tensor)
     values |= normalise.register(steps, files)
     normalise.carry_maps(steps, files, settings.scope.metrics)
-    if wanted:
-        tracts.find_bundles(steps, files, settings.tracking, wanted)
-    else:
-        steps.undo_if_stale(tracts.STEP.name, str(files.source), tracts.scan_inputs(files))
+    wanted.run(steps, files, settings)
     values["volumes_dropped"] = values["volumes_in"] - values["volumes_used"]
     values = {name: float(values[name]) for name in qc.MEASURES if name in values}
     steps.run(QC_ROW, str(files.source), values, [], lambda out: qc.write_row(out, files, values))
@@ -171,5 +167,8 @@ def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:
     inputs = html.template_files()
     for files in finished:
         inputs += [files.qc, *derivatives.sidecars(files), *files.figures()]
-        inputs += filter(Path.is_file, [files.bundle_stats, names.sidecar_of(files.bundle_stats)])
+        inputs += filter(
+            Path.is_file,
+            [files.bundle_stats, *map(names.sidecar_of, (files.bundle_stats, files.optic_mask()))],
+        )
     job.steps.run(REPORT, path.name, {"its content": digest(content)}, inputs, write)

@@ -10,11 +10,10 @@ import numpy as np
 
 from bidsapp import messages, threads
 from bidsapp.arrays import Floats
-from bidsapp.bundle import Definition
+from bidsapp.bundle import OPTIC_SEGMENT, Definition
 from bidsapp.errors import BadDataError
 from bidsapp.image import Grid, Image
 from bidsapp.inputs.bundle_files import Catalogue, read_bundles
-from bidsapp.inputs.dataset import labels_in
 from bidsapp.inputs.drawn_masks import Drawn, find_drawn, with_drawn
 from bidsapp.inputs.nifti import read_image
 from bidsapp.inputs.transforms import read_positions
@@ -29,9 +28,7 @@ from bidsapp.outputs.findings import known
 from bidsapp.outputs.names import SPACE, ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tracking
-from bidsapp.source import Source
 from bidsapp.workflows import derivatives, standard_space
-from bidsapp.workflows.job import Request
 from bidsapp.workflows.steps import Step, Steps
 
 STEP = Step("bundles", 1, type(None))
@@ -50,28 +47,22 @@ class Wanted:
     drawn: list[Drawn]
 
 
-def read_wanted(request: Request, sources: Sequence[Source]) -> Wanted:
-    """A mask for a scan that does not exist would be ignored in silence, so it is refused."""
-    settings = request.settings
-    catalogue = read_bundles(settings.tracking.bundles)
-    for item in catalogue.definitions:
-        if catalogue.files and item.length_mm[1] < settings.tracking.track_min_length:
+def read_wanted(settings: Tracking) -> Wanted:
+    catalogue = read_bundles(settings.bundles)
+    shipped = {item.digest for item in read_bundles().definitions} if catalogue.files else set()
+    for item in catalogue.definitions if catalogue.files else ():
+        if item.name.name == OPTIC_SEGMENT:
+            raise BadDataError(
+                f"{catalogue.files[0]} names a bundle {OPTIC_SEGMENT}, as the optic analysis names "
+                "its masks. Choose another name."
+            )
+        if item.digest not in shipped and item.length_mm[1] < settings.track_min_length:
             raise BadDataError(
                 f"The bundle {item.name.name} may be {item.length_mm[1]:g} mm long at most, which "
                 f"is below --track-min-length. Give length_mm in mm in {catalogue.files[0]}, or "
                 "lower that flag."
             )
-    drawn = find_drawn(settings.tracking.edits, catalogue.definitions)
-    everyone, selected = labels_in(request.dataset.root), {one.participant for one in sources}
-    all_sessions = not (settings.selection.session_label or settings.selection.bids_filter_file)
-    for mask in drawn:
-        misnamed = mask.source.participant in selected and (all_sessions or not mask.source.session)
-        if mask.source not in sources and (misnamed or mask.source.participant not in everyone):
-            raise BadDataError(
-                f"{mask.path} is for {mask.source}, but the dataset has no such scan. Start its "
-                "name as the scan's own files do, with the session if there is one."
-            )
-    return Wanted(catalogue, drawn)
+    return Wanted(catalogue, find_drawn(settings.edits, catalogue.definitions))
 
 
 def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, wanted: Wanted) -> None:
