@@ -14,6 +14,7 @@ NAMES = (
     "tbss",
     "tracking",
     "bundles",
+    "optic",
     "calibration",
 )
 

@@ -21,10 +21,10 @@ def segmentation(colours: Floats, mask: Bools, chosen: int) -> bytes:
     """The analysed slice, larger; and below it, slices through the whole bundle."""
     image = Image(1.4 * colours, np.eye(4))
     layers, outline = [Layer(image, 0, 1)], image.holding(mask)
-    heights = np.linspace(10, mask.shape[2] - 12, 5).astype(int).tolist()
+    heights = np.linspace(15, 36, 5).astype(int).tolist()
     rows = [Cut(2, chosen), Cut(1, 58)], [Cut(2, k) for k in heights]
     whole = image.holding(np.ones(mask.shape, bool))
-    return slices.picture([Strip(layers, cuts, outline) for cuts in rows], whole)
+    return slices.picture([Strip(layers, cuts, outline, ink="white") for cuts in rows], whole)
 
 
 def four_colours(

@@ -47,6 +47,7 @@ class Strip:
     outline: Image | None = None
     coordinates: bool = False
     mark: Sequence[float] | None = None
+    ink: str = OUTLINE
 
 
 def spread(brain: Image, axis: int, shares: Sequence[float]) -> list[Cut]:
@@ -122,7 +123,7 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
             )
         if strip.outline is not None and (inside := _plane(strip.outline, cut, box)).any():
             axes.contour(
-                inside, [0.5], colors=OUTLINE, linewidths=0.7, origin="lower", extent=extent
+                inside, [0.5], colors=strip.ink, linewidths=0.7, origin="lower", extent=extent
             )
         if strip.mark is not None:
             place = (

@@ -35,7 +35,7 @@ METHODS = (
     "linearity, planarity and the Juelich atlas."
 )
 _ATLAS_FWHM_MM = 3.0  # the atlas is of ten brains, and speckled
-_LEAST_LENGTH_MM = 30.0  # a whole bundle is about 50 mm long in its slice
+_LEAST_LENGTH_MM = 25.0  # a whole bundle is about 42 mm long in its slice
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,11 +30,13 @@ _START_PROBABILITY = _NUCLEUS_PROBABILITY = 0.1
 _CORE_PROBABILITY = 0.3
 _CALLOSAL_VOXELS = 3.5
 _SLACK_VOXELS = 5  # from side to side, for the bundle is no wider than the error of a warp
-_FAN_Y_MM = -84.0  # behind this, the bundle has spread into the cortex
+# In standard space, the bundle mingles with the forceps major behind, with the inferior
+# longitudinal fasciculus below, and with the corona radiata above.
+_FAN_Y_MM, _FLOOR_Z_MM, _ROOF_Z_MM = -76.0, -9.0, 16.0
 _ROUNDING = 1.2  # voxels
 _LEAST_PIECE = 0.15  # of the largest, so that a lesion which cuts the bundle costs neither part
 _GENICULATE_BELOW = 0.97  # the radiation leaves the nucleus at its top
-_SLICES_TRIED, _COURSE_Y_MM, _WHOLE_PROBABILITY = 7, (-78.0, -32.0), 0.4
+_SLICES_TRIED, _COURSE_Y_MM, _WHOLE_PROBABILITY = 7, (_FAN_Y_MM, -32.0), 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,13 @@ class Field:
         along = np.abs(self._eigensystem[1][:, :, 0] @ self.logs.grid.axes)
         return Image.filled(along, self.brain).data
 
+    @property
+    def leans_forwards(self) -> Bools:
+        """Where water diffuses more from front to back than it does on average."""
+        evals, evecs = self._eigensystem
+        along = (evals * (self.logs.grid.axes[:, 1] @ evecs) ** 2).sum(axis=1)
+        return Image.filled(along > evals.mean(axis=1), self.brain).data
+
     @cached_property
     def runs_forwards(self) -> Bools:
         return self.direction.argmax(axis=-1) == 1
@@ -87,7 +96,7 @@ def box_in_scan(to_scan: Image, landmarks: Landmarks) -> Grid:
     """The box, turned and stretched along its own axes to follow a warp from standard space."""
     points = BOX.centres()[::4, ::4, ::4].reshape(-1, 3).astype(np.float64)
     points = points[
-        (sample(landmarks.radiation, points) > _START_PROBABILITY) & (points[:, 1] > _FAN_Y_MM)
+        (sample(landmarks.radiation, points) > _START_PROBABILITY) & (points[:, 1] > _FAN_Y_MM - 8)
     ]
     targets = sample(to_scan, points, extend=True)
     linear, placed = fit_affine(points, targets)[:3, :3], np.eye(4)
@@ -111,7 +120,8 @@ def segment(field: Field, standard: Floats, landmarks: Landmarks) -> Segmentatio
     )
     midbrain = np.average(np.indices(BOX.shape)[1], weights=atlas["stem"] + 1e-9)
     wanted = _main_bundle(smooth, atlas) & (np.arange(BOX.shape[1]) < midbrain)[:, None]
-    wanted &= standard[..., 1] > _FAN_Y_MM
+    wanted &= (standard[..., 1] > _FAN_Y_MM) & (standard[..., 2] > _FLOOR_Z_MM)
+    wanted &= standard[..., 2] < _ROOF_Z_MM
 
     def one(side: slice) -> Bools:
         found = levelset.evolve(smooth.logs.data[side], largest(start[side]))
@@ -150,6 +160,7 @@ def _main_bundle(field: Field, atlas: dict[str, Floats]) -> Bools:
     # In coarse voxels the bundle is planar too, for it is a thin sheet. So its core is spared.
     linear, planar = field.measure("cl"), field.measure("cp")
     core = (atlas["radiation"] > _CORE_PROBABILITY) & (np.abs(beside) <= _CALLOSAL_VOXELS)
+    core &= field.leans_forwards
     branch = (linear < LEAST_CL) | (planar > MOST_CP_PER_CL * linear) | ~field.runs_forwards
     near = ndimage.maximum_filter1d(atlas["radiation"], _SLACK_VOXELS, axis=0) > LEAST_PROBABILITY
     return near & ~(nucleus | callosal | (branch & ~core))

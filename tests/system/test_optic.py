@@ -1,0 +1,177 @@
+import hashlib
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from benchmarks.optic import CATANI, atlas_shares
+from bidsapp.cli.main import main
+from bidsapp.outputs.names import ScanFiles, sidecar_of
+from bidsapp.source import Source
+from tests.support import load, query, shared
+
+OPTIC = ("--analyses", "optic")
+SIX = ("--participant-label", "01", "02", "03", "04", "05", "06")
+
+
+@pytest.fixture(scope="module")
+def segmented(real, voxtract):
+    voxtract(shared("scans"), real[0], "participant", *OPTIC, *SIX)
+    return real[0]
+
+
+@pytest.mark.parametrize("atlas", ["Juelich", "Catani, within 2 mm"])
+def test_both_radiations_of_every_scan_lie_in_the_atlas(segmented, atlas):
+    if atlas != "Juelich" and not CATANI.is_file():
+        pytest.skip("needs Debian's mricron-data")
+    shares = atlas_shares(segmented)[atlas]
+    assert len(shares) == 12 and min(shares) >= 0.7
+
+
+def test_registration_is_as_good_as_the_papers(segmented, voxtract):
+    voxtract(shared("scans"), segmented, "group", *OPTIC, *SIX, "--name", "optic")
+    rows = query(segmented, "from scan_measures where run_name = 'optic' and analysis = 'optic'")
+
+    def values(name):
+        return [row["value"] for row in rows if row["name"] == name]
+
+    assert len(values("overlap_percent")) == 5
+    assert np.mean(values("overlap_percent")) >= 93.85 and np.mean(values("iou_percent")) >= 88.24
+    assert np.mean(values("hausdorff_mm")) <= 0.38 and min(values("min_jacobian")) > 0
+    assert min(values("area_L_mm2") + values("area_R_mm2")) > 150
+    controls = query(segmented, "from participants where name = 'optic' and level = 'a'")
+    ids = {row["participant_id"] for row in controls}
+    areas = {
+        who: sum(r["value"] for r in rows if r["participant_id"] == who and "area" in r["name"])
+        for who in ids
+    }
+    about = json.loads((segmented / "group/optic/optic/desc-reference_mask.json").read_text())
+    assert about["Reference"] == max(areas, key=areas.get)
+
+
+def test_planted_radial_diffusivity_is_found_in_its_stretch_and_nothing_in_mixed_groups(
+    planted, voxtract, tmp_path
+):
+    bids, flags = planted.parent / "bids", (*OPTIC, "--permutations", 1000)
+    voxtract(bids, planted, "participant", *OPTIC)
+    voxtract(bids, planted, "group", *flags, "--name", "optic", "--model", "group + age")
+    for analysis in ("optic", "optic3d"):
+        where = f"name = 'optic' and analysis = '{analysis}' and metric = 'rd'"
+        clusters = query(planted, f"from clusters where {where}")
+        assert clusters and clusters[0]["p_fwe"] <= 0.05
+        for row in clusters:
+            assert (row["direction"], row["hemisphere"]) == ("higher", "L")
+            assert np.linalg.norm(np.array([row[f"peak_{x}"] for x in "xyz"]) - [-40, -30, -6]) < 12
+    name = "contrast-patientVsControl_param-rd_desc-uncorrected_dseg.nii.gz"
+    classes = nib.load(planted / "group/optic/optic" / name)
+    green = nib.affines.apply_affine(classes.affine, np.argwhere(classes.get_fdata() == 3))
+    assert np.linalg.norm(np.median(green, axis=0) - [-40, -30, -6]) < 10
+
+    mixed = shutil.copytree(bids, tmp_path / "bids")
+    rows = (f"sub-{n:02d}\t{'ab'[n % 2]}\n" for n in range(1, 13))
+    (mixed / "participants.tsv").write_text("participant_id\tgroup\n" + "".join(rows))
+    (mixed / "participants.json").unlink()
+    voxtract(mixed, planted, "group", *flags, "--name", "null")
+    assert query(planted, "from clusters where name = 'null'") == []
+
+
+@pytest.fixture
+def one_scan(segmented, tmp_path):
+    """A copy of sub-02's results."""
+    out = tmp_path / "out"
+    for name in ("sub-02", "steps/sub-02"):
+        shutil.copytree(segmented / name, out / name)
+    shutil.copy(segmented / "dataset_description.json", out)
+    return ScanFiles(out, Source("02"))
+
+
+def save(page, folder):
+    with page.expect_download() as download:
+        page.keyboard.press("s")
+    download.value.save_as(path := folder / download.value.suggested_filename)
+    return path
+
+
+def drag(page, *voxels):
+    box = page.locator("#view").bounding_box()
+    for n, (i, j) in enumerate(voxels):
+        x, y = (i + 0.5) / 110, 1 - (j + 0.5) / 100
+        page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"])
+        if not n:
+            page.mouse.down()
+    page.mouse.up()
+
+
+def test_edits_in_the_browser_reach_the_rerun_voxel_for_voxel(
+    one_scan, open_page, tmp_path, capsys
+):
+    files, page = one_scan, open_page(one_scan.optic_editor)
+    automatic = load(files.optic_mask()) > 0
+    k = json.loads(sidecar_of(files.optic_mask()).read_text())["Slice"]
+    status, expected = page.locator("#status"), automatic.copy()
+    page.wait_for_function("document.getElementById('status').textContent")
+    save(page, tmp_path / "second")
+
+    drag(page, (50, 90), (50, 80))
+    assert status.inner_text().startswith("39 voxels added, 0 removed")
+    page.keyboard.press("Control+z")
+    assert status.inner_text().startswith("0 voxels added")
+    page.keyboard.press("[")
+    drag(page, (40, 85), (46, 85))
+    expected[40:47, 85, k] = True
+    page.keyboard.press("e")
+    drag(page, (60, 60), (109, 60))
+    expected[60:, 60, k] = False
+    page.keyboard.press("i")
+    drag(page, (55 + int(np.median(np.flatnonzero(automatic[55:, 68, k]))), 68))
+    expected[55:, 60:, k] = False
+    for key in ("ArrowUp", "a", "z", "y"):
+        page.keyboard.press(key)
+    path, summary = save(page, tmp_path / "first"), status.inner_text()
+    assert path.stat().st_size < 1000
+
+    page.reload()
+    page.wait_for_function("document.getElementById('status').textContent")
+    page.set_input_files("#file", path)
+    page.wait_for_function("!document.getElementById('undo').disabled")
+    assert status.inner_text() == summary
+
+    rerun = [str(shared("scans")), str(files.root), "participant", *OPTIC, *SIX[:1], "02"]
+    assert main([*rerun, "--edits", str(path.parent)]) == 0
+    assert ((load(files.optic_mask()) > 0) == expected).all()
+    assert json.loads(sidecar_of(files.optic_mask()).read_text())["Slice"] == k + 1
+    [used] = query(files.root, "from files where path like '%edits.json'")
+    assert used["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest()
+
+    assert main(["compare-edits", str(files.root), str(path.parent), str(tmp_path / "second")]) == 0
+    [row] = query(files.root, "from scan_measures where analysis = 'optic3d' and name like 'iou%'")
+    share = (expected & automatic).sum() / (expected | automatic).sum()
+    assert row["value"] == pytest.approx(100 * share)
+
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"segmentation": "other"}))
+    page.set_input_files("#file", path)
+    page.get_by_text("made for another segmentation").wait_for()
+    capsys.readouterr()
+    assert main([*rerun, "--edits", str(path.parent)]) == 65
+    assert path.name in capsys.readouterr().err
+
+
+def test_a_threshold_trims_the_shown_slice_alone(one_scan, open_page, tmp_path):
+    page = open_page(one_scan.optic_editor, 380)
+    page.wait_for_function("document.getElementById('status').textContent")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    page.locator("#fa").fill("0.5")
+    page.keyboard.press("t")
+    edits = json.loads(save(page, tmp_path).read_text())
+    removed = [(i, j, k) for a, b, j, k in edits["removed"] for i in range(a, b + 1)]
+    assert {k for *_, k in removed} == {edits["slice"]} and edits["added"] == []
+    mask, fa = nib.load(one_scan.optic_mask()), nib.load(one_scan.native("fa"))
+    kept = {(*ij, edits["slice"]) for ij in np.argwhere(mask.dataobj[..., edits["slice"]])}
+    low, high = (
+        np.rint(nib.affines.apply_affine(np.linalg.inv(fa.affine) @ mask.affine, list(voxels)))
+        for voxels in (removed, kept - set(removed))
+    )
+    means = [fa.get_fdata()[tuple(voxels.astype(int).T)].mean() for voxels in (low, high)]
+    assert means[0] < 0.5 < means[1]
