@@ -14,8 +14,9 @@ LEVELS = ("participant", "group")
 CORRECTIONS = ("denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
 USUAL_CORRECTIONS = ("denoise", "motion", "eddy", "outliers", "distortion")
 USUAL_ANALYSES = ("vba", "tbss", "bundles", "regions")
-ANALYSES = (*USUAL_ANALYSES, "optic")
+ANALYSES = (*USUAL_ANALYSES, "optic", "asymmetry")
 TRACKERS = ("fact", "interpolated", "probabilistic")
+VBA_FWHM_MM, ASYMMETRY_FWHM_MM = 8.0, 4.0
 MAX_PERMUTATIONS = 1_000_000
 
 
@@ -208,6 +209,10 @@ class Model:
         choices=("t", "welch", "ranksum"),
     )
 
+    @property
+    def is_given(self) -> bool:
+        return bool(self.model or self.test or self.reference)
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -267,8 +272,12 @@ class Group:
 class Vba:
     """Voxel-based analysis (group level)"""
 
-    fwhm: float = option(
-        8.0, "Smoothing, as full width at half maximum in mm.", convert=number(0, 30), metavar="MM"
+    fwhm: float | None = option(
+        None,
+        f"Smoothing, as full width at half maximum in mm. Default: {VBA_FWHM_MM:g} for vba, and "
+        f"{ASYMMETRY_FWHM_MM:g} for asymmetry.",
+        convert=number(0, 30),
+        metavar="MM",
     )
     white_matter_fa: float = option(
         0.2,
@@ -298,6 +307,21 @@ class Tbss:
 
 
 @dataclass(frozen=True)
+class Asymmetry:
+    """Asymmetry (group level)"""
+
+    registration: str = option(
+        "multi",
+        "How to reach the symmetric template: by the b0 or the FA of the whole brain, by the FA of "
+        "each hemisphere, or multi, which is b0 and then hemisphere.",
+        choices=("b0", "fa", "hemisphere", "multi"),
+    )
+    compare_registrations: bool = option(
+        False, "Also run all four registrations, and rank them for this study."
+    )
+
+
+@dataclass(frozen=True)
 class Settings:
     selection: Selection
     resources: Resources
@@ -310,6 +334,15 @@ class Settings:
     group: Group
     vba: Vba
     tbss: Tbss
+    asymmetry: Asymmetry
+
+    @property
+    def vba_fwhm(self) -> float:
+        return VBA_FWHM_MM if self.vba.fwhm is None else self.vba.fwhm
+
+    @property
+    def asymmetry_fwhm(self) -> float:
+        return ASYMMETRY_FWHM_MM if self.vba.fwhm is None else self.vba.fwhm
 
     @classmethod
     def from_values(cls, given: Mapping[str, Any]) -> "Settings":
@@ -399,6 +432,13 @@ class Simulation:
         convert=number(-90, 500),
         metavar="PERCENT",
     )
+    effect_shift: float = option(
+        0.0,
+        "Also move the patients' tissue at --effect-at outwards by this many mm, unchanged.",
+        convert=number(-10, 10),
+        metavar="MM",
+    )
+    symmetric: bool = option(False, "Make the right half of the head the mirror of the left.")
     snr: float = option(
         30.0, "Signal over noise in white matter, at b 0.", convert=number(2), metavar="RATIO"
     )

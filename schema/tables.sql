@@ -104,7 +104,11 @@ create table store.clusters (
     n integer,
     effect double,
     ci_low double,
-    ci_high double
+    ci_high double,
+    misregistration double,
+    usual_misregistration double,
+    tbss_share double,
+    possibly_apparent boolean
 );
 
 create table store.cluster_peaks (
@@ -255,4 +259,13 @@ create table store.scan_measures (
     name text,
     value double,
     flagged boolean
+);
+
+create table store.registration_measures (
+    run_id text not null,
+    registration text,
+    measure text,
+    threshold double,
+    compared_with text,
+    value double
 );

@@ -98,3 +98,7 @@ from store.region_tests as x join main.runs as r using (run_id);
 create view scan_measures as
 select x.*, r.name as run_name, r.is_latest
 from store.scan_measures as x join main.runs as r using (run_id);
+
+create view registration_measures as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.registration_measures as x join main.runs as r using (run_id);

@@ -108,6 +108,10 @@ class Cluster:
     effect: float
     ci_low: float | None
     ci_high: float | None
+    misregistration: float | None = None  # 1 − κ of the FA masks, in a voxel-based cluster
+    usual_misregistration: float | None = None  # the same, in all that was tested
+    tbss_share: float | None = None
+    possibly_apparent: bool | None = None
     peaks: tuple[Peak, ...]
     groups: tuple[GroupMean, ...]
     regions: tuple[RegionShare, ...]
@@ -229,6 +233,17 @@ class RegionTest:
 
 
 @dataclass(frozen=True)
+class RegistrationMeasure:
+    """`threshold` is the FA, the p or the critical F that the measure was taken at."""
+
+    registration: str
+    measure: str
+    threshold: float | None
+    compared_with: str | None
+    value: float | None
+
+
+@dataclass(frozen=True)
 class Findings:
     """`methods` is the analysis's paragraph for a paper. `mask` holds its locations, if voxels."""
 
@@ -243,6 +258,7 @@ class Findings:
     region_tests: tuple[RegionTest, ...] = ()
     bundles: BundleFindings | None = None  # with it, `region_tests` are those of the bundles
     background: str = "the participants' mean FA"  # of its pictures
+    registrations: tuple[RegistrationMeasure, ...] = ()
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         """Rows by the name of their view."""
@@ -257,6 +273,7 @@ class Findings:
         return {
             "region_values": [value.row() for value in self.region_values],
             "region_tests": tests,
+            "registration_measures": list(map(asdict, self.registrations)),
         }
 
 

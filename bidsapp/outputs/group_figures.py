@@ -77,13 +77,18 @@ def cluster_figure(
     metric: str,
     axis: Axis,
     is_change: bool,
+    quantity: str = "",
 ) -> bytes:
     figure = slices.new_figure(2.7)
     brain, plot = figure.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
     cuts = slices.through(template, peak)
     strip = Strip(_layers(template, statistic, name), cuts, coordinates=True, mark=peak)
     slices.draw_strip(brain, strip, template.holding(template.data > 0), bar=0.1)
-    plot_values(plot.add_axes((0.23, 0.19, 0.73, 0.76)), values, metric, axis, is_change)
+    axes = plot.add_axes((0.23, 0.19, 0.73, 0.76))
+    plot_values(axes, values, metric, axis, is_change)
+    if quantity:
+        axes.set_ylabel(axes.get_ylabel() + quantity, fontsize=8)
+        axes.axhline(0, color="grey", lw=0.8, ls=":")
     return slices.encoded(figure, "png")
 
 

@@ -161,6 +161,33 @@ class SkeletonFiles:
 
 
 @dataclass(frozen=True)
+class SymmetricFiles:
+    """`key` stands for the participants, and `approach` is a choice of --registration."""
+
+    root: Path
+    key: str
+    approach: str
+
+    @property
+    def folder(self) -> Path:
+        return self.root / f"tpl-studySym{self.approach.title()}{self.key}"
+
+    @property
+    def fa(self) -> Path:
+        return self.folder / f"{self.folder.name}_param-fa_dwimap.nii.gz"
+
+    def mean(self, param: str) -> Path:
+        """Before the fine registration, and before it is moved to standard space."""
+        return self.folder / f"{self.folder.name}_desc-initial_param-{param}_dwimap.nii.gz"
+
+    def coarse(self, source: Source, side: str) -> Path:
+        return self.folder / "xfm" / f"{source}_hemi-{side}_desc-coarse_xfm.nii.gz"
+
+    def warp(self, source: Source, side: str) -> Path:
+        return self.folder / "xfm" / f"{source}_hemi-{side}_from-dwi_mode-image_xfm.nii.gz"
+
+
+@dataclass(frozen=True)
 class GroupFiles:
     root: Path
     name: str

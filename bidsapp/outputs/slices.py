@@ -48,6 +48,7 @@ class Strip:
     coordinates: bool = False
     mark: Sequence[float] | None = None
     ink: str = OUTLINE
+    title: str = ""
 
 
 def spread(brain: Image, axis: int, shares: Sequence[float]) -> list[Cut]:
@@ -145,6 +146,8 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
         left += width
     axes.set(xlim=(0, left), ylim=(-sizes[:, 1].max() / 2, sizes[:, 1].max() / 2))
     axes.set_axis_off()
+    if strip.title:
+        panel.text(1 - bar / 2, 0.5, strip.title, color="white", ha="center", fontsize=9)
     if strip.layers[-1].label:
         scale = panel.colorbar(shown, cax=panel.add_axes((1 - 0.92 * bar, 0.12, 0.11 * bar, 0.76)))
         scale.set_label(strip.layers[-1].label, color="white", fontsize=8)

@@ -11,16 +11,29 @@ from bidsapp.outputs.html import number, p_value
 
 P_NAMES = {"fdr": "FDR-adjusted p", "uncorrected": "uncorrected p"}
 SIDES = {"L": "the left hemisphere", "R": "the right hemisphere", "both": "both hemispheres"}
+THIS_SIDE, EXCESS = "on this side than on the other", "'s excess on this side over the other"
+_NAMED = {"L": ("the left", "the right"), "R": ("the right", "the left")}
 
 
 def p_name(test: Test) -> str:
     return P_NAMES.get(test.inference, "corrected p")
 
 
-def claim(test: Test, direction: str | None) -> str:
-    """For example 'FA is lower in patient than in control'."""
-    verb = f"is {direction}" if direction else "differs"
-    return f"{MEASURED[test.metric].label}{test.aspect} {verb} {test.positive}"
+def claim(test: Test, direction: str | None, hemisphere: str | None = None) -> str:
+    """For example 'FA is lower in patient than in control'. An asymmetry has a `hemisphere`."""
+    verb, aspect, positive = (
+        f"is {direction}" if direction else "differs",
+        test.aspect,
+        test.positive,
+    )
+    if sides := _NAMED.get(hemisphere or ""):
+        aspect = aspect.replace(EXCESS, "'s excess on {} over {}".format(*sides))
+        positive = "on {} than on {}".format(*sides) if positive == THIS_SIDE else positive
+    return f"{MEASURED[test.metric].label}{aspect} {verb} {positive}"
+
+
+def is_sided(test: Test) -> bool:
+    return test.analysis.startswith("asymmetry")
 
 
 def clusters_of(test: Test, clusters: Sequence[Cluster]) -> list[Cluster]:
@@ -40,6 +53,12 @@ def rows_of(test: Test, rows: Sequence[RegionTest]) -> list[RegionTest]:
 
 def summary(findings: Sequence[Findings]) -> list[str]:
     """A sentence for each kind of finding, by analysis and strength; or that there is none."""
+    ranking = [
+        row.registration for f in findings for row in f.registrations if row.measure == "rank"
+    ]
+    if ranking:
+        others = summary([found for found in findings if not found.registrations])
+        return [*others, f"The registrations rank, from the best: {', '.join(ranking)}."]
     sentences = [
         f"{found.title}: {sentence}" if len(findings) > 1 else sentence
         for found in findings
@@ -62,8 +81,10 @@ def _ranked_sentences(found: Findings) -> list[tuple[tuple[float, float], str]]:
             besides += [f"{label} in the {row.region.described}" for row in significant]
             continue
         for direction in ("lower", "higher", None):
-            if own := [c for c in clusters_of(test, found.clusters) if c.direction == direction]:
-                sentences.append((own[0].rank, _sentence(test, own)))
+            alike = [c for c in clusters_of(test, found.clusters) if c.direction == direction]
+            for side in SIDES if is_sided(test) else [None]:
+                if own := [c for c in alike if side in (None, c.hemisphere)]:
+                    sentences.append((own[0].rank, _sentence(test, own)))
             rows = [row for row in significant if row.direction == direction]
             if test.analysis == "profiles" and found.bundles:
                 told = {row.region.described for row in rows}
@@ -103,12 +124,20 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     top, sides = clusters[0], {cluster.hemisphere for cluster in clusters}
     count = "one cluster" if len(clusters) == 1 else f"{len(clusters)} clusters"
     peak = ", ".join(number(round(mm)) for mm in (top.peak_x, top.peak_y, top.peak_z))
+    where = "" if is_sided(test) else f" in {SIDES[sides.pop() if len(sides) == 1 else 'both']}"
+    doubt = ""
+    if apparent := sum(bool(cluster.possibly_apparent) for cluster in clusters):
+        which = (
+            "It is"
+            if len(clusters) == 1
+            else f"Of these, {apparent} {'is' if apparent == 1 else 'are'}"
+        )
+        doubt = f" {which} possibly apparent, from misregistration."
     return (
-        f"{claim(test, top.direction)}, in {count} in "
-        f"{SIDES[sides.pop() if len(sides) == 1 else 'both']}. "
+        f"{claim(test, top.direction, top.hemisphere)}, in {count}{where}. "
         f"The {'cluster' if len(clusters) == 1 else 'strongest'} ({top.label}) covers "
         f"{number(top.volume_mm3)} mm³ and peaks at MNI {peak}, with {p_name(test)} = "
-        f"{p_value(top.p)}."
+        f"{p_value(top.p)}.{doubt}"
     )
 
 

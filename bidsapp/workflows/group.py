@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from bidsapp import messages
+from bidsapp.inputs.dataset import labels_in
+from bidsapp.inputs.participants import Table
 from bidsapp.outputs import html, wording
 from bidsapp.outputs.bundle_findings import Overlap
 from bidsapp.outputs.findings import Balance, Cluster, Findings
@@ -13,7 +15,17 @@ from bidsapp.outputs.names import GroupFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings
 from bidsapp.version import __version__
-from bidsapp.workflows import bundles, derivatives, optic, regions, tbss, vba
+from bidsapp.workflows import (
+    apparent,
+    asymmetry,
+    bundles,
+    derivatives,
+    optic,
+    regions,
+    registration_contest,
+    tbss,
+    vba,
+)
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import gather, qc_outliers, read_table, warn_of_doubts
@@ -23,7 +35,7 @@ from bidsapp.workflows.model import design_study
 from bidsapp.workflows.optic_reference import require_segmented
 from bidsapp.workflows.overlaps import compare_with_clusters
 from bidsapp.workflows.places import Places
-from bidsapp.workflows.question import read_question
+from bidsapp.workflows.question import Question, read_question
 from bidsapp.workflows.skeleton import check_files
 from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.study import Member, Study
@@ -36,21 +48,27 @@ ANALYSES: dict[str, tuple[str, Callable[[GroupRun], Findings]]] = {
     "regions": ("regions", regions.analyse),
     "optic": ("optic", partial(optic.analyse, dimensions=2)),
     "optic3d": ("optic", partial(optic.analyse, dimensions=3)),
+    "asymmetry": ("asymmetry", asymmetry.analyse_voxels),
+    "asymmetrytbss": ("asymmetry", asymmetry.analyse_skeleton),
+    "registrations": ("compare_registrations", registration_contest.analyse),
 }
 REPORT = Step("report", 1, type(None))
 
 
 def run_group(request: Request) -> list[Path]:
     settings = request.settings
-    table = read_table(request)
-    question = read_question(table, settings.model)
+    table, question = read_request(request)
     files = GroupFiles(request.root, settings.group.name or question.name)
     with running(request, "group", name=files.name) as job:
-        job.steps.sha256(table.path)
+        if table.columns:
+            job.steps.sha256(table.path)
         cohort = gather(request, table, question)
         study = design_study(cohort, question)
         job.resolve(
-            name=files.name, model=study.formula, test=study.tested, reference=study.reference
+            name=files.name,
+            model=study.formula or None,
+            test=study.tested or None,
+            reference=study.reference,
         )
         warn_of_doubts(study.members)
         balance = check_balance(study)
@@ -66,10 +84,13 @@ def run_group(request: Request) -> list[Path]:
         check_files(settings)
         require_inputs(settings, study)
         run = GroupRun(job, files, study, everyone, places)
-        wanted = [
-            name for name, (choice, _) in ANALYSES.items() if choice in settings.scope.analyses
+        _resolve_smoothing(job)
+        chosen = [
+            *settings.scope.analyses,
+            settings.asymmetry.compare_registrations and "compare_registrations",
         ]
-        findings = [ANALYSES[name][1](run) for name in wanted]
+        wanted = [name for name, (choice, _) in ANALYSES.items() if choice in chosen]
+        findings = apparent.judged(request.root, [ANALYSES[name][1](run) for name in wanted])
         ranked = sorted((c for found in findings for c in found.clusters), key=lambda c: c.rank)
         clusters = [replace(cluster, cluster_id=number) for number, cluster in enumerate(ranked, 1)]
         write_cluster_maps(run, findings, clusters)
@@ -91,10 +112,32 @@ def run_group(request: Request) -> list[Path]:
     return [files.report]
 
 
+def read_request(request: Request) -> tuple[Table, Question]:
+    """Asymmetry alone needs no model, and then no participants.tsv either."""
+    settings, path = request.settings, request.dataset.root / "participants.tsv"
+    if settings.model.is_given or set(settings.scope.analyses) != {"asymmetry"}:
+        return (table := read_table(request)), read_question(table, settings.model)
+    labels = labels_in(request.dataset.root) + labels_in(request.root)
+    return Table(path, (), {label: {} for label in labels}), Question(
+        [()], (), {}, "session", settings.model
+    )
+
+
+def _resolve_smoothing(job: Job) -> None:
+    settings = job.request.settings
+    analyses = settings.scope.analyses
+    alone = "asymmetry" in analyses and "vba" not in analyses
+    fwhm_mm: object = settings.asymmetry_fwhm if alone else settings.vba_fwhm
+    if {"vba", "asymmetry"} <= {*analyses} and settings.vba.fwhm is None:
+        fwhm_mm = f"{settings.vba_fwhm:g} for vba, {settings.asymmetry_fwhm:g} for asymmetry"
+    job.resolve(fwhm=fwhm_mm)
+
+
 def require_inputs(settings: Settings, study: Study) -> None:
     """What the chosen analyses need of the participant level."""
     bundles.require_tracked(settings, study)
     require_segmented(settings, study)
+    asymmetry.require_b0(settings, study)
 
 
 def _record(

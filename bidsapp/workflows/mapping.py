@@ -46,6 +46,7 @@ class VoxelAnalysis:
     neighbourhood: Neighbourhood
     background: Image
     thicken: Callable[[Image], Image] | None = None  # for a skeleton, which is hard to see
+    quantity = ""  # follows the metric's name on the axis of a plot
 
     @property
     def study(self) -> Study:
@@ -65,13 +66,19 @@ class VoxelAnalysis:
             tuple(cluster for _, clusters in done for cluster in clusters),
         )
 
-    def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
+    def results(self, metric: str, data: Floats) -> Results:
         with (
             progress.task(f"Permutations, {self.name} {METRICS[metric].label}") as advance,
             spare_copy(data, self.run.settings.resources.work_dir) as refill,
         ):
             inference = inference_of(self.statistics)
-            results = infer(data, self.study.design, self.neighbourhood, inference, advance, refill)
+            return infer(data, self.study.design, self.neighbourhood, inference, advance, refill)
+
+    def means(self, data: Floats, at: Array) -> Floats:
+        return clustering.participant_means(data, at)
+
+    def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
+        results = self.results(metric, data)
         self._say_untested(metric, results)
         tests, found = [], []
         for result in results.contrasts:
@@ -136,7 +143,7 @@ class VoxelAnalysis:
         estimates = result.estimates
         for cluster in clustering.find_clusters(result, self.neighbourhood):
             at, peak = cluster.locations, points[cluster.peak]
-            means = clustering.participant_means(data, at)
+            means = self.means(data, at)
             statistic = float(estimates.statistic[cluster.peak])
             centre = np.average(points[at], axis=0, weights=np.abs(result.heights[at])).tolist()
             effect = float(estimates.effect[cluster.peak])
@@ -193,6 +200,7 @@ class VoxelAnalysis:
                 metric,
                 self.study.axis,
                 self.study.is_change,
+                self.quantity,
             )
             what = f"contrast-{result.contrast.name}_param-{metric}_rank{place + 1}"
             out.file(path := self.run.files.figure(self.name, what), picture)

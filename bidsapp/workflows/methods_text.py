@@ -26,6 +26,8 @@ def describe_test(
 ) -> str:
     design = study.design
     model = _MODELS[design.statistic].format(formula=study.fitted, tested=study.tested)
+    if not study.tested:
+        model = "The mean difference was tested against 0"
     if study.sessions:
         first, second = (f"ses-{label}" for label in study.sessions)
         value = f"change from {first} to" if study.is_change else f"mean of {first} and"

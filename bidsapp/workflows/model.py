@@ -110,6 +110,21 @@ def design_study(cohort: Cohort, asked: Question) -> Study:
     )
 
 
+def one_sample(study: Study) -> Study:
+    """The same people, and a test of their mean against 0."""
+    size = len(study.members)
+    return replace(
+        study,
+        members=[replace(member, level="all", group="all") for member in study.members],
+        design=build_design({}, [()], (), None, size),
+        formula="1",
+        fitted="1",
+        tested="",
+        blocks=None,
+        axis=Axis("", (), (0.0,) * size),
+    )
+
+
 def _values(
     table: Table, variable: Variable, labels: Sequence[str], question: Question
 ) -> Levels | Floats:

@@ -23,6 +23,8 @@ class Question:
 
     @property
     def name(self) -> str:
+        if not self.tested:
+            return "asymmetry"
         return re.sub(r"\W+", "-", term_name(self.tested)).strip("-")[:100] or "model"
 
     @property

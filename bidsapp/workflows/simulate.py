@@ -52,6 +52,7 @@ def simulate(folder: Path, settings: Simulation) -> None:
         return
     with progress.task("Anatomy") as advance:
         healthy = anatomy_of_scan(settings.source) if settings.source else anatomy_of_atlases()
+        healthy = anatomy.symmetric(healthy) if settings.symmetric else healthy
         advance(1)
     first = "left" if settings.right_patients else "patient"
     groups = ["control"] * settings.controls + [first] * settings.patients
@@ -60,6 +61,9 @@ def simulate(folder: Path, settings: Simulation) -> None:
     for group, side in [(first, 0), ("right", 1)][: 2 if settings.right_patients else 1]:
         place = _bundle(healthy, sides[side]) if sides else _sphere(healthy, settings, side)
         heads[group] = anatomy.with_radial_change(healthy, place, 1 + settings.effect_size / 100)
+        if settings.effect_shift:
+            where = _centre(settings, side), settings.effect_radius
+            heads[group] = anatomy.with_shift(heads[group], *where, settings.effect_shift)
     grid, noise = (
         person.field_of_view(healthy, settings.voxel_mm),
         healthy.white_s0() / settings.snr,
@@ -106,9 +110,12 @@ def _bundle_sides(settings: Simulation) -> list[Definition]:
     return sides
 
 
+def _centre(settings: Simulation, mirrored: int) -> np.ndarray:
+    return np.array(settings.effect_at) * [-1 if mirrored else 1, 1, 1]
+
+
 def _sphere(head: anatomy.Anatomy, settings: Simulation, mirrored: int) -> Image:
-    centre = np.array(settings.effect_at) * [-1 if mirrored else 1, 1, 1]
-    place = anatomy.sphere(head, centre, settings.effect_radius)
+    place = anatomy.sphere(head, _centre(settings, mirrored), settings.effect_radius)
     if not place.data.any() and settings.effect_size:
         raise UsageError("No white matter lies at --effect-at. Move it, or raise --effect-radius.")
     return place

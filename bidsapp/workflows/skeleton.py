@@ -125,11 +125,11 @@ def _write_mean(space: CommonSpace, files: SkeletonFiles, out: Writer) -> None:
     out.image(files.mean_fa, Image.filled(mean, brain), {"Description": "Mean of the eroded FA"})
 
 
-def skeletons_of(fa: Image) -> Callable[[float], Bools]:
+def skeletons_of(fa: Image, target: Image | None = None) -> Callable[[float], Bools]:
     """The skeleton of an FA image in standard space, for any threshold."""
     ridges = find_ridges(fa.data).mask
     # FA has ridges on the brain's noisy rim too, so the atlases must allow for white matter.
-    typical = sample(standard_space.registration_target(), fa.grid.points(ridges))
+    typical = sample(target or standard_space.registration_target(), fa.grid.points(ridges))
     ridges[ridges] = typical > _LEAST_ATLAS_FA
     return lambda threshold: without_specks(ridges & (fa.data > threshold), _FEWEST_VOXELS)
 

@@ -63,7 +63,7 @@ class Study:
     def reference(self) -> str | None:
         if self.axis.levels:
             return self.axis.levels[0]
-        return None if self.axis.label else self.sessions[0]
+        return None if self.axis.label else next(iter(self.sessions), None)
 
     @property
     def digest(self) -> str:

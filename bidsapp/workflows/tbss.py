@@ -18,7 +18,7 @@ from bidsapp.workflows.steps import Step
 
 STEP = Step("tbss", 1, Findings)
 _UNUSUAL_MM = 0.05  # the least spread that a cohort's mean distances are taken to have
-_WHITE_FA = 0.15  # thickened results stay where the mean FA is above this
+THICKENED_FA = 0.15  # thickened results stay where the mean FA is above this
 _CAPTIONS = {
     "skeleton": "The skeleton (yellow) on the participants' mean FA. It should run along the "
     "middle of each tract, and stay out of the cortex.",
@@ -39,7 +39,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     mask_path = folder / "desc-skeleton_mask.nii.gz"
     out.image(mask_path, mask, {"Type": "ROI"})
     out.image(folder / "desc-mean_param-fa_dwimap.nii.gz", mean_fa, {"Description": "Mean FA"})
-    thicken = partial(maps.thickened, white=mean_fa.data > _WHITE_FA)
+    thicken = partial(maps.thickened, white=mean_fa.data > THICKENED_FA)
     analysis = VoxelAnalysis("tbss", run, mask, neighbourhood.skeleton(mask.data), mean_fa, thicken)
     tests, clusters = analysis.test_each(
         lambda metric: run.matrix(

@@ -6,40 +6,42 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp import messages
+from bidsapp import messages, threads
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image, bounding_box
 from bidsapp.inputs.nifti import read_image
 from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.asymmetry.misregistration import Mismatch
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import smooth
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.outputs.findings import Findings
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
-from bidsapp.workflows import derivatives, standard_space
+from bidsapp.workflows import apparent, derivatives, standard_space
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.mapping import VoxelAnalysis
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Member
 from bidsapp.workflows.template import CommonSpace
 
-STEP = Step("vba", 3, Findings)
-_LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
+STEP = Step("vba", 4, Findings)
+LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
 
 def analyse(run: GroupRun) -> Findings:
     inputs = [run.space.mean_fa, *(run.space.warps[scan.source] for scan in run.study.scans)]
-    return run.step(STEP, asdict(run.settings.vba), inputs, partial(_analyse, run))
+    key = asdict(run.settings.vba) | {"fwhm": run.settings.vba_fwhm}
+    return run.step(STEP, key, inputs, partial(_analyse, run))
 
 
 def _analyse(run: GroupRun, out: Writer) -> Findings:
     space, settings = run.space, run.settings.vba
     mean_fa = read_image(space.mean_fa)
     # FA is high on the brain's noisy rim too, so the atlases must allow for white matter.
-    possible = standard_space.registration_target().data > _LEAST_ATLAS_FA
+    possible = standard_space.registration_target().data > LEAST_ATLAS_FA
     white = mean_fa.holding((mean_fa.data > settings.white_matter_fa) & possible)
     if not white.data.any():
         raise BadDataError(
@@ -49,7 +51,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     out.image(mask_path, white, {"Type": "ROI"})
 
     def matrix_of(metric: str) -> Floats:
-        read = partial(_smoothed, space, white, metric, settings.fwhm)
+        read = partial(_smoothed, space, white, metric, run.settings.vba_fwhm)
         data = run.matrix(f"Smoothing {metric.upper()}", read, int(white.data.sum()))
         if metric == run.metrics[0]:
             _say_coverage(run.study.members, data)
@@ -57,9 +59,13 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
 
     analysis = VoxelAnalysis("vba", run, white, neighbourhood.volume(white.data), mean_fa)
     tests, clusters = analysis.test_each(matrix_of, out)
+    if clusters:
+        rows = threads.stream(partial(_moved, space, white, "fa"), run.study.scans)
+        clusters = apparent.measured(clusters, Mismatch.of_people(rows))
     methods = (
         "For the voxel-based analysis, maps were resampled to 2 mm and smoothed by "
-        f"{settings.fwhm:g} mm (full width at half maximum) within white matter, taken as a mean "
+        f"{run.settings.vba_fwhm:g} mm (full width at half maximum) within white matter, "
+        "taken as a mean "
         f"FA above {settings.white_matter_fa:g} where the atlases allow for it. Each voxel was "
         "tested among the participants whose scans covered it, if they left at least half "
         "of the degrees of freedom. "
@@ -68,12 +74,16 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     return Findings("Voxel-based analysis", methods, tests, clusters, run.files.relative(mask_path))
 
 
+def _moved(space: CommonSpace, white: Image, metric: str, scan: ScanFiles) -> Floats:
+    [native] = derivatives.read_maps(scan, [metric])
+    return sample(native, read_positions(space.warps[scan.source]).data[white.data])
+
+
 def _smoothed(
     space: CommonSpace, white: Image, metric: str, fwhm_mm: float, scan: ScanFiles
 ) -> Floats:
     """One scan's values. Fluid, grey matter and what it lacks take no part."""
-    [native] = derivatives.read_maps(scan, [metric])
-    values = sample(native, read_positions(space.warps[scan.source]).data[white.data])
+    values = _moved(space, white, metric, scan)
     cropped = white.part(bounding_box(white.data))
     return smooth(Image.filled(values, cropped, np.nan), fwhm_mm).data[cropped.data]
 

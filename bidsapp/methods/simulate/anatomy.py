@@ -8,11 +8,12 @@ from scipy import ndimage
 
 from bidsapp.arrays import Floats
 from bidsapp.bundle import Definition
-from bidsapp.image import Grid, Image
+from bidsapp.image import Grid, Image, nearest_rotation, transformed
 from bidsapp.methods.dwi import shape, tensor
-from bidsapp.methods.space.sampling import resample
+from bidsapp.methods.space.sampling import resample, sample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.methods.space.target import Tissues, ramp, typical_fa
+from bidsapp.methods.space.warp import fit_affine
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.search import find_bundles
 from bidsapp.methods.tracts.tracking import Field, Limits
@@ -104,6 +105,48 @@ def with_radial_change(anatomy: Anatomy, where: Image, factor: float) -> Anatomy
     tensors = anatomy.tensors.data.copy()
     tensors[where.data] = tensor.compose(evals * [1, factor, factor], evecs)
     return replace(anatomy, tensors=where.holding(tensors))
+
+
+def symmetric(anatomy: Anatomy) -> Anatomy:
+    """The left half and its mirror image, with the head upright and its midline at x = 0."""
+    inside, grid = anatomy.brain.data, anatomy.brain.grid
+    affine, pose = fit_affine(anatomy.standard[inside], grid.points(inside)), np.eye(4)
+    pose[:3, :3], pose[:3, 3] = nearest_rotation(affine[:3, :3]), affine[:3, 3]
+    head = transformed(np.linalg.inv(pose), grid.points(anatomy.s0.data > 0))
+    low, high = head.min(axis=0), head.max(axis=0)
+    upright = Grid.spanning(low, np.array([-low[0], *high[1:]]), 2.0)
+    places = upright.centres()
+    right = places[..., 0] > 0
+    places[right, 0] *= -1
+    points = transformed(pose, places)
+    s0 = np.nan_to_num(sample(anatomy.s0, points))
+    tensors = np.nan_to_num(
+        sample(anatomy.tensors.inside(anatomy.s0.data > 0), points, extend=True)
+    )
+    s0[~tensors.any(axis=-1)] = 0
+    evals, evecs = tensor.decompose(tensors[s0 > 0])
+    evecs = pose[:3, :3].T @ evecs
+    evecs[right[s0 > 0], 0] *= -1
+    tensors[s0 > 0] = tensor.compose(evals, evecs)
+    standard = sample(anatomy.brain.holding(anatomy.standard), points, extend=True)
+    standard[right, 0] *= -1
+    brain = (sample(anatomy.brain, points) > 0.5) & (s0 > 0)
+    placed = Image(brain, upright.affine)
+    return Anatomy(placed.holding(tensors), placed.holding(s0), placed, standard)
+
+
+def with_shift(anatomy: Anatomy, centre: Floats, radius_mm: float, shift_mm: float) -> Anatomy:
+    """The tissue around an MNI point, moved away from the midline by whole voxels."""
+    gaps = np.linalg.norm(anatomy.standard - centre, axis=-1)
+    weight = ramp(gaps, radius_mm + 2.5 * abs(shift_mm), radius_mm)
+    points = anatomy.brain.grid.centres()
+    points[..., 0] -= np.sign(centre[0]) * shift_mm * weight
+    voxels = np.rint(anatomy.brain.grid.to_voxels(points)).astype(int)
+    at = tuple(np.moveaxis(voxels.clip(0, np.array(gaps.shape) - 1), -1, 0))
+    tensors, s0, brain = (
+        x.holding(x.data[at]) for x in (anatomy.tensors, anatomy.s0, anatomy.brain)
+    )
+    return Anatomy(tensors, s0, brain, anatomy.standard)
 
 
 def _fibre_directions(fa: Image, course: Floats) -> Floats:

@@ -19,6 +19,12 @@ from bidsapp.methods.space.warp import Warp
 _AFFINE = "-m WNCC 2x2x2 -n 50x20"
 # Less smoothing raises the similarity a little, but squeezes places to a twentieth of their volume.
 _DEFORMATION = "-m NCC 2x2x2 -n 40x30x10 -s 4mm 1.8mm"
+_STAGES = {  # a coarse one on every second voxel, and a fine one to follow it
+    "all": _DEFORMATION,
+    "coarse": "-m NCC 2x2x2 -n 30x20 -s 5mm 2.5mm",
+    "fine": "-m NCC 2x2x2 -n 15x10 -s 4mm 1.8mm",
+}
+_COARSE_FWHM_MM = 3.0
 _AFFINE_MM = 4.0
 _RIM_MM = 9.0  # FA is capped near the edge, and not at all from this depth on
 _TURNS_DEG = (-50, -25, 0, 25, 50)
@@ -27,16 +33,16 @@ _RISES_MM = (-15, 0, 15, 30)  # a scan that lacks the lower brain has its centre
 
 def register(fixed: Image, moving: Image) -> Warp:
     """The warp from the fixed image's space to the moving one's."""
-    moving = _without_rim(moving)
-    return _deform(fixed, moving, _align(fixed, moving))
+    moving = without_rim(moving)
+    return _deform(fixed, moving, align(fixed, moving))
 
 
 def refine(fixed: Image, moving: Image, affine: Floats) -> Warp:
     """As `register`, where the affine matrix is already known."""
-    return _deform(fixed, _without_rim(moving), affine)
+    return _deform(fixed, without_rim(moving), affine)
 
 
-def _align(fixed: Image, moving: Image) -> Floats:
+def align(fixed: Image, moving: Image) -> Floats:
     """The affine matrix from the fixed image's space to the moving one's."""
     matrix = _search(fixed, moving)
     brain = fixed.grid.points(fixed.data > 0)
@@ -54,19 +60,38 @@ def _align(fixed: Image, moving: Image) -> Floats:
     return matrix
 
 
+def follow(fixed: Image, moving: Image, start: Image | None, stage: str = "all") -> Image:
+    """Refine positions (X, Y, Z, 3) in the moving image, which holds 0 outside its brain."""
+    if stage == "coarse":
+        fixed = fixed.holding(blur(fixed, _COARSE_FWHM_MM)).part(np.s_[::2, ::2, ::2])
+        moving = moving.holding(blur(moving, _COARSE_FWHM_MM))
+
+    def placed(points: Floats) -> Floats:
+        return points if start is None else sample(start, points, extend=True)
+
+    brain = fixed.part(bounding_box(fixed.data > 0, margin=4))
+    moved = brain.holding(sample(moving, placed(brain.grid.centres())))
+    warp = Warp(np.eye(4), _shift(brain, moved, _STAGES[stage]))
+    return fixed.holding(placed(warp(fixed.grid.centres())))
+
+
 def _deform(fixed: Image, moving: Image, affine: Floats) -> Warp:
-    """Refine an affine matrix into a warp. What the scan did not cover exerts no pull."""
+    """Refine an affine matrix into a warp."""
     fixed = fixed.part(bounding_box(fixed.data > 0, margin=4))
-    moved = resample(moving, fixed.grid, affine)
+    return Warp(affine, _shift(fixed, resample(moving, fixed.grid, affine), _DEFORMATION))
+
+
+def _shift(fixed: Image, moved: Image, options: str) -> Image:
+    """For two images on one grid. What the scan did not cover exerts no pull."""
     # Blank the fixed image where the scan ends. Else the last slices are stretched over the rest.
     seen = ~np.isnan(moved.data)
     shift = greedy.field(
-        f"-i fixed moving -gm seen -wp 0 {_DEFORMATION}",
+        f"-i fixed moving -gm seen -wp 0 {options}",
         fixed=fixed.holding(fixed.data * seen),
         moving=moved.zero_filled(),
         seen=moved.holding(ndimage.binary_erosion(seen, border_value=1)),
     )
-    return Warp(affine, fixed.holding(shift))
+    return fixed.holding(shift)
 
 
 def similarity(fixed: Image, moved: Image) -> float:
@@ -75,7 +100,7 @@ def similarity(fixed: Image, moved: Image) -> float:
     return float(np.corrcoef(fixed.data[both], moved.data[both])[0, 1]) if both.sum() > 2 else 0.0
 
 
-def _without_rim(moving: Image) -> Image:
+def without_rim(moving: Image) -> Image:
     """Damp the bright rim of noise that FA shows at the brain's edge, and fill the rest with 0."""
     moving = moving.reordered()
     brain = ~np.isnan(moving.data)

@@ -1,0 +1,1 @@
+"""Left against right, and misregistration, after Mohammadi and others (2012)."""
