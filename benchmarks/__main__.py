@@ -15,6 +15,7 @@ NAMES = (
     "tracking",
     "bundles",
     "optic",
+    "asymmetry",
     "calibration",
 )
 

@@ -134,7 +134,7 @@ def _template(
         while len(changes) < MOST_ROUNDS and not (changes and changes[-1] < SETTLED):
             title = f"round {len(changes) + 1}" if template else "first mean"
             one = partial(_round, files, params, template)
-            means = _mean(_each(job, f"Symmetric template, {name}, {title}", one, scans))
+            means = _centred(_mean(_each(job, f"Symmetric template, {name}, {title}", one, scans)))
             changes += [_change(template, means[-1])] if template else []
             template = means[-1]
         if changes[-1] >= SETTLED:
@@ -168,6 +168,13 @@ def _mean(pairs: Iterator[Floats]) -> list[Image]:
     """Symmetric images, from each scan's (sides, maps, *HALF)."""
     means = mean_of_covered(side for pair in pairs for side in pair).astype(np.float32)
     return [both_sides(Image(mean, HALF.affine)) for mean in means]
+
+
+def _centred(means: list[Image]) -> list[Image]:
+    """Take out the shift that all scans share, or the template would drift from round to round."""
+    *images, x, y, z = means
+    points = HALF.centres() - np.stack([own.data[_HALF] for own in (x, y, z)], axis=-1)
+    return [both_sides(Image(sample(image, points, extend=True), HALF.affine)) for image in images]
 
 
 def _change(before: Image, after: Image) -> float:
@@ -213,17 +220,26 @@ def _fixed(approach: Approach, template: Image) -> Image:
 def _round(
     files: SymmetricFiles, params: list[str], template: Image | None, scan: ScanFiles
 ) -> Floats:
-    """The scan's maps as registered to the template; with none yet, as they start."""
-    approach, moved = APPROACHES[files.approach], []
-    images = zip(*(_as_left(scan, param) for param in params), strict=True)
-    for side, maps, positions in zip(SIDES, images, _starts(files, scan), strict=True):
+    """The scan's maps as registered to the template, or as they start; then its three shifts."""
+    approach, moved, centres = APPROACHES[files.approach], [], HALF.centres()
+    images = zip(
+        *([_prepared(x, param) for x in _as_left(scan, param)] for param in params), strict=True
+    )
+    for side, maps, start in zip(SIDES, images, _starts(files, scan), strict=True):
+        points = centres
         if template:
-            moving = _prepared(maps[-1], approach.contrast)
-            positions = registration.follow(_fixed(approach, template), moving, positions, "coarse")
-            Writer().displacement(files.coarse(scan.source, side), positions, {})
-        points = sample(positions, HALF.centres(), extend=True)
-        moved.append([sample(image, points) for image in maps])
+            step = registration.follow(_fixed(approach, template), maps[-1], start, "coarse")
+            Writer().displacement(files.coarse(scan.source, side), _then(step, start), {})
+            points = sample(step, centres, extend=True)
+        native = sample(start, points, extend=True)
+        moved.append(
+            [*(sample(image, native) for image in maps), *np.moveaxis(points - centres, 3, 0)]
+        )
     return np.array(moved)
+
+
+def _then(first: Image, second: Image) -> Image:
+    return first.holding(sample(second, first.data, extend=True))
 
 
 def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
@@ -235,7 +251,7 @@ def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
     ):
         start = read_positions(files.coarse(scan.source, side))
         fine = registration.follow(fixed, _prepared(image, approach.contrast), start, "fine")
-        points = sample(fine, anchor.data, extend=True)
+        points = _then(_then(anchor, fine), start).data
         moved.append([sample(fa, points)])
         about = {"Description": "ITK displacement field onto the template's left hemisphere."}
         native = anchor.holding(points if side == "L" else points * FLIP)

@@ -61,18 +61,20 @@ def align(fixed: Image, moving: Image) -> Floats:
 
 
 def follow(fixed: Image, moving: Image, start: Image | None, stage: str = "all") -> Image:
-    """Refine positions (X, Y, Z, 3) in the moving image, which holds 0 outside its brain."""
+    """Where each voxel (X, Y, Z, 3) should go before it follows the positions of `start`.
+
+    The moving image holds 0 outside its brain.
+    """
     if stage == "coarse":
         fixed = fixed.holding(blur(fixed, _COARSE_FWHM_MM)).part(np.s_[::2, ::2, ::2])
         moving = moving.holding(blur(moving, _COARSE_FWHM_MM))
 
-    def placed(points: Floats) -> Floats:
-        return points if start is None else sample(start, points, extend=True)
-
     brain = fixed.part(bounding_box(fixed.data > 0, margin=4))
-    moved = brain.holding(sample(moving, placed(brain.grid.centres())))
-    warp = Warp(np.eye(4), _shift(brain, moved, _STAGES[stage]))
-    return fixed.holding(placed(warp(fixed.grid.centres())))
+    points = brain.grid.centres()
+    moved = sample(moving, sample(start, points, extend=True) if start else points)
+    return Warp(np.eye(4), _shift(brain, brain.holding(moved), _STAGES[stage])).positions(
+        fixed.grid
+    )
 
 
 def _deform(fixed: Image, moving: Image, affine: Floats) -> Warp:

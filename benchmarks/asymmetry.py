@@ -1,0 +1,58 @@
+"""Asymmetry: the four registrations on the real scans, planted cases, and time and memory."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import bidsapp
+from benchmarks.cohort import processed, voxtract
+from benchmarks.measure import DATA
+from benchmarks.symmetric_cohort import cohort, symmetric_head
+from bidsapp.outputs.names import ScanFiles
+
+FLAGS = ("group", "--analyses", "asymmetry", "--metrics", "fa")
+_MEASURES = "select registration, measure, avg(value) from registration_measures where is_latest"
+_CLUSTERS = """
+    select analysis, hemisphere, n_voxels, peak_x, peak_y, peak_z, round(misregistration, 2),
+        round(usual_misregistration, 2), round(tbss_share, 2), possibly_apparent
+    from clusters where is_latest
+"""
+
+
+def run() -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        like = processed(folder / "real")[1]
+        yield from ranking(folder / "real")
+        yield from planted(like, folder)
+        yield from growth(like, folder)
+
+
+def _rows(out: Path, sql: str) -> list[str]:
+    with bidsapp.open_database(out) as database:
+        return [str(row) for row in database.sql(sql).fetchall()]
+
+
+def ranking(out: Path) -> Iterator[str]:
+    voxtract(DATA / "scans", out, *FLAGS, "--compare-registrations")
+    yield from _rows(out, f"{_MEASURES} group by all order by 2, 1")
+
+
+def planted(like: ScanFiles, folder: Path) -> Iterator[str]:
+    for effects in (False, True):
+        bids, out = cohort(like, symmetric_head(like, effects, effects), 10, folder / f"{effects}")
+        for registration in ("multi", "b0") if effects else ("multi",):
+            voxtract(bids, out, *FLAGS, "--registration", registration)
+            found = _rows(out, _CLUSTERS)
+            yield f"{'Planted' if effects else 'Symmetric'}, {registration}: {len(found)} clusters"
+            yield from found
+
+
+def growth(like: ScanFiles, folder: Path) -> Iterator[str]:
+    """The memory is that of the largest process; each of the workers beside it takes less."""
+    head = symmetric_head(like, True, False)
+    for size in (20, 200):
+        bids, out = cohort(like, head, size, folder / str(size))
+        seconds, gb = voxtract(bids, out, *FLAGS)
+        again, _ = voxtract(bids, out, *FLAGS, "--model", "group")
+        yield f"{size} people: {seconds / size:.1f} s each, {gb:.2f} GB; a new model {again:.0f} s"

@@ -1,0 +1,64 @@
+"""Cohorts of a symmetric head, made straight as the participant level's maps to save its time."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cohort import linked
+from bidsapp import threads
+from bidsapp.image import Image
+from bidsapp.inputs.nifti import read_image, read_mask
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.asymmetry.mirror import mirrored
+from bidsapp.methods.dwi import shape, tensor
+from bidsapp.methods.simulate import anatomy, person
+from bidsapp.methods.space.sampling import sample
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.writer import Writer
+
+LESION, DISPLACED = np.array([-40.0, -30, -6]), np.array([28.0, -16, 26])
+
+
+def symmetric_head(like: ScanFiles, lesion: bool, displaced: bool) -> anatomy.Anatomy:
+    """RD is raised by 45 % in the left temporal lobe, or the right corona radiata moved by 4 mm."""
+    maps = (read_image(like.native(name)) for name in ("diffusivity", "s0"))
+    standard = read_positions(like.from_standard).data
+    head = anatomy.symmetric(anatomy.Anatomy(*maps, read_mask(like.mask), standard))
+    if lesion:
+        head = anatomy.with_radial_change(head, anatomy.sphere(head, LESION, 10), 1.45)
+    return anatomy.with_shift(head, DISPLACED, 8, 4) if displaced else head
+
+
+def cohort(like: ScanFiles, head: anatomy.Anatomy, size: int, folder: Path) -> tuple[Path, Path]:
+    """Only the mask, FA and S0 are the cohort's own; the other files are those of `like`."""
+    bids, out = linked([like], size, folder)
+    grid, gradients = person.field_of_view(head, 2.5), person.scheme(18, 1000)
+
+    def scan_one(item: tuple[int, ScanFiles]) -> None:
+        rng = np.random.default_rng(item[0])
+        where = person.positions(grid, rng)
+        scan = person.acquire(head, where, gradients, head.white_s0() / 30, rng)
+        brain = where.holding(sample(head.brain, where.data) > 0.5)
+        fitted = tensor.fit(scan.volumes[:, brain.data].T, gradients)
+        fa = shape.fractional_anisotropy(tensor.decompose(fitted.tensors)[0].clip(0))
+        images = brain, Image.filled(fa, brain), Image.filled(fitted.s0, brain)
+        for path, image in zip(_own(item[1]), images, strict=True):
+            path.unlink()
+            Writer().image(path, image, None)
+
+    threads.each(scan_one, enumerate(ScanFiles.finished_in(out)))
+    return bids, out
+
+
+def mirror_copy(out: Path, copy: Path) -> Path:
+    """The same cohort with left and right swapped, and no group results."""
+    for folder in out.glob("sub-*"):
+        shutil.copytree(folder, copy / folder.name, symlinks=True)
+    for path in (path for scan in ScanFiles.finished_in(copy) for path in _own(scan)):
+        Writer().image(path, mirrored(read_image(path)), None)
+    return copy
+
+
+def _own(scan: ScanFiles) -> list[Path]:
+    return [scan.mask, scan.native("fa"), scan.native("s0")]

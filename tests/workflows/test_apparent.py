@@ -1,0 +1,46 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from bidsapp.image import Image
+from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.outputs.writer import Writer
+from bidsapp.workflows.apparent import judged
+from tests.support import query
+
+
+def found(analysis, locations, direction="lower", misregistration=None):
+    given = {"analysis": analysis, "metric": "fa", "direction": direction, "locations": locations}
+    given |= {"misregistration": misregistration, "usual_misregistration": 0.3}
+    cluster = Cluster(**dict.fromkeys(Cluster.__dataclass_fields__) | given)
+    return Findings("", "", (SimpleNamespace(analysis=analysis),), (cluster,), "line.nii.gz")
+
+
+@pytest.mark.parametrize(
+    ("misregistration", "tbss", "share", "marked"),
+    [
+        (0.5, [found("tbss", (0, 1))], 0.5, False),
+        (0.5, [found("tbss", (8, 9))], 0, True),
+        (0.5, [found("tbss", (0, 1), "higher")], 0, True),
+        (0.2, [found("tbss", (8, 9))], 0, False),
+        (0.5, [], None, None),
+        (0.2, [], None, False),
+    ],
+)
+def test_a_cluster_is_marked_if_its_masks_disagree_and_tbss_lacks_it(
+    tmp_path, misregistration, tbss, share, marked
+):
+    Writer().image(
+        tmp_path / "line.nii.gz", Image(np.ones((10, 1, 1), bool), np.diag([2, 2, 2, 1])), None
+    )
+    [cluster] = judged(tmp_path, [found("vba", (0, 1, 2), "lower", misregistration), *tbss])[
+        0
+    ].clusters
+    assert (cluster.tbss_share, cluster.possibly_apparent) == (share, marked)
+
+
+def test_the_planted_fall_of_fa_is_measured_and_not_marked(study):
+    row = query(study.out, "from clusters where analysis = 'vba' and metric = 'fa'")[0]
+    assert 0 < row["usual_misregistration"] < row["misregistration"] < 1
+    assert row["tbss_share"] > 0.1 and row["possibly_apparent"] is False
