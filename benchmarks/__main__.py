@@ -16,6 +16,7 @@ NAMES = (
     "bundles",
     "optic",
     "asymmetry",
+    "trust",
     "calibration",
 )
 

@@ -14,7 +14,7 @@ LEVELS = ("participant", "group")
 CORRECTIONS = ("denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
 USUAL_CORRECTIONS = ("denoise", "motion", "eddy", "outliers", "distortion")
 USUAL_ANALYSES = ("vba", "tbss", "bundles", "regions")
-ANALYSES = (*USUAL_ANALYSES, "optic", "asymmetry")
+ANALYSES = (*USUAL_ANALYSES, "optic", "asymmetry", "individual")
 TRACKERS = ("fact", "interpolated", "probabilistic")
 VBA_FWHM_MM, ASYMMETRY_FWHM_MM = 8.0, 4.0
 MAX_PERMUTATIONS = 1_000_000
@@ -202,6 +202,13 @@ class Model:
     blocks: str | None = option(
         None, "Exchange participants only within levels of this column.", metavar="COLUMN"
     )
+    harmonize: str | None = option(
+        None,
+        "The column of sites or scanners. They are harmonised by ComBat, enter the model, and are "
+        "its blocks.",
+        metavar="COLUMN",
+        aliases=("--harmonise",),
+    )
     statistic: str = option(
         "t",
         "t and F; welch, which allows each group its own variance; or ranksum, the Wilcoxon test "
@@ -211,7 +218,7 @@ class Model:
 
     @property
     def is_given(self) -> bool:
-        return bool(self.model or self.test or self.reference)
+        return bool(self.model or self.test or self.reference or self.harmonize)
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,8 @@ create table store.tests (
     permutations integer,
     exhaustive boolean,
     smallest_attainable_p double,
-    smallest_p double
+    smallest_p double,
+    detectable_effect double
 );
 
 create table store.clusters (
@@ -268,4 +269,21 @@ create table store.registration_measures (
     threshold double,
     compared_with text,
     value double
+);
+
+create table store.cluster_checks (
+    run_id text not null,
+    cluster_id integer,
+    check_name text,
+    verdict text,
+    value double,
+    text text
+);
+
+create table store.cases (
+    run_id text not null,
+    participant_id text,
+    level text,
+    smallest_p double,
+    report text
 );

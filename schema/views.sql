@@ -102,3 +102,11 @@ from store.scan_measures as x join main.runs as r using (run_id);
 create view registration_measures as
 select run_id, r.name, x.* exclude (run_id), r.is_latest
 from store.registration_measures as x join main.runs as r using (run_id);
+
+create view cluster_checks as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.cluster_checks as x join main.runs as r using (run_id);
+
+create view cases as
+select run_id, r.name, x.* exclude (run_id), r.is_latest
+from store.cases as x join main.runs as r using (run_id);

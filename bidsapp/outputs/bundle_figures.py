@@ -47,12 +47,8 @@ def profiles(
     label: str,
 ) -> bytes:
     """`data` is (participants, bundles, nodes)."""
-    rows, nodes = -(-len(ends) // _COLUMNS), np.arange(1, NODES + 1)
-    figure = slices.new_figure(height := 1.75 * rows + 0.4)
-    margins = {"left": 0.07, "right": 0.99, "bottom": 0.3 / height, "top": 1 - 0.6 / height}
-    grid = figure.add_gridspec(rows, _COLUMNS, hspace=0.48, wspace=0.25, **margins)
-    for at, (name, (start, end)) in enumerate(ends.items()):
-        axes = figure.add_subplot(grid[at])
+    (figure, panels), nodes = profile_panels(ends, label), np.arange(1, NODES + 1)
+    for at, (name, axes) in enumerate(zip(ends, panels, strict=True)):
         for n, (level, own) in enumerate(groups.items()):
             middle, half = _mean_and_margin(data[own, at])
             axes.plot(nodes, middle, color=_colour(n), lw=1.2, label=f" {level[:24]}")
@@ -61,6 +57,19 @@ def profiles(
             )
         for first, last in {(s.first_node, s.last_node) for s in stretches if s.name == name}:
             axes.axvspan(first - 0.5, last + 0.5, color="#ffe9a8", zorder=0, lw=0)
+    return _with_legend(figure, axes)
+
+
+def profile_panels(
+    ends: Mapping[BundleName, tuple[str, str]], label: str
+) -> tuple["Figure", list["Axes"]]:
+    """Empty axes, one for each bundle."""
+    rows = -(-len(ends) // _COLUMNS)
+    figure = slices.new_figure(height := 1.75 * rows + 0.4)
+    margins = {"left": 0.07, "right": 0.99, "bottom": 0.3 / height, "top": 1 - 0.6 / height}
+    grid = figure.add_gridspec(rows, _COLUMNS, hspace=0.48, wspace=0.25, **margins)
+    for at, (name, (start, end)) in enumerate(ends.items()):
+        axes = figure.add_subplot(grid[at])
         axes.set_title(str(name), fontsize=9, pad=3, y=1)
         axes.set_xticks([1, NODES / 2, NODES], [f"1 {start}", f"{NODES // 2}", f"{end} {NODES}"])
         for text, side in zip(axes.get_xticklabels(), ("left", "center", "right"), strict=True):
@@ -68,7 +77,7 @@ def profiles(
         axes.locator_params("y", nbins=3)
         axes.set(xlim=(1, NODES), ylabel="" if at % _COLUMNS else label)
         _tidy(axes)
-    return _with_legend(figure, axes)
+    return figure, list(figure.axes)
 
 
 def scatter(points: Floats, groups: Groups, cluster: Bools, labels: Sequence[str]) -> bytes:

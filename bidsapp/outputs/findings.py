@@ -31,6 +31,7 @@ class Test:
     smallest_attainable_p: float
     smallest_p: float
     figure: str | None  # below the output folder
+    detectable_effect: float | None = None  # at one typical location, with a power of 0.8
 
     def row(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "figure"}
@@ -233,6 +234,25 @@ class RegionTest:
 
 
 @dataclass(frozen=True)
+class Check:
+    """One line of a cluster's card. `verdict` is passes, doubt or unknown."""
+
+    cluster_id: int
+    check_name: str
+    verdict: str
+    value: float | None
+    text: str
+
+
+@dataclass(frozen=True)
+class Case:
+    participant_id: str
+    level: str
+    smallest_p: float
+    report: str  # below the output folder
+
+
+@dataclass(frozen=True)
 class RegistrationMeasure:
     """`threshold` is the FA, the p or the critical F that the measure was taken at."""
 
@@ -258,6 +278,8 @@ class Findings:
     region_tests: tuple[RegionTest, ...] = ()
     bundles: BundleFindings | None = None  # with it, `region_tests` are those of the bundles
     background: str = "the participants' mean FA"  # of its pictures
+    template: str | None = None  # that image, below the output folder
+    cases: tuple[Case, ...] = ()
     registrations: tuple[RegistrationMeasure, ...] = ()
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
@@ -273,6 +295,7 @@ class Findings:
         return {
             "region_values": [value.row() for value in self.region_values],
             "region_tests": tests,
+            "cases": list(map(asdict, self.cases)),
             "registration_measures": list(map(asdict, self.registrations)),
         }
 

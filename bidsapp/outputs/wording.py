@@ -56,9 +56,20 @@ def summary(findings: Sequence[Findings]) -> list[str]:
     ranking = [
         row.registration for f in findings for row in f.registrations if row.measure == "rank"
     ]
-    if ranking:
-        others = summary([found for found in findings if not found.registrations])
-        return [*others, f"The registrations rank, from the best: {', '.join(ranking)}."]
+    besides = [_cases_sentence(found) for found in findings if found.cases]
+    besides += [f"The registrations rank, from the best: {', '.join(ranking)}."] if ranking else []
+    tested = [found for found in findings if not (found.cases or found.registrations)]
+    return [*(_summary(tested) if tested else []), *besides]
+
+
+def _cases_sentence(found: Findings) -> str:
+    who = sorted({str(cluster.participant_id) for cluster in found.clusters})
+    count = f"{len(who) or 'None'} of {len(found.cases)} compared with the controls"
+    named = f": {listed(who)}" if who else ""
+    return f"{found.title}: {count} {'has' if len(who) < 2 else 'have'} a finding{named}."
+
+
+def _summary(findings: Sequence[Findings]) -> list[str]:
     sentences = [
         f"{found.title}: {sentence}" if len(findings) > 1 else sentence
         for found in findings
@@ -152,6 +163,21 @@ def _nothing_found(tests: Sequence[Test]) -> list[str]:
         f"The smallest {p_name(best)} was {p_value(best.smallest_p)}, against a threshold of "
         f"{best.alpha:g}. That is no evidence that there is no effect."
     ]
+    smallest: dict[str, Test] = {}
+    for test in sorted(
+        (t for t in main if t.detectable_effect), key=lambda t: t.detectable_effect or 0
+    ):
+        smallest.setdefault(test.metric, test)
+    if smallest:
+        sizes = (
+            f"{number(t.detectable_effect, 2)} {MEASURED[t.metric].unit}".strip()
+            + f" in {MEASURED[t.metric].label} ({t.analysis})"
+            for t in smallest.values()
+        )
+        sentences.append(
+            f"The smallest effect that this study would find 4 times in 5, at one typical place, "
+            f"is about {', or '.join(sizes)}."
+        )
     floor = min(test.smallest_attainable_p for test in tests)
     if floor > best.alpha and best.inference not in P_NAMES:
         sentences.append(

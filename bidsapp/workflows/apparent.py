@@ -60,26 +60,26 @@ def _tbss_shares(root: Path, voxels: Findings, tbss: Findings | None) -> Sequenc
     """Of the skeleton within each cluster, the share that has the same finding."""
     if not tbss:
         return [None] * len(voxels.clusters)
-    points, skeleton, shares = _points(root, voxels), _points(root, tbss), []
-    for cluster in voxels.clusters:
-        tree = KDTree(points[list(cluster.locations)])
-        low, high = tree.mins - NEAR_MM, tree.maxes + NEAR_MM
-        near = np.flatnonzero(((skeleton >= low) & (skeleton <= high)).all(axis=1))
-        near = near[tree.query(skeleton[near], distance_upper_bound=NEAR_MM)[0] < np.inf]
-        same = [
-            at
-            for other in tbss.clusters
-            if _claim(other) == _claim(cluster)
-            for at in other.locations
-        ]
-        shares.append(float(np.isin(near, same).mean()) if len(near) else 0.0)
-    return shares
+    points, skeleton = points_of(root, voxels), points_of(root, tbss)
+    return [
+        same_share(c, points[list(c.locations)], tbss, skeleton) or 0.0 for c in voxels.clusters
+    ]
+
+
+def same_share(cluster: Cluster, own: Floats, other: Findings, points: Floats) -> float | None:
+    """Of another analysis's `points` near the cluster's `own`, the share with its finding."""
+    tree = KDTree(own)
+    low, high = tree.mins - NEAR_MM, tree.maxes + NEAR_MM
+    near = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
+    near = near[tree.query(points[near], distance_upper_bound=NEAR_MM)[0] < np.inf]
+    same = [at for one in other.clusters if _claim(one) == _claim(cluster) for at in one.locations]
+    return float(np.isin(near, same).mean()) if len(near) else None
 
 
 def _claim(cluster: Cluster) -> tuple[str, str, str | None]:
     return cluster.contrast, cluster.metric, cluster.direction
 
 
-def _points(root: Path, found: Findings) -> Floats:
+def points_of(root: Path, found: Findings) -> Floats:
     mask = read_mask(root / str(found.mask))
     return mask.grid.points(mask.data)

@@ -119,22 +119,22 @@ def smoothed_difference(sides: Floats, white: Image, fwhm_mm: float) -> Floats:
     return smooth(Image.filled(sides[0] - sides[1], cropped, np.nan), fwhm_mm).data[cropped.data]
 
 
-def _space(run: GroupRun) -> SymmetricSpace:
+def space_of(run: GroupRun) -> SymmetricSpace:
     return symmetric_space(run.job, run.everyone, run.settings.asymmetry.registration)
 
 
 def analyse_voxels(run: GroupRun) -> Findings:
-    run, space = for_asymmetry(run), _space(run)
+    run, space = for_asymmetry(run), space_of(run)
     key = {"fwhm": run.settings.asymmetry_fwhm, "white_matter_fa": run.settings.vba.white_matter_fa}
     inputs = [space.files.fa, *space.warps(run.study.scans)]
     return run.step(VOXELS, key, inputs, partial(_voxels, run, space))
 
 
 def analyse_skeleton(run: GroupRun) -> Findings:
-    run = for_asymmetry(run)
-    skeleton = skeleton_of(run.job, _space(run), run.settings.tbss.skeleton_threshold)
+    run, space = for_asymmetry(run), space_of(run)
+    skeleton = skeleton_of(run.job, space, run.settings.tbss.skeleton_threshold)
     return run.step(
-        SKELETON, {}, skeleton.inputs(run.study.scans), partial(_skeleton, run, skeleton)
+        SKELETON, {}, skeleton.inputs(run.study.scans), partial(_skeleton, run, space, skeleton)
     )
 
 
@@ -163,11 +163,19 @@ def _voxels(run: GroupRun, space: SymmetricSpace, out: Writer) -> Findings:
     )
     mask = run.files.relative(mask_path)
     return Findings(
-        "Asymmetry, voxel-based", methods, tests, clusters, mask, background=_BACKGROUND
+        "Asymmetry, voxel-based",
+        methods,
+        tests,
+        clusters,
+        mask,
+        background=_BACKGROUND,
+        template=run.files.relative(space.files.fa),
     )
 
 
-def _skeleton(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> Findings:
+def _skeleton(
+    run: GroupRun, space: SymmetricSpace, skeleton: SymmetricSkeleton, out: Writer
+) -> Findings:
     half, mean_fa = read_mask(skeleton.mask), both_sides(read_image(skeleton.mean_fa))
     thicken = partial(maps.thickened, white=mean_fa.data > THICKENED_FA)
     analysis = _Sided.of(SKELETON.name, run, half, neighbourhood.skeleton, mean_fa, thicken)
@@ -186,5 +194,11 @@ def _skeleton(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> Findin
     )
     mask = run.files.relative(mask_path)
     return Findings(
-        "Asymmetry on the skeleton", methods, tests, clusters, mask, background=_BACKGROUND
+        "Asymmetry on the skeleton",
+        methods,
+        tests,
+        clusters,
+        mask,
+        background=_BACKGROUND,
+        template=run.files.relative(space.files.fa),
     )

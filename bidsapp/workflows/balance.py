@@ -33,13 +33,7 @@ def check_balance(study: Study) -> list[Balance]:
     """Compare the groups, or relate the tested number, to each trait. Warn of what is left out."""
     if not study.axis.label:
         return []
-    names, rows = list(study.members[0].cells), []
-    traits = [
-        (trait, name, numeric)
-        for trait, pattern, numeric in _TRAITS
-        for name in [n for n in names if re.fullmatch(pattern, n, re.IGNORECASE)] or [trait]
-        if name != "site" or name in names
-    ]
+    rows, traits = [], _traits(study)
     if study.blocks and study.blocks not in [name for _, name, _ in traits]:
         traits.append(("blocks", study.blocks, False))
     for trait, name, numeric in traits:
@@ -50,7 +44,35 @@ def check_balance(study: Study) -> list[Balance]:
     return rows
 
 
-def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
+def trait_columns(study: Study) -> dict[str, Floats]:
+    """The columns that each recorded trait would add to the model, with NaN where it is unknown."""
+    columns = {}
+    for trait, name, numeric in _traits(study):
+        with messages.listening(lambda message: None, alone=True):  # `check_balance` has said it
+            known, values = _read(study, trait, name, numeric)
+        own = (
+            np.eye(len(values.levels))[values.codes, 1:]
+            if isinstance(values, Factor)
+            else values[:, None]
+        )
+        if name not in study.tested.split(":") and own.size and np.ptp(own, axis=0).any():
+            columns[name] = np.full((len(study.members), own.shape[1]), np.nan)
+            columns[name][known] = own
+    return columns
+
+
+def _traits(study: Study) -> list[tuple[str, str, bool]]:
+    names = list(study.members[0].cells)
+    return [
+        (trait, name, numeric)
+        for trait, pattern, numeric in _TRAITS
+        for name in [n for n in names if re.fullmatch(pattern, n, re.IGNORECASE)] or [trait]
+        if name != "site" or name in names
+    ]
+
+
+def _read(study: Study, trait: str, name: str, numeric: bool) -> tuple[Ints, Factor | Floats]:
+    """Who has a value, and their values."""
     cells = [member.cells.get(name) for member in study.members]
     if trait == "sex":
         cells = [cell and _SEXES.get(cell.lower(), cell) for cell in cells]
@@ -63,18 +85,22 @@ def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
         numbers = [None if value in codes else value for value in numbers]
     numeric = numeric and any(value is not None for value in numbers)  # else bands, as in 20-25
     known = np.flatnonzero([value is not None for value in (numbers if numeric else cells)])
-    modelled = name in study.modelled
+    return known, np.array([numbers[at] for at in known]) if numeric else _factor(cells, known)
+
+
+def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
+    (known, values), modelled = _read(study, trait, name, numeric), name in study.modelled
     if not len(known):
         return Balance(trait, name, {}, 0, None, False, modelled)
-
-    values = np.array([numbers[at] for at in known]) if numeric else _factor(cells, known)
     positions, levels = np.array(study.axis.positions)[known], study.axis.levels
     tested = Factor(levels, positions.astype(int)) if levels else positions
     p = association.p_of(values, tested)
     differs = p is not None and p < ALPHA
     if isinstance(values, Factor) and isinstance(tested, Factor):
         differs |= association.are_apart(values, tested)
-    if p is not None and len(known) == len(cells):  # as when a modelled site fixes the scanner
+    if p is not None and len(known) == len(
+        study.members
+    ):  # as when a modelled site fixes the scanner
         modelled |= association.is_spanned(values, study.design.nuisance(study.design.contrasts[0]))
     groups = {level: positions == at for at, level in enumerate(levels)}
     if lacking := [level for level, own in groups.items() if not own.any()]:

@@ -80,6 +80,15 @@ class Tracked:
             for name, own in found.items()
         }
 
+    @property
+    def ends(self) -> dict[BundleName, tuple[str, str]]:
+        """The end regions of the bundles that have profiles."""
+        return {
+            name: (row.start, row.end)
+            for name, row in next(iter(self.rows.values())).items()
+            if row.start and row.end and self.usual_trackers.get(name)
+        }
+
     def value(self, who: Source, name: BundleName, metric: str) -> float:
         """NaN where it is absent. A size counts only from the bundle's usual tracker, for the
         trackers start from other seeds."""

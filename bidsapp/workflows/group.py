@@ -8,11 +8,9 @@ from pathlib import Path
 from bidsapp import messages
 from bidsapp.inputs.dataset import labels_in
 from bidsapp.inputs.participants import Table
-from bidsapp.outputs import html, wording
-from bidsapp.outputs.bundle_findings import Overlap
+from bidsapp.outputs import wording
 from bidsapp.outputs.findings import Balance, Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
-from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings
 from bidsapp.version import __version__
 from bidsapp.workflows import (
@@ -20,15 +18,18 @@ from bidsapp.workflows import (
     asymmetry,
     bundles,
     derivatives,
+    individual,
     optic,
     regions,
     registration_contest,
     tbss,
+    trust,
     vba,
 )
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cluster_maps import write_cluster_maps
-from bidsapp.workflows.cohort import gather, qc_outliers, read_table, warn_of_doubts
+from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
+from bidsapp.workflows.group_report import Results, write_report
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.model import design_study
@@ -37,8 +38,7 @@ from bidsapp.workflows.overlaps import compare_with_clusters
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.question import Question, read_question
 from bidsapp.workflows.skeleton import check_files
-from bidsapp.workflows.steps import Step, digest, lasting
-from bidsapp.workflows.study import Member, Study
+from bidsapp.workflows.study import Study
 
 # By the name of its step: the choice of --analyses that runs it, and its work.
 ANALYSES: dict[str, tuple[str, Callable[[GroupRun], Findings]]] = {
@@ -50,9 +50,9 @@ ANALYSES: dict[str, tuple[str, Callable[[GroupRun], Findings]]] = {
     "optic3d": ("optic", partial(optic.analyse, dimensions=3)),
     "asymmetry": ("asymmetry", asymmetry.analyse_voxels),
     "asymmetrytbss": ("asymmetry", asymmetry.analyse_skeleton),
+    "individual": ("individual", individual.analyse),
     "registrations": ("compare_registrations", registration_contest.analyse),
 }
-REPORT = Step("report", 1, type(None))
 
 
 def run_group(request: Request) -> list[Path]:
@@ -63,7 +63,7 @@ def run_group(request: Request) -> list[Path]:
         if table.columns:
             job.steps.sha256(table.path)
         cohort = gather(request, table, question)
-        study = design_study(cohort, question)
+        study = design_study(cohort, question, set(settings.scope.analyses) == {"individual"})
         job.resolve(
             name=files.name,
             model=study.formula or None,
@@ -100,13 +100,15 @@ def run_group(request: Request) -> list[Path]:
         overlaps = compare_with_clusters(files, findings, clusters)
         for overlap in overlaps:
             job.record.add("cluster_bundles", **overlap.row())
+        checks = trust.check_clusters(run, findings, clusters, overlaps)
+        job.record.tables["cluster_checks"] = list(map(asdict, checks))
         methods = [
             f"Data were analysed with voxtract {__version__}. "
             + derivatives.methods_of(study.scans),
             *([run.space.methods] if run.has_space else []),
             *(found.methods for found in findings),
         ]
-        _report(job, files, study, balance, findings, clusters, overlaps, methods)
+        write_report(run, Results(balance, findings, clusters, overlaps, checks, methods))
     for sentence in wording.summary(findings):
         messages.inform("finding", sentence)
     return [files.report]
@@ -138,6 +140,7 @@ def require_inputs(settings: Settings, study: Study) -> None:
     bundles.require_tracked(settings, study)
     require_segmented(settings, study)
     asymmetry.require_b0(settings, study)
+    individual.require_controls(settings, study)
 
 
 def _record(
@@ -170,79 +173,3 @@ def _record(
         for kind in ("regions", "peaks", "groups"):
             for part in getattr(cluster, kind):
                 add(f"cluster_{kind}", cluster_id=cluster.cluster_id, **asdict(part))
-
-
-def _report(
-    job: Job,
-    files: GroupFiles,
-    study: Study,
-    balance: list[Balance],
-    findings: list[Findings],
-    clusters: list[Cluster],
-    overlaps: list[Overlap],
-    methods: list[str],
-) -> None:
-    said, parameters, dataset = (
-        lasting(job.said),
-        job.parameters(of_methods=True),
-        job.request.dataset,
-    )
-
-    def write(out: Writer) -> None:
-        _write_design(out, files.folder / "design.tsv", study)
-        rows = [cluster.wide_row() for cluster in clusters]
-        columns = [*Cluster.columns(), "local_maxima", "regions", *(n for r in rows for n in r)]
-        out.table(files.folder / "clusters.tsv", list(dict.fromkeys(columns)), rows)
-        values = job.record.tables.get("cluster_values", [])
-        out.table(
-            files.folder / "cluster_values.tsv", ["cluster_id", "participant_id", "value"], values
-        )
-        out.file(
-            files.folder / "methods.md",
-            "\n\n".join(["# Methods", *methods]).replace("<", "&lt;") + "\n",
-        )
-        page = html.render(
-            "group.html",
-            dataset=dataset,
-            run_id=job.record.run_id,
-            root=files.root,
-            name=files.name,
-            study=study,
-            outlying=qc_outliers(study.members),
-            balance=balance,
-            findings=findings,
-            tests=[test for found in findings for test in found.tests],
-            clusters=clusters,
-            overlaps=overlaps,
-            wording=wording,
-            messages=said,
-            methods=methods,
-            parameters=parameters,
-        )
-        out.file(files.report, page)
-
-    content = [dataset.name, dataset.simulated, parameters, said, findings, methods, study.left_out]
-    content += [(member.qc, member.cells) for member in study.members]
-    inputs = [
-        file
-        for file, (role, _) in job.steps.files.items()
-        if role == "output" and file.suffix == ".png"
-    ]
-    inputs += [path for scan in study.scans if (path := scan.figure("thumbnail")).exists()]
-    settings = {"its content": digest(content), "the model": study.digest}
-    job.steps.run(REPORT, f"group/{files.name}", settings, [*inputs, *html.template_files()], write)
-
-
-def _write_design(out: Writer, path: Path, study: Study) -> None:
-    """The table's cells as given, then the matrix as fitted."""
-    fitted = [f"design_{name}" for name in study.design.columns]
-    rows = (
-        {**member.cells, "participant_id": member.id, "session_id": _sessions(member)}
-        | dict(zip(fitted, row, strict=True))
-        for member, row in zip(study.members, study.design.matrix.tolist(), strict=True)
-    )
-    out.table(path, ["participant_id", "session_id", *study.columns, *fitted], rows)
-
-
-def _sessions(member: Member) -> str | None:
-    return " ".join(filter(None, (scan.source.session_id for scan in member.scans))) or None

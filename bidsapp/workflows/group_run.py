@@ -64,7 +64,9 @@ class GroupRun:
         inputs = [*inputs, *maps, *self.places.files]
         return self.job.steps.run(step, f"group/{self.files.name}", shared | settings, inputs, work)
 
-    def matrix(self, task: str, read: Callable[[ScanFiles], Floats], size: int) -> Floats:
+    def matrix(
+        self, task: str, read: Callable[[ScanFiles], Floats], size: int, harmonised: bool = True
+    ) -> Floats:
         """Participants × locations, from what `read` gives for each scan."""
         data = np.empty((len(self.study.members), size), np.float32)
         rows = threads.stream(partial(self.study.value_of, read=read), self.study.members)
@@ -72,4 +74,4 @@ class GroupRun:
             for index, row in enumerate(rows):
                 data[index] = row
                 advance(1)
-        return data
+        return self.study.harmonise(data) if harmonised else data

@@ -28,6 +28,11 @@ def describe_test(
     model = _MODELS[design.statistic].format(formula=study.fitted, tested=study.tested)
     if not study.tested:
         model = "The mean difference was tested against 0"
+    if study.harmonised:
+        model = (
+            f"The levels of {study.blocks} were harmonised by ComBat (Johnson and others, 2007), "
+            f"with their scales estimated without the tested term. {model}"
+        )
     if study.sessions:
         first, second = (f"ses-{label}" for label in study.sessions)
         value = f"change from {first} to" if study.is_change else f"mean of {first} and"

@@ -13,6 +13,7 @@ from bidsapp.errors import BadDataError, UsageError, suggestion
 from bidsapp.inputs.formula import Variable
 from bidsapp.inputs.participants import Table, as_number
 from bidsapp.inputs.variables import Levels, read_variable
+from bidsapp.methods.stats.combat import FEWEST_PER_SITE
 from bidsapp.methods.stats.coverage import MIN_PER_GROUP, coverage
 from bidsapp.methods.stats.design import CROWDED, OVERCROWDED, Design
 from bidsapp.methods.stats.terms import Factor, build_design, term_name
@@ -29,7 +30,8 @@ _CONTROL = re.compile(
 _MAX_TESTED_LEVELS = 12
 
 
-def design_study(cohort: Cohort, asked: Question) -> Study:
+def design_study(cohort: Cohort, asked: Question, single_cases: bool = False) -> Study:
+    """With `single_cases` alone, no groups are compared, so a group may be one person."""
     question = asked.between_people()
     table, left_out, labels = cohort.table, dict(cohort.left_out), []
     for label in cohort.scans:
@@ -58,17 +60,20 @@ def design_study(cohort: Cohort, asked: Question) -> Study:
             value,
             name in factors,
             question.settings.reference if [name] == factors[:1] else None,
+            single_cases,
         )
         if isinstance(value, Levels)
         else value
         for name, value in values.items()
     }
     blocks = _blocks(table, labels, question)
+    _require_sites_apart(question, variables)
     design = build_design(variables, question.terms, question.tested, blocks, len(labels))
     design = replace(design, statistic=question.settings.statistic)
     modelled = [variable.column for variable in question.variables.values()]
-    _require_suited(design, question)
-    _require_exchanges(design, question, modelled)
+    if not single_cases:
+        _require_suited(design, question)
+        _require_exchanges(design, question, modelled)
     if cohort.sessions:
         if idle := [name for name in asked.variables if name not in question.variables]:
             messages.warn(
@@ -107,6 +112,7 @@ def design_study(cohort: Cohort, asked: Question) -> Study:
         sessions=cohort.sessions,
         session_column=asked.session if cohort.sessions else None,
         is_change=asked.is_change,
+        harmonised=_can_harmonise(design, question, single_cases),
     )
 
 
@@ -121,6 +127,7 @@ def one_sample(study: Study) -> Study:
         fitted="1",
         tested="",
         blocks=None,
+        harmonised=False,
         axis=Axis("", (), (0.0,) * size),
     )
 
@@ -151,7 +158,9 @@ def _values(
     return values
 
 
-def _factor(name: str, values: Levels, is_tested: bool, reference: str | None) -> Factor:
+def _factor(
+    name: str, values: Levels, is_tested: bool, reference: str | None, may_be_one: bool
+) -> Factor:
     sizes = Counter(values.values)
     levels = tuple(sorted(sizes))
     if len(levels) < 2:
@@ -162,7 +171,7 @@ def _factor(name: str, values: Levels, is_tested: bool, reference: str | None) -
     codes = np.array([levels.index(value) for value in values.values])
     if not is_tested:
         return Factor(levels, codes)
-    if lone := [level for level in levels if sizes[level] == 1]:
+    if lone := [level for level in levels if sizes[level] == 1 and not may_be_one]:
         raise BadDataError(
             f"In the column '{name}', '{lone[0]}' is a group of one, which cannot be tested. "
             "Check its spelling, or leave that participant out with --exclude."
@@ -198,6 +207,38 @@ def _blocks(table: Table, labels: Sequence[str], question: Question) -> np.ndarr
     blocks = read_variable(table, Variable(question.settings.blocks, "C"), labels)
     assert isinstance(blocks, Levels)
     return np.unique(blocks.values, return_inverse=True)[1]
+
+
+def _require_sites_apart(question: Question, variables: dict[str, Factor | Floats]) -> None:
+    if not isinstance(site := variables.get(question.settings.harmonize or ""), Factor):
+        return
+    for name in question.tested:
+        own = variables[name]
+        values = own.codes if isinstance(own, Factor) else own
+        if all(np.ptp(values[site.codes == code]) == 0 for code in set(site.codes.tolist())):
+            raise BadDataError(
+                f"'{name}' and '{question.settings.harmonize}' coincide: no site has more than one "
+                f"value of '{name}'. No harmonisation can tell them apart. That takes scans of "
+                "both kinds from one site."
+            )
+
+
+def _can_harmonise(design: Design, question: Question, single_cases: bool) -> bool:
+    if not (site := question.settings.harmonize) or design.blocks is None:
+        return False
+    why = ""
+    if single_cases:
+        why = "a patient's own values would shape it"
+    elif design.flips:
+        why = "its error rate is not known for a test that flips signs"
+    elif np.bincount(design.blocks).min() < FEWEST_PER_SITE:
+        why = f"a site has fewer than {FEWEST_PER_SITE} participants"
+    if why:
+        blocks = "" if design.flips or single_cases else ", with permutations within it"
+        messages.warn(
+            "not-harmonised", f"ComBat is not applied, as {why}. '{site}' is a covariate{blocks}."
+        )
+    return not why
 
 
 def _require_suited(design: Design, question: Question) -> None:

@@ -73,7 +73,8 @@ def _analyse(
     mask_path = run.files.folder / name / "desc-reference_mask.nii.gz"
     about = {"Reference": str(reference.scan.source)}
     out.image(mask_path, mask, {"Type": "ROI"} | about)
-    out.image(mask_path.with_name("desc-reference_param-fa_dwimap.nii.gz"), background, about)
+    fa_path = mask_path.with_name("desc-reference_param-fa_dwimap.nii.gz")
+    out.image(fa_path, background, about)
 
     classes: dict[str, Ints] = {}
     if reference.dimensions == 2:
@@ -102,6 +103,7 @@ def _analyse(
         tests,
         clusters,
         mask=run.files.relative(mask_path),
+        template=run.files.relative(fa_path),
         measures=_checked(run, name, measures),
         background=f"the FA of the reference, {reference.scan.source}",
     )

@@ -36,11 +36,7 @@ class Along:
 def analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Along:
     """All nodes of all bundles are one family for each metric."""
     study, chosen, along = run.study, run.settings.statistics, Along()
-    ends = {
-        name: (row.start, row.end)
-        for name, row in next(iter(tracked.rows.values())).items()
-        if row.start and row.end and tracked.usual_trackers.get(name)
-    }
+    ends = tracked.ends
     if not ends:
         return along
     absent = np.full((len(run.metrics), NODES), np.nan)
@@ -49,10 +45,10 @@ def analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Along:
         own = bundle_tables.read_profiles(scan, run.metrics)
         return np.hstack([own.get(name, absent) for name in ends]).ravel()
 
-    everything = run.matrix("Profiles", read, absent.size * len(ends))
+    everything = run.matrix("Profiles", read, absent.size * len(ends), harmonised=False)
     chain, rows = neighbourhood.chains(len(ends), NODES), list[dict[str, Any]]()
     for metric, part in zip(run.metrics, np.hsplit(everything, len(run.metrics)), strict=True):
-        data, stretches = np.ascontiguousarray(part), list[Stretch]()
+        data, stretches = study.harmonise(np.ascontiguousarray(part)), list[Stretch]()
         results = infer(data, study.design, chain, inference_of(chosen))
         for result in (one for one in results.contrasts if one.estimates.tested.any()):
             along.tests.append(summarise(run, "profiles", metric, results, result, None, out))

@@ -95,4 +95,34 @@ def read_question(table: Table, settings: Model) -> Question:
     if not tested:
         terms_text = ", ".join(map(term_name, named[1:])) or "none"
         raise UsageError(f"--test must name one term of the model. Its terms are: {terms_text}.")
-    return Question(named, tested[0], variables, session, settings)
+    question = Question(named, tested[0], variables, session, settings)
+    return _with_site(question, table) if settings.harmonize else question
+
+
+def _with_site(question: Question, table: Table) -> Question:
+    """The site is a factor of the model, and its blocks."""
+    settings, site = question.settings, str(question.settings.harmonize)
+    table.require(site, "--harmonize")
+    if settings.blocks not in (None, site):
+        raise UsageError(f"--harmonize makes '{site}' the blocks. Leave out --blocks.")
+    uses = [
+        term
+        for term in question.terms
+        if any(site == question.variables[n].column for n in term if n != question.session)
+    ]
+    if (
+        site == question.session
+        or question.tested == (site,)
+        or any(term != (site,) for term in uses)
+    ):
+        raise UsageError(
+            f"--harmonize removes the differences between the levels of '{site}', so it cannot "
+            "also be tested, be the session, or be in an interaction. Leave out one or the other."
+        )
+    added = [(site,), (site, question.session)] if question.is_change else [(site,)]
+    return replace(
+        question,
+        terms=list(dict.fromkeys([*question.terms, *added])),
+        variables=question.variables | {site: Variable(site, "C")},
+        settings=replace(settings, blocks=site),
+    )

@@ -4,7 +4,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from bidsapp.arrays import Floats
+from bidsapp.methods.stats import combat
 from bidsapp.methods.stats.design import Design
 from bidsapp.outputs import qc
 from bidsapp.outputs.group_figures import Axis
@@ -47,6 +50,7 @@ class Study:
     sessions: tuple[str, ...]
     session_column: str | None
     is_change: bool
+    harmonised: bool = False  # by ComBat, with the blocks as the sites
 
     @property
     def scans(self) -> list[ScanFiles]:
@@ -58,6 +62,24 @@ class Study:
         if not others:
             return first
         return others[0] - first if self.is_change else (others[0] + first) / 2
+
+    def harmonise(self, data: Floats) -> Floats:
+        """In place, if the study is."""
+        design = self.design
+        if self.harmonised and design.blocks is not None:
+            is_site = np.array(
+                [
+                    name.startswith(f"{self.blocks}[") and ":" not in name.rpartition("]")[2]
+                    for name in design.columns
+                ]
+            )
+            is_tested = design.contrasts[0].weights.any(axis=0)
+            is_site[0] = True  # the intercept
+            matrix = design.matrix - design.matrix.mean(axis=0)
+            combat.harmonise(
+                data, matrix[:, is_tested], matrix[:, ~is_site & ~is_tested], design.blocks
+            )
+        return data
 
     @property
     def reference(self) -> str | None:
@@ -72,7 +94,7 @@ class Study:
         blocks = None if design.blocks is None else design.blocks.tolist()
         scans = [str(files.source) for files in self.scans]
         model = [self.formula, design.statistic, design.matrix.tolist(), contrasts, blocks]
-        return digest([scans, *model, self.axis])
+        return digest([scans, *model, self.axis, self.harmonised])
 
     @property
     def group_sizes(self) -> str:

@@ -16,7 +16,13 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.source import Source
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.methods_text import describe_test
-from bidsapp.workflows.testing import group_means, inference_of, statistic_name, summarise
+from bidsapp.workflows.testing import (
+    detectable,
+    group_means,
+    inference_of,
+    statistic_name,
+    summarise,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,9 @@ def test_columns(
     """`by_scan` has a value or NaN for each region and metric. Together, they are one family."""
     study, chosen = run.study, run.settings.statistics
     data = np.array([study.value_of(m, lambda scan: by_scan[scan.source]) for m in study.members])
+    for metric in dict.fromkeys(metric for _, metric in columns) if study.harmonised else ():
+        alike = np.array([of == metric for _, of in columns])
+        data[:, alike] = study.harmonise(data[:, alike])
     apart = neighbourhood.unconnected(len(columns))
     results = infer(data.astype(np.float32), study.design, apart, inference_of(chosen))
     tested = results.contrasts[0].estimates.tested
@@ -66,6 +75,7 @@ def test_columns(
                 picture = region_figures.strongest(*shown, name, study.axis, study.is_change)
             test = summarise(run, analysis, metric, results, result, picture, out)
             test = replace(test, n_locations=len(at), smallest_p=float(result.p_decisive[at].min()))
+            test = replace(test, detectable_effect=detectable(study, results, result, np.array(at)))
             is_fwe = chosen.inference not in ("fdr", "uncorrected")
             tests.append(replace(test, inference="voxel") if is_fwe else test)
     return Tabled(data, rows, tests)

@@ -16,7 +16,7 @@ from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.mapping import VoxelAnalysis
 from bidsapp.workflows.steps import Step
 
-STEP = Step("tbss", 1, Findings)
+STEP = Step("tbss", 2, Findings)
 _UNUSUAL_MM = 0.05  # the least spread that a cohort's mean distances are taken to have
 THICKENED_FA = 0.15  # thickened results stay where the mean FA is above this
 _CAPTIONS = {
@@ -63,6 +63,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         tests,
         clusters,
         mask=run.files.relative(mask_path),
+        template=run.files.relative(run.space.mean_fa),
         pictures=pictures,
         measures=measures,
     )

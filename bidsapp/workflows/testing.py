@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.arrays import Floats
+from bidsapp.arrays import Floats, Ints
 from bidsapp.methods.stats.engine import ContrastResult, Inference, Results
-from bidsapp.outputs.findings import GroupMean, Test
+from bidsapp.outputs.findings import GroupMean, Test, known
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics
 from bidsapp.workflows.group_run import GroupRun
@@ -76,7 +76,16 @@ def summarise(
         smallest_attainable_p=results.smallest_p,
         smallest_p=float(result.p_decisive.min()),
         figure=run.files.relative(path) if picture else None,
+        detectable_effect=detectable(study, results, result),
     )
+
+
+def detectable(
+    study: Study, results: Results, result: ContrastResult, at: Ints | slice = slice(None)
+) -> float | None:
+    """Ranks have no effect in the data's units."""
+    is_ranked = study.design.statistic == "ranksum"
+    return None if is_ranked else known(results.detectable_effect(result, at))
 
 
 def group_means(study: Study, values: Floats) -> tuple[GroupMean, ...]:

@@ -37,21 +37,24 @@ def analyse(run: GroupRun) -> Findings:
     return run.step(STEP, key, inputs, partial(_analyse, run))
 
 
-def _analyse(run: GroupRun, out: Writer) -> Findings:
-    space, settings = run.space, run.settings.vba
-    mean_fa = read_image(space.mean_fa)
+def white_matter(run: GroupRun) -> Image:
+    mean_fa, least_fa = read_image(run.space.mean_fa), run.settings.vba.white_matter_fa
     # FA is high on the brain's noisy rim too, so the atlases must allow for white matter.
     possible = standard_space.registration_target().data > LEAST_ATLAS_FA
-    white = mean_fa.holding((mean_fa.data > settings.white_matter_fa) & possible)
+    white = mean_fa.holding((mean_fa.data > least_fa) & possible)
     if not white.data.any():
-        raise BadDataError(
-            f"The mean FA is nowhere above {settings.white_matter_fa:g}. Lower --white-matter-fa."
-        )
+        raise BadDataError(f"The mean FA is nowhere above {least_fa:g}. Lower --white-matter-fa.")
+    return white
+
+
+def _analyse(run: GroupRun, out: Writer) -> Findings:
+    space, settings = run.space, run.settings.vba
+    mean_fa, white = read_image(space.mean_fa), white_matter(run)
     mask_path = run.files.folder / "vba" / "desc-whitematter_mask.nii.gz"
     out.image(mask_path, white, {"Type": "ROI"})
 
     def matrix_of(metric: str) -> Floats:
-        read = partial(_smoothed, space, white, metric, run.settings.vba_fwhm)
+        read = partial(smoothed, space, white, run.settings.vba_fwhm, metric)
         data = run.matrix(f"Smoothing {metric.upper()}", read, int(white.data.sum()))
         if metric == run.metrics[0]:
             _say_coverage(run.study.members, data)
@@ -71,7 +74,14 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         "of the degrees of freedom. "
         f"{analysis.methods(tests[0])}"
     )
-    return Findings("Voxel-based analysis", methods, tests, clusters, run.files.relative(mask_path))
+    return Findings(
+        "Voxel-based analysis",
+        methods,
+        tests,
+        clusters,
+        run.files.relative(mask_path),
+        template=run.files.relative(space.mean_fa),
+    )
 
 
 def _moved(space: CommonSpace, white: Image, metric: str, scan: ScanFiles) -> Floats:
@@ -79,8 +89,8 @@ def _moved(space: CommonSpace, white: Image, metric: str, scan: ScanFiles) -> Fl
     return sample(native, read_positions(space.warps[scan.source]).data[white.data])
 
 
-def _smoothed(
-    space: CommonSpace, white: Image, metric: str, fwhm_mm: float, scan: ScanFiles
+def smoothed(
+    space: CommonSpace, white: Image, fwhm_mm: float, metric: str, scan: ScanFiles
 ) -> Floats:
     """One scan's values. Fluid, grey matter and what it lacks take no part."""
     values = _moved(space, white, metric, scan)

@@ -19,6 +19,8 @@ from bidsapp.methods.stats.relabelling import Relabellings, relabellings
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.progress import Advance
 
+_POWER = 0.8
+
 
 @dataclass(frozen=True)
 class Inference:
@@ -48,6 +50,16 @@ class Results:
     permutations: int
     exhaustive: bool
     smallest_p: float
+    critical_height: float  # that one location needs on its own; infinite if none could do
+
+    def detectable_effect(self, result: ContrastResult, at: Ints | slice = slice(None)) -> float:
+        """At a typical location of a t test, with a power of 0.8."""
+        error, df = result.estimates.standard_error[at], result.estimates.df[at]
+        if not np.isfinite(error).any() or not np.isfinite(self.critical_height):
+            return np.nan
+        typical = np.median(df[np.isfinite(error)])
+        critical = -special.stdtrit(typical, special.ndtr(-self.critical_height))
+        return float(special.nctdtrinc(typical, 1 - _POWER, critical) * np.nanmedian(error))
 
 
 def infer(
@@ -81,6 +93,7 @@ def infer_each(
     shuffles = relabellings(design, inference.permutations, inference.seed)
     threshold, touching = -special.ndtri(inference.cluster_p / 2), len(neighbourhood.neighbours)
     scorers = [Scorer(m if touching else "voxel", neighbourhood, threshold) for m in methods]
+    scorers.append(Scorer("voxel", neighbourhood))  # for the critical height
     passes = []
     for contrast in design.contrasts:
         passes.append(
@@ -99,6 +112,9 @@ def infer_each(
         for contrast, done in zip(design.contrasts, passes, strict=True):
             twins = _twins(design, contrast, shuffles)
             done.maxima[twins] = np.maximum(done.maxima[twins], done.maxima[0])
+    tallest = np.sort(np.max([done.maxima[:, -1] for done in passes], axis=0))
+    passing = tallest[null.share_reaching(tallest, tallest) <= inference.alpha]
+    critical = float(tallest[-len(passing) - 1]) if len(passing) else np.inf
     results = []
     for index, method in enumerate(methods):
         maxima = np.max([done.maxima[:, index] for done in passes], axis=0)
@@ -122,7 +138,8 @@ def infer_each(
             )
         ]
         smallest_p = float(null.share_reaching(maxima, maxima).min())
-        results.append(Results(contrasts, len(shuffles), shuffles.exhaustive, smallest_p))
+        alone = -special.ndtri(inference.alpha / 2) if method == "uncorrected" else critical
+        results.append(Results(contrasts, len(shuffles), shuffles.exhaustive, smallest_p, alone))
     return results
 
 

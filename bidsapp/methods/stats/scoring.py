@@ -22,6 +22,8 @@ class Scorer:
         return np.maximum.reduce([self._upper(side) for side in self._sides(heights)])
 
     def maximum(self, heights: Floats) -> float:
+        if self.method == "voxel" and self.two_sided:
+            return float(max(heights.max(), -heights.min()))
         if self.method == "tfce":
             return max(max_tfce(side, self.neighbourhood) for side in self._sides(heights))
         return max(float(self._upper(side).max()) for side in self._sides(heights))

@@ -1,0 +1,78 @@
+"""The error rate after harmonisation, single cases from images, and the time of the cards."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import bidsapp
+from benchmarks.cohort import processed
+from benchmarks.map_cohort import LESION, head_of, in_standard_space
+from bidsapp.methods.stats import combat, neighbourhood
+from bidsapp.methods.stats.engine import Inference, infer
+from bidsapp.methods.stats.terms import Factor, build_design
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.workflows import trust
+
+# One site has mostly controls. The other has mostly patients, an offset and three times the noise.
+_SITE, _GROUP = np.repeat([0, 1], [14, 10]), np.repeat([0, 1, 0, 1], [10, 4, 3, 7])
+
+
+def run() -> Iterator[str]:
+    yield f"Error rate after harmonisation, 1,000 null studies: {error_rate(1000):.3f}"
+    with tempfile.TemporaryDirectory() as name:
+        like = processed(Path(name) / "real")[1]
+        yield single_cases(like, Path(name) / "cases")
+        yield cards(like, Path(name) / "cards")
+
+
+def two_sites(seed: int, effect: float = 0.0) -> float:
+    """The smallest corrected p of one simulated study, which has an effect of age too."""
+    rng = np.random.default_rng(seed)
+    age = rng.normal(size=24) + _GROUP
+    data = rng.normal(size=(24, 60)) * (1 + 2 * _SITE[:, None]) + (2 * _SITE + age)[:, None]
+    data[:, :10] += effect * _GROUP[:, None]
+    variables = {"g": Factor(("a", "b"), _GROUP), "site": Factor(("x", "y"), _SITE), "age": age}
+    design = build_design(variables, [(), ("g",), ("site",), ("age",)], ("g",), _SITE, 24)
+    combat.harmonise(data, _GROUP[:, None] - 0.5, age[:, None], _SITE)
+    found = infer(
+        data.astype("f4"), design, neighbourhood.chains(1, 60), Inference("tfce", 100, seed)
+    )
+    return float(found.contrasts[0].p_fwe.min())
+
+
+def error_rate(studies: int) -> float:
+    return float(np.mean([two_sites(seed) <= 0.05 for seed in range(studies)]))
+
+
+def single_cases(like: ScanFiles, folder: Path, healthy: int = 200) -> str:
+    heads = [head_of(like)] * (20 + healthy)
+    rows = [{"group": "control" if n < 20 else "healthy"} for n in range(len(heads))]
+    bids, out = in_standard_space(like, heads, rows, folder)
+    bidsapp.run(bids, out, "group", analyses="individual", metrics="fa", template="standard")
+    with bidsapp.open_database(out) as database:
+        [(share,)] = database.sql("select avg((smallest_p <= 0.05)::int) from cases").fetchall()
+    return f"Of {healthy} healthy people against 20 controls, {share:.1%} have a finding"
+
+
+def cards(like: ScanFiles, folder: Path) -> str:
+    """With no registration to a template, which would make the cards' share smaller."""
+    heads = [head_of(like)] * 12 + [head_of(like, [(LESION, 1.45)])] * 12
+    rows = [{"group": "ab"[n // 12], "age": 20 + n % 12} for n in range(24)]
+    bids, out = in_standard_space(like, heads, rows, folder)
+    spent, plain = [], trust.check_clusters
+
+    def timed(*arguments: object) -> object:
+        start = time.process_time()
+        checks = plain(*arguments)
+        spent.append(time.process_time() - start)
+        return checks
+
+    start = time.process_time()
+    with mock.patch.object(trust, "check_clusters", timed):
+        bidsapp.run(bids, out, "group", analyses=["vba", "tbss"], metrics="fa", template="standard")
+    rest = time.process_time() - start - spent[0]
+    return f"The cards add {spent[0]:.1f} s of CPU time to {rest:.0f} s: {spent[0] / rest:.1%}"

@@ -1,0 +1,261 @@
+"""Each participant outside the reference group, against that group."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from bidsapp import messages, progress
+from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.bundle import BundleName
+from bidsapp.errors import BadDataError, UsageError
+from bidsapp.image import Image
+from bidsapp.inputs.nifti import read_mask
+from bidsapp.inputs.transforms import read_positions
+from bidsapp.methods.space.naming import hemisphere
+from bidsapp.methods.stats import neighbourhood, single_case
+from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
+from bidsapp.methods.stats.single_case import Family
+from bidsapp.metrics import METRICS
+from bidsapp.outputs.findings import Case, Cluster, Findings, GroupMean, known
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.writer import Writer
+from bidsapp.settings import Settings
+from bidsapp.workflows import case_report, vba
+from bidsapp.workflows.bundle_cohort import Tracked
+from bidsapp.workflows.group_run import GroupRun
+from bidsapp.workflows.steps import Step
+from bidsapp.workflows.study import Study
+
+STEP = Step("individual", 1, Findings)
+
+
+@dataclass(frozen=True, eq=False)
+class _Space:
+    """One kind of location. `native` gives where chosen ones lie in a scan."""
+
+    analysis: str
+    touching: Neighbourhood
+    read: Callable[[str, ScanFiles], Floats]
+    native: Callable[[ScanFiles, Ints], Floats]
+    mask: Image | None = None
+    bundles: tuple[BundleName, ...] = ()
+
+
+def _controls(study: Study) -> Bools:
+    return np.array([member.level == study.reference for member in study.members])
+
+
+def require_controls(settings: Settings, study: Study) -> None:
+    if "individual" not in settings.scope.analyses:
+        return
+    if (
+        not study.axis.levels
+        or study.axis.against
+        or f"{study.tested}:" in study.fitted
+        or f":{study.tested}" in study.fitted
+    ):
+        raise UsageError(
+            "The analysis individual needs a reference group. Give --test a column of groups that "
+            "is in no interaction, and name the controls with --reference."
+        )
+    alpha, count = settings.statistics.alpha, int(_controls(study).sum())
+    covariates = study.design.nuisance(study.design.contrasts[0]).shape[1]
+    needed = max(single_case.controls_needed(alpha), covariates + single_case.LEAST_DF)
+    if count < needed:
+        raise BadDataError(
+            f"The analysis individual needs {needed} participants in the group {study.reference}, "
+            f"and there are {count}. With those, the smallest attainable p is "
+            f"{1 / (count + 1):.3f}, against an --alpha of {alpha:g}. Add controls, or leave out "
+            "individual."
+        )
+
+
+def analyse(run: GroupRun) -> Findings:
+    scans = run.study.scans
+    inputs = [
+        *run.skeleton.inputs(scans),
+        run.space.mean_fa,
+        *(run.space.warps[s.source] for s in scans),
+    ]
+    inputs += [p for s in scans for p in (s.bundle_stats, s.bundle_profiles) if p.is_file()]
+    key = asdict(run.settings.vba) | {"fwhm": run.settings.vba_fwhm}
+    return run.step(STEP, key, inputs, partial(_analyse, run))
+
+
+def _spaces(run: GroupRun, tracked: Tracked | None) -> Iterator[_Space]:
+    white, skeleton = vba.white_matter(run), read_mask(run.skeleton.files.mask)
+
+    def warped(scan: ScanFiles, at: Ints) -> Floats:
+        return read_positions(run.space.warps[scan.source]).data[white.data][at]
+
+    def landed(scan: ScanFiles, at: Ints) -> Floats:
+        return run.skeleton.landings(scan)[0][at]
+
+    smoothed = partial(vba.smoothed, run.space, white, run.settings.vba_fwhm)
+    yield _Space("individual", neighbourhood.volume(white.data), smoothed, warped, white)
+    yield _Space(
+        "individualtbss", neighbourhood.skeleton(skeleton.data), run.skeleton.read, landed, skeleton
+    )
+    if tracked and (names := tuple(tracked.names)):
+
+        def means(metric: str, scan: ScanFiles) -> Floats:
+            return np.array([tracked.value(scan.source, name, metric) for name in names])
+
+        def passed(scan: ScanFiles, at: Ints) -> Floats:
+            mask = read_mask(scan.tract_mask(names[at[0]], None))
+            return mask.grid.points(mask.data)
+
+        yield _Space(
+            "individualbundle", neighbourhood.unconnected(len(names)), means, passed, None, names
+        )
+
+
+def _analyse(run: GroupRun, out: Writer) -> Findings:
+    study, is_control, tracked = run.study, _controls(run.study), None
+    if untracked := [str(s.source) for s in study.scans if not s.bundle_stats.is_file()]:
+        messages.inform(
+            "individual-untracked",
+            f"No one's bundles are compared, as none were tracked in {messages.listed(untracked)}.",
+        )
+    else:
+        tracked = Tracked.read(study)
+    covariates, families = study.design.nuisance(study.design.contrasts[0]), {}
+    for space in _spaces(run, tracked):
+        for metric in run.metrics:
+            task = f"{space.analysis}, {METRICS[metric].label}"
+            data = run.matrix(
+                task, partial(space.read, metric), len(space.touching), harmonised=False
+            )
+            found = single_case.deviations(data, covariates, is_control)
+            families[space, metric] = Family.of(found, space.touching)
+    maxima = single_case.null_maxima(list(families.values()))
+    smallest_p, alpha = 1 / (len(maxima) + 1), run.settings.statistics.alpha
+    if smallest_p > alpha:
+        raise BadDataError(
+            f"Only {len(maxima)} controls can be tested against the others, so no p could reach "
+            f"{alpha:g}. One who is alone at their site cannot be. Add controls, or use "
+            "fewer terms."
+        )
+    methods = _methods(run, bool(tracked), len(maxima))
+    normal = case_report.Normal.of(run, tracked, is_control, methods, smallest_p)
+    cases, clusters, possible = [], [], single_case.estimable(covariates, is_control)
+    with progress.task("Single cases", int((~is_control).sum())) as advance:
+        for row in np.flatnonzero(~is_control).tolist():
+            member = study.members[row]
+            _say_unlike(study, covariates, is_control, row, bool(possible[row]))
+            if possible[row]:
+                shown, least_p = _findings(run, families, maxima, row, out)
+                path = case_report.write(run, normal, member, shown, least_p, out)
+                cases.append(Case(member.id, member.level, least_p, run.files.relative(path)))
+                clusters += [cluster for cluster, _ in shown]
+            advance(1)
+    return Findings("Single cases", methods, (), tuple(clusters), cases=tuple(cases))
+
+
+def _say_unlike(
+    study: Study, covariates: Floats, is_control: Bools, row: int, possible: bool
+) -> None:
+    leverages = ((covariates @ np.linalg.pinv(covariates[is_control], rcond=1e-9)) ** 2).sum(axis=1)
+    if not possible:
+        text = "Not compared, as no control shares their site or another level of the model."
+        messages.warn("individual-left-out", text, study.members[row].id)
+    elif leverages[row] > 1.5 * leverages[is_control].max():
+        text = (
+            "Their covariates lie outside the controls' range, so what is normal is extrapolated."
+        )
+        messages.warn("individual-extrapolated", text, study.members[row].id)
+
+
+def _findings(
+    run: GroupRun, families: dict[tuple[_Space, str], Family], maxima: Floats, row: int, out: Writer
+) -> tuple[list[tuple[Cluster, Floats]], float]:
+    """Each cluster with its points in the participant's scan, and the smallest p of all."""
+    member, shown, least_p = run.study.members[row], [], 1.0
+    for (space, metric), family in families.items():
+        t, p = family.found.t[row], single_case.p_values(maxima, family.scores(row))
+        least_p = min(least_p, float(p.min()))
+        labels = components(np.nan_to_num(t) * (p <= run.settings.statistics.alpha), space.touching)
+        for at in (np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)):
+            at = at[np.argsort(-np.abs(t[at]), kind="stable")]
+            cluster = _cluster(run, space, metric, family, row, at, float(p[at].min()))
+            shown.append((cluster, space.native(member.scans[0], at)))
+        for stat, values, outside in (("t", t, 0), ("pfwe", p, 1)) if space.mask else ():
+            name = f"{member.id}_desc-{space.analysis}_param-{metric}_stat-{stat}_statmap.nii.gz"
+            image = Image.filled(values, space.mask, outside)  # type: ignore[arg-type]
+            about = {"Description": "This participant less what the controls predict"}
+            out.image(run.files.folder / "individual" / member.id / name, image, about)
+    return sorted(shown, key=lambda pair: (pair[0].p, -pair[0].volume_mm3)), least_p
+
+
+def _cluster(
+    run: GroupRun, space: _Space, metric: str, family: Family, row: int, at: Ints, p: float
+) -> Cluster:
+    """`at` starts with the peak. A bundle stands for the voxels of the participant's own mask."""
+    member, found = run.study.members[row], family.found
+    mask = space.mask or read_mask(member.scans[0].tract_mask(space.bundles[at[0]]))
+    points = mask.grid.points(mask.data)[at if space.mask else slice(None)]
+    centre = points.mean(axis=0)
+    peak = points[0 if space.mask else np.linalg.norm(points - centre, axis=1).argmin()]
+    t, effect = float(found.t[row, at[0]]), float(found.effect[row, at[0]])
+    half = effect / t * float(special.stdtrit(found.df[at[0]], 0.975))
+    block = found.effect[:, at]
+    means = np.nansum(block, axis=1) / np.where(
+        np.isnan(block).all(axis=1), np.nan, np.isfinite(block).sum(axis=1)
+    )
+    usual = means[found.is_control & np.isfinite(means)]
+    compared = found.is_control | (np.arange(len(means)) == row)
+    return Cluster(
+        analysis=space.analysis,
+        contrast="individual",
+        metric=metric,
+        direction="higher" if t > 0 else "lower",
+        hemisphere=hemisphere(points) if space.mask else space.bundles[at[0]].hemisphere,
+        label=run.places.label(points, peak) if space.mask else str(space.bundles[at[0]]),
+        n_voxels=len(points),
+        volume_mm3=round(len(points) * mask.grid.voxel_mm3, 3),
+        peak_x=float(peak[0]),
+        peak_y=float(peak[1]),
+        peak_z=float(peak[2]),
+        peak_stat=t,
+        p_fwe=p,
+        p=p,
+        participant_id=member.id,
+        cog_x=float(centre[0]),
+        cog_y=float(centre[1]),
+        cog_z=float(centre[2]),
+        n=int(np.isfinite(found.effect[found.is_control, at[0]]).sum()),
+        effect=effect,
+        ci_low=effect - half,
+        ci_high=effect + half,
+        peaks=(),
+        groups=(
+            GroupMean(
+                str(run.study.reference), len(usual), float(usual.mean()), float(usual.std(ddof=1))
+            ),
+        ),
+        regions=run.places.regions(points),
+        locations=(),
+        values={run.study.members[n].id: known(means[n]) for n in np.flatnonzero(compared)},
+    )
+
+
+def _methods(run: GroupRun, tracked: bool, controls: int) -> str:
+    others = [
+        term
+        for term in run.study.fitted.split(" + ")
+        if term not in (run.study.tested, f"C({run.study.tested})")
+    ]
+    allowing = f", allowing for {', '.join(others)}" if others else ""
+    return (
+        f"Each other participant was compared with the group {run.study.reference} by a "
+        f"single-case t statistic (Crawford and others, 2011){allowing}: in "
+        f"white-matter voxels smoothed by {run.settings.vba_fwhm:g} mm, "
+        f"{'in bundle means, ' if tracked else ''}and on a skeleton (Smith and others, 2006). Maps "
+        "were enhanced by TFCE (Smith and Nichols, 2009). One family-wise threshold of "
+        f"{run.settings.statistics.alpha:g} held for all of a participant's tests and metrics. It "
+        f"came from testing each of {controls} controls against the others, so the smallest "
+        f"attainable p was {1 / (controls + 1):.3f}."
+    )

@@ -1,0 +1,259 @@
+"""A card for each cluster: what else could explain it, in plain words and with numbers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from bidsapp.arrays import Floats
+from bidsapp.inputs import atlases
+from bidsapp.inputs.nifti import read_image
+from bidsapp.methods.space.morphology import grown, shrunk
+from bidsapp.methods.space.sampling import nearest, resample
+from bidsapp.methods.stats import robustness
+from bidsapp.methods.stats.design import Contrast
+from bidsapp.methods.stats.robustness import Refit
+from bidsapp.outputs.bundle_findings import Overlap
+from bidsapp.outputs.findings import Check, Cluster, Findings, known
+from bidsapp.outputs.html import number, p_value
+from bidsapp.outputs.writer import Writer
+from bidsapp.workflows import apparent, asymmetry, deformations, standard_space
+from bidsapp.workflows.balance import trait_columns
+from bidsapp.workflows.group_run import GroupRun
+from bidsapp.workflows.steps import Step, digest
+from bidsapp.workflows.study import Study
+
+STEP = Step("trust", 1, list[Check])
+_SPARE_DF = 8  # all covariates are fitted together only if they leave this many
+_DIFFERS_P, _VOLUME_PERCENT, _SHIFT_MM = 0.01, 15.0, 1.5
+_NEAR_MM, _NEAR_SHARE = 3.0, 0.3
+_EDGE_MM = 5.0
+
+
+def check_clusters(
+    run: GroupRun,
+    findings: Sequence[Findings],
+    clusters: Sequence[Cluster],
+    overlaps: Sequence[Overlap],
+) -> list[Check]:
+    clusters = [cluster for cluster in clusters if not cluster.participant_id]
+    cells = [member.cells for member in run.study.members]
+    key = {
+        "the findings": digest([clusters, overlaps, findings, cells]),
+        "the model": run.study.digest,
+    }
+    work = partial(_check, _Cards(run, findings, clusters, overlaps))
+    return run.job.steps.run(STEP, f"group/{run.files.name}", key, [], work)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cards:
+    run: GroupRun
+    findings: Sequence[Findings]
+    clusters: Sequence[Cluster]
+    overlaps: Sequence[Overlap]
+
+    @cached_property
+    def mapped(self) -> dict[str, Findings]:
+        return {found.tests[0].analysis: found for found in self.findings if found.mask}
+
+    @cached_property
+    def points(self) -> dict[str, Floats]:
+        return {name: apparent.points_of(self.run.files.root, f) for name, f in self.mapped.items()}
+
+    def points_in(self, cluster: Cluster) -> Floats:
+        return self.points[cluster.analysis][list(cluster.locations)]
+
+
+def _is_sided(analysis: str) -> bool:
+    return analysis.startswith("asymmetry")
+
+
+def _check(cards: _Cards, out: Writer) -> list[Check]:
+    if not cards.clusters:
+        return []
+    run, checks = cards.run, []
+    studies = {False: run.study, True: asymmetry.for_asymmetry(run).study}
+    traits, places = trait_columns(run.study), _Surroundings(run)
+    warped = deformations.in_clusters(
+        run, {c.cluster_id: (c, cards.points_in(c)) for c in cards.clusters}
+    )
+    for cluster in cards.clusters:
+        study = studies[_is_sided(cluster.analysis)]
+        model = _Model(study, cluster)
+        found = {
+            "agreement": _agreement(cards, cluster),
+            "leave_one_out": model.without_one(),
+            "covariates": model.with_traits(traits),
+            "misregistration": _misregistration(model, cluster, warped.get(cluster.cluster_id)),
+            "volume": _volume(model, warped.get(cluster.cluster_id)),
+            "ventricle": places.ventricle(cards.points_in(cluster)),
+            "edge": places.edge(cluster, cards.points_in(cluster), len(study.members)),
+        }
+        for name, (passes, value, text) in found.items():
+            verdict = "unknown" if passes is None else "passes" if passes else "doubt"
+            checks.append(Check(cluster.cluster_id, name, verdict, known(value), text))
+    return checks
+
+
+Answer = tuple[bool | None, float, str]
+
+
+def _told(refit: Refit) -> str:
+    if np.isnan(refit.share):
+        return "the effect cannot be estimated"
+    return f"{refit.share:.0%} of the effect is left (uncorrected p = {p_value(refit.p)})"
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """The participants' means in one cluster."""
+
+    study: Study
+    cluster: Cluster
+
+    @property
+    def contrast(self) -> Contrast:
+        return next(c for c in self.study.design.contrasts if c.name == self.cluster.contrast)
+
+    @property
+    def values(self) -> Floats:
+        return np.array([self.cluster.values[member.id] for member in self.study.members], float)
+
+    def adjusted(self, extra: Floats) -> Refit:
+        return robustness.with_covariates(self.values, self.study.design, self.contrast, extra)
+
+    def without_one(self) -> Answer:
+        who, refit = robustness.weakest_without_one(self.values, self.study.design, self.contrast)
+        opening = "It holds without any one participant. At worst, w" if refit.holds else "W"
+        return (
+            refit.holds,
+            refit.share,
+            f"{opening}ithout {self.study.members[who].id}, {_told(refit)}.",
+        )
+
+    def with_traits(self, traits: dict[str, Floats]) -> Answer:
+        if not traits:
+            return None, np.nan, "No age, sex, site or head motion is recorded that varies."
+        refits = {name: self.adjusted(columns) for name, columns in traits.items()}
+        together = np.hstack(list(traits.values()))
+        spare = self.study.design.df - together.shape[1] - np.isnan(together).any(axis=1).sum()
+        if len(traits) > 1 and spare >= _SPARE_DF:
+            refits["all of them"] = self.adjusted(together)
+        name = min(
+            refits, key=lambda n: (refits[n].holds, np.nan_to_num(refits[n].share, nan=-np.inf))
+        )
+        worst = refits[name]
+        opening = f"Tried in the model: {', '.join(refits)}. "
+        opening += "At worst, with" if worst.holds else "With"
+        return worst.holds, worst.share, f"{opening} {name}, {_told(worst)}."
+
+    def differences(self, values: Floats) -> tuple[Floats, Floats]:
+        """The effect of the tested term on other values, as between its extremes; and its p."""
+        design, contrast = self.study.design, self.contrast
+        found = robustness.fitted(values, design, contrast)
+        tested = design.basis(contrast)[0][:, -len(contrast.weights) :]
+        part = tested @ (
+            tested.T
+            @ np.nan_to_num(values - np.nanmean(values, axis=0) * bool(self.study.axis.label))
+        )
+        size = np.ptp(part, axis=0) if self.study.axis.label else np.abs(part).max(axis=0)
+        return size, found.p
+
+
+def _agreement(cards: _Cards, cluster: Cluster) -> Answer:
+    votes = dict(_votes(cards, cluster))
+    if not votes:
+        return None, np.nan, "No other analysis of this run tests this metric here."
+    parts = [
+        f"{words}: {', '.join(names)}."
+        for words, wanted in (("The same is found here by", True), ("It is not by", False))
+        if (names := [name for name, agrees in votes.items() if agrees == wanted])
+    ]
+    text = (
+        " ".join(parts) if any(votes.values()) else f"It is not found here by {', '.join(votes)}."
+    )
+    return any(votes.values()), sum(votes.values()), text
+
+
+def _votes(cards: _Cards, cluster: Cluster) -> Iterator[tuple[str, bool]]:
+    for name, found in cards.mapped.items():
+        comparable = name != cluster.analysis and _is_sided(name) == _is_sided(cluster.analysis)
+        if comparable and any(test.metric == cluster.metric for test in found.tests):
+            share = apparent.same_share(
+                cluster, cards.points_in(cluster), found, cards.points[name]
+            )
+            if share is not None:
+                yield f"{name} ({share:.0%} of its voxels)", share >= apparent.CONFIRMING_SHARE
+    for one in cards.overlaps:
+        if one.cluster_id == cluster.cluster_id and one.verdict != "not tested":
+            yield f"the bundle {one.name}", one.verdict.endswith("agrees")
+
+
+def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> Answer:
+    sentences, shift_mm, doubts = [], np.nan, []
+    if cluster.misregistration is not None:
+        sentences.append(
+            f"The FA masks disagree in {cluster.misregistration:.0%} here, and in "
+            f"{cluster.usual_misregistration or 0:.0%} of all that was tested."
+        )
+        if cluster.possibly_apparent:
+            sentences.append("TBSS does not confirm it, so it is possibly apparent.")
+        doubts.append(bool(cluster.possibly_apparent))
+    if warped is not None:
+        sizes, p = model.differences(warped[:, 1:])
+        shift_mm = float(np.linalg.norm(sizes))
+        doubts.append(shift_mm >= _SHIFT_MM and 3 * p.min() <= _DIFFERS_P)
+        sentences.append(
+            f"Before registration, the tissue lay {shift_mm:.1f} mm apart in what is compared "
+            f"(p = {p_value(min(3 * p.min(), 1))})."
+        )
+    if not doubts:
+        return None, np.nan, "This analysis registers masks: see the table of their agreement."
+    return not any(doubts), shift_mm, " ".join(sentences)
+
+
+def _volume(model: _Model, warped: Floats | None) -> Answer:
+    if warped is None:
+        return None, np.nan, "This analysis registers masks: see the table of their sizes."
+    [size], [p] = model.differences(warped[:, :1])
+    percent, refit = 100 * float(np.expm1(size)), model.adjusted(warped[:, :1])
+    explains = p <= _DIFFERS_P and (
+        percent >= _VOLUME_PERCENT or not refit.share >= robustness.HOLDING_SHARE
+    )
+    text = (
+        f"The local volume differs by {number(percent, 2)}% (p = {p_value(p)}). With it in the "
+        f"model, {_told(refit)}."
+    )
+    return not explains, percent, text
+
+
+class _Surroundings:
+    def __init__(self, run: GroupRun) -> None:
+        atlas, brain = atlases.harvard_oxford(), standard_space.brain()
+        keys = [key for key, name in atlas.names.items() if "ventricle" in name]
+        fluid = (
+            resample(atlas.labels.holding(np.isin(atlas.labels.data, keys)), brain.grid).data > 0.5
+        )
+        self._run = run
+        self._by_fluid = brain.holding(grown(fluid, _NEAR_MM, brain.grid.voxel_mm))
+        self._deep = brain.holding(shrunk(brain.data, _EDGE_MM, brain.grid.voxel_mm))
+        self._count_map = cache(read_image)
+
+    def ventricle(self, points: Floats) -> Answer:
+        share = float(nearest(self._by_fluid, points).mean())
+        text = f"{share:.0%} of it lies within {_NEAR_MM:g} mm of a lateral ventricle."
+        doubt = " Larger ventricles can pass for such a finding." if share > _NEAR_SHARE else ""
+        return not doubt, share, text + doubt
+
+    def edge(self, cluster: Cluster, points: Floats, size: int) -> Answer:
+        path = self._run.files.statmap(cluster.analysis, cluster.contrast, cluster.metric, "n")
+        lacked = nearest(self._count_map(path), points) < size
+        outer = ~nearest(self._deep, points)
+        text = (
+            f"{outer.mean():.0%} of it lies within {_EDGE_MM:g} mm of the brain's edge, and "
+            f"{lacked.mean():.0%} where some scans have no value."
+        )
+        share = float((outer | lacked).mean())
+        return share <= _NEAR_SHARE, share, text
