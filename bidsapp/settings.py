@@ -9,6 +9,7 @@ from typing import Any, get_type_hints
 from bidsapp.errors import UnknownLevelError, UsageError, suggestion
 from bidsapp.metrics import METRICS
 from bidsapp.options import Option, build, number, option, options_of, path
+from bidsapp.presets import PRESETS
 
 LEVELS = ("participant", "group")
 CORRECTIONS = ("denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
@@ -169,6 +170,9 @@ class Tracking:
 class Scope:
     """What to analyse (both levels)"""
 
+    preset: str | None = option(
+        None, "Start from one paper's settings. Other flags win.", choices=tuple(PRESETS)
+    )
     analyses: tuple[str, ...] = option(
         USUAL_ANALYSES,
         "Analyses to run. Only bundles and optic need work of their own at the participant level.",
@@ -354,7 +358,9 @@ class Settings:
     @classmethod
     def from_values(cls, given: Mapping[str, Any]) -> "Settings":
         """From values by setting name; what is absent or None takes its default."""
-        named = {setting_name(key): value for key, value in given.items()}
+        named = {setting_name(key): value for key, value in given.items() if value is not None}
+        if preset := build(Scope, named).preset:
+            named = PRESETS[preset].settings | named
         return cls(**{name: build(section, named) for name, section in SECTIONS.items()})
 
     def used_at(self, level: str) -> dict[str, Any]:
@@ -463,6 +469,9 @@ class Simulation:
 class Demo:
     """The demonstration"""
 
+    preset: str | None = option(
+        None, "Simulate a study like one paper's, and use its settings.", choices=tuple(PRESETS)
+    )
     group_size: int = option(
-        8, "Controls, and as many patients.", convert=number(3, 999, whole=True), metavar="N"
+        8, "Participants in each group.", convert=number(3, 999, whole=True), metavar="N"
     )

@@ -287,3 +287,6 @@ create table store.cases (
     smallest_p double,
     report text
 );
+
+-- As they were given, in JSON, for a replay. `parameters` has what they came to.
+create table store.settings (run_id text not null, name text, value text);

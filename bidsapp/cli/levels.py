@@ -17,6 +17,8 @@ _OTHERS = """\
 other commands, each with its own --help:
   voxtract compare-edits OUTPUT_DIR DIR DIR
                                    compare two raters' optic radiations
+  voxtract replay OUTPUT_DIR RUN_ID
+                                   run a past analysis again, and compare
   voxtract demo DIR                simulate a small study and analyse it
   voxtract simulate DIR            write a BIDS study with a known effect
   voxtract query OUTPUT_DIR SQL    ask the database of an output folder

@@ -5,12 +5,13 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli import levels, query, randomise, raters, simulate
+from bidsapp.cli import levels, query, randomise, raters, replay, simulate
 from bidsapp.errors import explained
 from bidsapp.runtime import debugging, library_environment
 
 COMMANDS = {
     "compare-edits": raters.main,
+    "replay": replay.main,
     "demo": simulate.demo,
     "simulate": simulate.main,
     "query": query.main,

@@ -5,7 +5,8 @@ from pathlib import Path
 from bidsapp import options, threads
 from bidsapp.cli import levels
 from bidsapp.cli.parsers import Parser
-from bidsapp.settings import Demo, Resources, Simulation
+from bidsapp.presets import PRESETS, Preset
+from bidsapp.settings import LEVELS, Demo, Resources, Simulation
 
 
 def parser() -> Parser:
@@ -36,8 +37,10 @@ def main(arguments: list[str]) -> None:
 def demo(arguments: list[str]) -> None:
     given = demo_parser().values(arguments)
     folder, resources = options.path(given["folder"]), options.build(Resources, given)
-    size = options.build(Demo, given).group_size
-    study = Simulation(controls=size, patients=size, voxel_mm=3.0)
+    chosen = options.build(Demo, given)
+    kind = PRESETS[chosen.preset] if chosen.preset else Preset({}, {})
+    sizes = dict.fromkeys(kind.groups, chosen.group_size)
+    study = options.build(Simulation, kind.simulation | sizes | {"voxel_mm": 3.0})
     _simulate(folder / "bids", study, resources)
     place = ", ".join(f"{mm:g}" for mm in study.effect_at)
     print(
@@ -46,6 +49,10 @@ def demo(arguments: list[str]) -> None:
     )
     shared = [str(folder / "bids"), str(folder / "out")]
     flags = [f"{o.flag}={given[o.name]}" for o in options.options_of(Resources) if given[o.name]]
+    if chosen.preset:
+        for level in LEVELS:
+            levels.main([*shared, level, "--preset", chosen.preset, *flags])
+        return
     # The simulated head lacks some bundles, and random paths would only seem to find them.
     levels.main([*shared, "participant", "--trackers", "fact", "interpolated", *flags])
     model = ["--model", "group + age", "--test", "group", "--permutations", "1000"]

@@ -31,7 +31,7 @@ def test_a_person_from_a_site_without_controls_is_not_tested():
 
 
 def test_few_healthy_people_get_any_finding():
-    """100 sets of 20 controls, with 10 healthy people each; a map and a table, and an age effect."""
+    """100 sets of 20 controls, with 10 healthy people; a map with an age effect, and a table."""
     rng, is_control, alarms = np.random.default_rng(0), np.arange(30) < 20, []
     touching = neighbourhood.volume(np.ones((8, 8, 6), bool)), neighbourhood.unconnected(16)
     for _ in range(100):

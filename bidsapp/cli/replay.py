@@ -1,0 +1,41 @@
+"""voxtract replay OUTPUT_DIR RUN_ID"""
+
+import shlex
+
+from bidsapp import options
+from bidsapp.cli.parsers import Parser
+from bidsapp.errors import VoxtractError
+
+_ABOUT = """\
+Run a past analysis again from its record, and say whether inputs, software and results are the
+same. The exit code is 1 if the results are not."""
+_MOST_LISTED = 20
+
+
+def main(arguments: list[str]) -> None:
+    parser = Parser("voxtract replay", "OUTPUT_DIR RUN_ID [--bids-dir DIR]", _ABOUT)
+    parser.add_argument("root", metavar="OUTPUT_DIR", help="The output folder of the run.")
+    parser.add_argument("run_id", metavar="RUN_ID", help="From the view runs, or a report's foot.")
+    parser.add_argument("--bids-dir", metavar="DIR", help="The dataset, if it has moved.")
+    given = parser.values(arguments)
+    bids_dir = options.path(given["bids_dir"]) if given["bids_dir"] else None
+
+    from bidsapp.cli.console import showing
+    from bidsapp.workflows.replay import replay
+
+    with showing():
+        command = shlex.join(["voxtract", "replay", *arguments])
+        found = replay(options.path(given["root"]), given["run_id"], bids_dir, command)
+    for title, lines in (
+        ("Inputs", found.inputs),
+        ("Software", found.software),
+        ("Results", found.results),
+    ):
+        print(f"{title}: {'different' if lines else 'the same'}")
+        more = [f"and {len(lines) - _MOST_LISTED} more"] if len(lines) > _MOST_LISTED else []
+        for line in lines[:_MOST_LISTED] + more:
+            print(f"  {line}")
+    if found.run_id:
+        print(f"The new run is {found.run_id}.")
+    if found.results:
+        raise VoxtractError("The replay did not give the same results.")
