@@ -141,7 +141,8 @@ def _changed_results(old: Tables, new: Tables) -> Iterator[str]:
         ]
         if changed:
             number, name, was, is_now = changed[0]
-            yield f"{table}: {len(changed)} values, such as {name} in row {number}: {was}, now {is_now}"
+            example = f"{name} in row {number} was {was}, and is {is_now}"
+            yield f"{table} differs in {len(changed)} values: {example}"
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -206,11 +206,17 @@ def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> 
         shift_mm = float(np.linalg.norm(sizes))
         doubts.append(shift_mm >= _SHIFT_MM and 3 * p.min() <= _DIFFERS_P)
         sentences.append(
-            f"Before registration, the tissue lay {shift_mm:.1f} mm apart in what is compared "
+            f"The tissue's place before registration differs by {shift_mm:.1f} mm "
             f"(p = {p_value(min(3 * p.min(), 1))})."
         )
     if not doubts:
         return None, np.nan, "This analysis registers masks: see the table of their agreement."
+    if (
+        not any(doubts)
+        and cluster.misregistration is not None
+        and cluster.possibly_apparent is None
+    ):
+        return None, shift_mm, " ".join([*sentences, "TBSS was not run, and could tell more."])
     return not any(doubts), shift_mm, " ".join(sentences)
 
 
