@@ -11,13 +11,14 @@ from bidsapp.image import Grid
 SHELL_GAP = 100.0  # s/mm²; scanners scatter one shell's b-values by less than this
 
 
-def bvec_axes(grid: Grid) -> Floats:
+def bvec_axes(grid: Grid, in_voxel_axes: bool = False) -> Floats:
     """The world directions, as columns, of the three rows of a BIDS bvec file.
 
     They are the voxel axes, but the first is negated when the affine's determinant is positive.
+    A file `in_voxel_axes`, as DIPY and QSIPrep write it, has no such negation.
     """
     axes = grid.axes
-    return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
+    return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 and not in_voxel_axes else axes
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,6 +94,13 @@ class Preprocessing:
         many=True,
         choices=(*CORRECTIONS, "none"),
     )
+    preprocessed: Path | None = option(
+        None,
+        "QSIPrep's output folder. Its corrected scans and masks are used, and nothing more is "
+        "corrected.",
+        convert=path,
+        metavar="DIR",
+    )
     fix_gradients: bool = option(
         False, "Where a flip or swap of the b-vectors' axes fits the fibres better, apply it."
     )

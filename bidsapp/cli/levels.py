@@ -17,6 +17,8 @@ _OTHERS = """\
 other commands, each with its own --help:
   voxtract demo DIR                simulate a small study and analyse it
   voxtract simulate DIR            write a BIDS study with a known effect
+  voxtract import-dicom DIR BIDS_DIR
+                                   convert the scanner's files into a BIDS dataset
   voxtract query OUTPUT_DIR SQL    ask the database of an output folder
   voxtract randomise -i ... -o ... test FSL's files, with the flags of FSL's randomise"""
 

@@ -5,13 +5,14 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli import levels, query, randomise, simulate
+from bidsapp.cli import import_dicom, levels, query, randomise, simulate
 from bidsapp.errors import explained
 from bidsapp.runtime import debugging, library_environment
 
 COMMANDS = {
     "demo": simulate.demo,
     "simulate": simulate.main,
+    "import-dicom": import_dicom.main,
     "query": query.main,
     "randomise": randomise.main,
 }

@@ -1,6 +1,7 @@
 """Print docs/flags.md from the declarations of the settings."""
 
 from bidsapp.cli.parsers import described
+from bidsapp.dicom_settings import DicomImport
 from bidsapp.options import options_of
 from bidsapp.randomise_settings import Randomise
 from bidsapp.settings import SECTIONS, Demo, Invocation, Simulation
@@ -14,6 +15,7 @@ Every flag also works with underscores for its hyphens. A flag of the two levels
 the `--config` file, as in `metrics = ["fa", "ear"]`, or a keyword of `bidsapp.run`."""
 _COMMANDS: dict[str, list[type]] = {
     "voxtract BIDS_DIR OUTPUT_DIR participant|group": [*SECTIONS.values(), Invocation],
+    "voxtract import-dicom DICOM_DIR BIDS_DIR": [DicomImport],
     "voxtract simulate DIR": [Simulation],
     "voxtract demo DIR": [Demo],
     "voxtract randomise": [Randomise],

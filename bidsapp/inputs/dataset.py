@@ -1,8 +1,9 @@
 """Find the diffusion runs of a BIDS dataset, and the files that each one inherits."""
 
+import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,15 @@ from bidsapp.errors import (
     UsageError,
     suggestion,
 )
+from bidsapp.inputs import validation
 from bidsapp.inputs.files import read_json
+from bidsapp.inputs.index import Entry, Index, entity_names, names_in
+from bidsapp.messages import Message
 from bidsapp.settings import Selection
 from bidsapp.source import Source
 
 SIMULATOR = "voxtract simulate"
+_METRICS = {"FA": "fa", "ADC": "md"}  # by the suffix of a ready-made map
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Run:
     bvec: Path
     sidecars: tuple[Path, ...] = ()
     direction_label: str | None = None
+    in_voxel_axes: bool = False  # the bvec ignores the BIDS rule for its first row
 
     @classmethod
     def beside(cls, image: Path) -> "Run":
@@ -48,11 +54,24 @@ class Run:
 
 
 @dataclass(frozen=True)
+class ReadyMap:
+    metric: str
+    image: Path
+    sidecars: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
 class Session:
+    """It has `maps`, FA first, only if it has no runs. `faults` make the dataset invalid."""
+
     root: Path
     source: Source
     runs: tuple[Run, ...]
     fieldmaps: tuple[Run, ...] = ()  # the session's fmap/*_epi images, whatever they are for
+    maps: tuple[ReadyMap, ...] = ()
+    is_preprocessed: bool = False
+    faults: tuple[str, ...] = ()
+    doubts: tuple[Message, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -81,16 +100,29 @@ def open_dataset(root: Path, selection: Selection) -> Dataset:
 
 def labels_in(folder: Path) -> list[str]:
     """The labels of a folder's sub-* folders."""
-    return sorted(path.name[4:] for path in folder.glob("sub-*") if path.is_dir())
+    if not folder.is_dir():
+        return []
+    with os.scandir(folder) as entries:  # it knows a folder without asking the disk again
+        return sorted(e.name[4:] for e in entries if e.name.startswith("sub-") and e.is_dir())
 
 
 def match_label(given: str, labels: Iterable[str], prefix: str = "sub-") -> str | None:
     """The label that `given` means: itself, or the only one that differs by case or zeros."""
-    bare = re.sub(f"^{prefix}", "", given.strip(), flags=re.IGNORECASE)
-    if bare in labels:
-        return bare
-    alike = [label for label in labels if loose_label(label) == loose_label(bare)]
-    return alike[0] if len(alike) == 1 else None
+    return label_matcher(labels, prefix)(given)
+
+
+def label_matcher(labels: Iterable[str], prefix: str = "sub-") -> Callable[[str], str | None]:
+    """`match_label`, for many that are given."""
+    by_loose = defaultdict(set)
+    for label in labels:
+        by_loose[loose_label(label)].add(label)
+
+    def match(given: str) -> str | None:
+        bare = re.sub(f"^{prefix}", "", given.strip(), flags=re.IGNORECASE)
+        alike = by_loose.get(loose_label(bare), set())
+        return bare if bare in alike else min(alike) if len(alike) == 1 else None
+
+    return match
 
 
 def loose_label(label: str) -> str:
@@ -98,10 +130,10 @@ def loose_label(label: str) -> str:
 
 
 def select_participants(labels: Sequence[str], selection: Selection, place: Path) -> list[str]:
+    match = label_matcher(labels)
+
     def matched(given: Sequence[str], flag: str) -> set[str]:
-        found = {
-            word: match_label(word, labels) for word in " ".join(given).replace(",", " ").split()
-        }
+        found = {word: match(word) for word in " ".join(given).replace(",", " ").split()}
         if unknown := [word for word, label in found.items() if label is None]:
             raise NothingMatchedError(
                 f"{flag} names {', '.join(unknown)}, but {place} has no such participant. "
@@ -125,105 +157,111 @@ def session_selected(session: str | None, selection: Selection) -> bool:
 def find_sessions(dataset: Dataset, selection: Selection) -> dict[str, list[Session]]:
     """Sessions by participant label. Only the root and the selected participants are indexed."""
     labels = select_participants(labels_in(dataset.root), selection, dataset.root)
-    files = _index(dataset.root, labels)
-    wanted = _read_filter(selection.bids_filter_file)
-    by_folder = defaultdict(list)
-    for path, entities in files.items():
-        by_folder[path.parent].append((path, entities))
-
-    runs, fieldmaps = defaultdict(list), defaultdict(list)
-    for path, entities in sorted(files.items()):
-        if (
-            entities.get("extension") in (".nii", ".nii.gz")
-            and entities.get("part", "mag") == "mag"
-        ):
-            nearby = [
-                file for folder in reversed(path.parents) for file in by_folder.get(folder, [])
-            ]
-            whose = entities.get("subject", ""), entities.get("session", "")
-            kind = entities.get("datatype"), entities["suffix"]
-            if kind == ("fmap", "epi"):
-                fieldmaps[whose].append(_run(path, entities, nearby))
-            elif (
-                kind == ("dwi", "dwi")
-                and session_selected(entities.get("session"), selection)
-                and all(_allows(values, entities.get(name)) for name, values in wanted.items())
-            ):
-                runs[whose].append(_run(path, entities, nearby))
-
+    index, wanted = Index(dataset.root, ["dwi", "epi", *_METRICS]), read_filter(selection)
+    sources = [source for label in labels for source in sources_in(dataset.root, label)]
     found = defaultdict(list)
-    for (label, session), own in runs.items():
-        source, maps = Source(label, session or None), fieldmaps[label, session]
-        found[label].append(Session(dataset.root, source, tuple(own), tuple(maps)))
+    for source in (own for own in sources if session_selected(own.session, selection)):
+        session = _session(index, source, wanted, not selection.skip_bids_validation)
+        if session.runs or session.maps:
+            found[source.participant].append(session)
+        else:
+            for doubt in session.doubts:
+                messages.send(doubt)
     if not found and selection.session_label:
-        sessions = sorted({str(e["session"]) for e in files.values() if "session" in e})
+        sessions = sorted({source.session for source in sources if source.session})
         raise NothingMatchedError(
             f"No diffusion scan in {dataset.root} matches --session-label. "
-            f"The sessions are: {', '.join(sessions) or 'none'}."
+            f"The sessions are: {messages.listed(sessions, 20) or 'none'}."
         )
     if not found:
         raise NothingMatchedError(
             f"No diffusion scan in {dataset.root} matches the selection. Scans are looked for as "
             "sub-*/[ses-*/]dwi/sub-*_dwi.nii[.gz]."
         )
-    for label in labels:
-        if label not in found:
-            messages.warn("no-scan", "No diffusion scan matches the selection.", f"sub-{label}")
+    warn_of_absent(labels, found, "No diffusion scan matches the selection.")
     return dict(found)
 
 
-def _index(root: Path, labels: Sequence[str]) -> dict[Path, dict[str, Any]]:
-    """The entities of every *_dwi.* and *_epi.* file that could apply to these participants."""
-    from bids.layout import Config, parse_file_entities
-
-    config, files = Config.load("bids"), {}
-    for suffix, datatype in (("dwi", "dwi"), ("epi", "fmap")):
-        paths = list(root.glob(f"*{suffix}.*"))
-        for label in labels:
-            for folder in ("", f"{datatype}/", "ses-*/", f"ses-*/{datatype}/"):
-                paths += (root / f"sub-{label}").glob(f"{folder}*{suffix}.*")
-        for path in paths:
-            # Entities come from the path below the root, whatever the folders above it are called.
-            entities = parse_file_entities(f"/{path.relative_to(root)}", config=[config])
-            entities.setdefault("suffix", path.name.split(".")[0])
-            if entities["suffix"] == suffix and path.name[0] != ".":
-                files[path] = entities
-    return files
+def warn_of_absent(labels: Sequence[str], found: Collection[str], text: str) -> None:
+    for label in labels:
+        if label not in found:
+            messages.warn("no-scan", text, f"sub-{label}")
 
 
-def _run(image: Path, entities: dict[str, Any], nearby: list[tuple[Path, dict[str, Any]]]) -> Run:
-    def inherited(extension: str) -> list[Path]:
-        applying = [
-            (len(path.parts), len(theirs), path)
-            for path, theirs in nearby
-            if path.suffix == extension
-            and all(entities.get(k) == v for k, v in theirs.items() if k != "extension")
-        ]
-        return [path for *_, path in sorted(applying)]
+def sources_in(root: Path, label: str) -> list[Source]:
+    """Whose an image is goes by its folder, whatever its name says."""
+    sessions = [name[4:] for name in names_in(root / f"sub-{label}") if name.startswith("ses-")]
+    return [Source(label, session) for session in (None, *filter(None, sessions))]
 
-    expected = Run.beside(image)
-    return Run(
-        image,
-        [expected.bval, *inherited(".bval")][-1],
-        [expected.bvec, *inherited(".bvec")][-1],
-        tuple(inherited(".json")),
-        entities.get("direction"),
+
+def images_in(index: Index, source: Source, datatype: str, suffix: str) -> list[Entry]:
+    entries = index.entries(index.root.joinpath(*source.parts, datatype))
+    return [entry for entry in entries if entry.suffix == suffix and entry.is_magnitude_image]
+
+
+def read_filter(selection: Selection) -> Callable[[Entry], bool]:
+    """Whether --bids-filter-file allows an image."""
+    if (path := selection.bids_filter_file) is None:
+        return lambda image: True
+    query = {key.lower(): value for key, value in read_json(path).items()}.get("dwi")
+    if not isinstance(query, dict):
+        raise UsageError(f'{path} needs a "dwi" object, as in {{"dwi": {{"run": 1}}}}.')
+    for name in query:
+        if name not in entity_names():
+            hint = suggestion(name, entity_names())
+            raise UsageError(f"{path} names an unknown entity, '{name}'.{hint}")
+
+    def allows(image: Entry) -> bool:
+        found = image.entities | {"datatype": "dwi", "suffix": "dwi", "extension": image.extension}
+        return all(
+            _allows(value if isinstance(value, list) else [value], found.get(name))
+            for name, value in query.items()
+        )
+
+    return allows
+
+
+def _session(
+    index: Index, source: Source, wanted: Callable[[Entry], bool], validate: bool
+) -> Session:
+    every = images_in(index, source, "dwi", "dwi")
+    scans, maps = list(filter(wanted, every)), list[Entry]()
+    if not every and any(map(wanted, images_in(index, source, "dwi", "FA"))):
+        maps = [e for suffix in _METRICS for e in images_in(index, source, "dwi", suffix)]
+        maps = list(filter(wanted, maps))
+    doubts = (
+        Message(
+            "warning",
+            "misnamed",
+            f"{name} is not used, as BIDS has no such name. A scan's ends in _dwi.nii.gz.",
+            source.participant_id,
+        )
+        for name in validation.misnamed_images(index.root.joinpath(*source.parts, "dwi"))
+    )
+    return Session(
+        index.root,
+        source,
+        tuple(_run(index, image) for image in scans),
+        tuple(_run(index, image) for image in images_in(index, source, "fmap", "epi")),
+        tuple(ReadyMap(_METRICS[e.suffix], e.path, _inherited(index, e, ".json")) for e in maps),
+        faults=tuple(validation.faults_of(index, source, scans + maps) if validate else ()),
+        doubts=tuple(doubts),
     )
 
 
-def _read_filter(path: Path | None) -> dict[str, list[Any]]:
-    if path is None:
-        return {}
-    from bids.layout import Config
+def _run(index: Index, image: Entry) -> Run:
+    expected = Run.beside(image.path)
+    return Run(
+        image.path,
+        [expected.bval, *_inherited(index, image, ".bval")][-1],
+        [expected.bvec, *_inherited(index, image, ".bvec")][-1],
+        _inherited(index, image, ".json"),
+        image.entities.get("direction"),
+    )
 
-    query = read_json(path).get("dwi")
-    if not isinstance(query, dict):
-        raise UsageError(f'{path} needs a "dwi" object, as in {{"dwi": {{"run": 1}}}}.')
-    known = Config.load("bids").entities
-    for name in query:
-        if name not in known:
-            raise UsageError(f"{path} names an unknown entity, '{name}'.{suggestion(name, known)}")
-    return {name: value if isinstance(value, list) else [value] for name, value in query.items()}
+
+def _inherited(index: Index, image: Entry, extension: str) -> tuple[Path, ...]:
+    return tuple(entry.path for entry in index.inherited(image, extension))
 
 
 def _allows(values: list[Any], found: Any) -> bool:

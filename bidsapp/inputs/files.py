@@ -10,11 +10,12 @@ from bidsapp import messages
 from bidsapp.errors import BadDataError, MissingInputError
 
 MAX_TEXT_BYTES = 256 * 2**20
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 
 
@@ -44,15 +45,22 @@ def read_text(path: Path) -> str:
             "Is it the right file?"
         )
     raw = path.read_bytes()
-    try:
-        text = raw.decode(_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    if raw.startswith(_WORKBOOKS):
+        raise BadDataError(
+            f"{path} is a workbook or an archive under another name. Save it as text, with tabs."
+        )
+    text = raw.decode(encoding := _encoding(raw), errors="replace")
+    if encoding == "cp1252":
         messages.inform("encoding", f"{path.name} is not in UTF-8, and was read as Windows-1252.")
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise BadDataError(f"{path} is not a text file. Save it again as plain text in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_of(path: Path) -> str:
+    """That in which `read_text` reads it, and in which more can be put after it."""
+    return _encoding(path.read_bytes())
 
 
 def _encoding(raw: bytes) -> str:
@@ -61,6 +69,10 @@ def _encoding(raw: bytes) -> str:
             return encoding
     if raw[:4].count(0) == 2:  # UTF-16 without its mark
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        raw.decode()
+    except UnicodeDecodeError:
+        return "cp1252"
     return "utf-8"
 
 

@@ -16,9 +16,11 @@ MAX_B = 100_000.0
 _ROUNDED_LENGTH = 0.02  # a unit vector written with two decimals stays this close to 1
 
 
-def read_gradients(bval: Path, bvec: Path, image: NiftiFile, short_bvecs: str) -> GradientTable:
+def read_gradients(
+    bval: Path, bvec: Path, image: NiftiFile, short_bvecs: str, in_voxel_axes: bool = False
+) -> GradientTable:
     """A weighted volume with a null vector stays so, for only its brightness tells what it is."""
-    bvals, bvecs = _numbers(bval), _numbers(bvec)
+    bvals, bvecs = read_numbers(bval), read_numbers(bvec)
     if 1 not in bvals.shape:
         raise BadDataError(
             f"{bval} has {len(bvals)} rows of {bvals.shape[1]} numbers. "
@@ -52,10 +54,10 @@ def read_gradients(bval: Path, bvec: Path, image: NiftiFile, short_bvecs: str) -
         bvals = np.where(odd, bvals * lengths**2, bvals)
         weighted = bvals >= B0_BELOW
     units = bvecs / np.where(weighted & (lengths > 0), lengths, np.inf)[:, None]
-    return GradientTable(bvals * weighted, units @ bvec_axes(image.grid).T)
+    return GradientTable(bvals * weighted, units @ bvec_axes(image.grid, in_voxel_axes).T)
 
 
-def _numbers(path: Path) -> Floats:
+def read_numbers(path: Path) -> Floats:
     text = read_text(path).replace("\u2212", "-").replace('"', " ")
     # Between other separators, a comma with a digit on each side is a decimal comma.
     if "." not in text and re.search(r"\d[ \t;]+[-+\d]", text):

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ from bidsapp.inputs.files import require_file
 MAX_VOXELS = 512**3
 MAX_VOLUMES = 10_000
 MAX_VALUES = 4 * 10**9
+_GZIP = b"\x1f\x8b"
 _MAX_GZIP_RATIO = 1032  # deflate cannot shrink anything further
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # the codes of metres and microns
 _QUIET = logging.Logger("nifti-header", logging.CRITICAL)
@@ -79,6 +81,18 @@ def open_nifti(path: Path) -> NiftiFile:
     return NiftiFile(path, Grid(shape[:3], _affine(path, header)), math.prod(shape[3:]), header)
 
 
+def require_whole(file: NiftiFile) -> None:
+    """A gzip file ends with its length, so a sound one need not be unpacked to know it."""
+    size = file.volumes * math.prod(file.grid.shape) * file.header.get_data_dtype().itemsize
+    size += max(file.header.get_data_offset(), file.header.single_vox_offset)
+    with file.path.open("rb") as plain:
+        is_zipped, length = plain.read(2) == _GZIP, plain.seek(-4, os.SEEK_END) + 4
+        stated = int.from_bytes(plain.read(), "little")
+    if (stated != size % 2**32) if is_zipped else (length < size):
+        for _ in file.each_volume():
+            pass
+
+
 def read_image(path: Path) -> Image:
     """Float32 values (X, Y, Z), or (X, Y, Z, volumes) if there are several, as stored."""
     file = open_nifti(path)
@@ -106,7 +120,7 @@ def read_mask(path: Path) -> Image:
 def _opened(path: Path) -> Iterator[IO[bytes]]:
     with path.open("rb") as plain:
         try:
-            zipped = plain.peek(2)[:2] == b"\x1f\x8b"
+            zipped = plain.peek(2)[:2] == _GZIP
             yield igzip.IGzipFile(fileobj=plain) if zipped else plain  # type: ignore[misc]
         except _DAMAGED as error:  # type: ignore[misc]
             raise BadDataError(

@@ -11,10 +11,12 @@ from bidsapp.errors import BadDataError
 from bidsapp.gradients import GradientTable
 from bidsapp.image import Grid, Image, axis_order
 from bidsapp.inputs.dataset import Run
-from bidsapp.inputs.files import read_json
 from bidsapp.inputs.gradient_files import read_gradients
 from bidsapp.inputs.nifti import NiftiFile, open_nifti
+from bidsapp.inputs.sidecars import read_sidecars
 from bidsapp.scan import PhaseEncoding, Scan
+
+B0_BRIGHTNESS = 0.8  # of the brightest volume; from b 500 up, a weighted one is darker
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,8 @@ class Acquisition:
 
 def read_run(run: Run, short_bvecs: str = "refuse") -> Acquisition:
     file = open_nifti(run.image)
-    return _read(run, file, read_gradients(run.bval, run.bvec, file, short_bvecs))
+    gradients = read_gradients(run.bval, run.bvec, file, short_bvecs, run.in_voxel_axes)
+    return _read(run, file, gradients)
 
 
 def read_b0s(run: Run) -> Acquisition:
@@ -41,12 +44,12 @@ def read_b0s(run: Run) -> Acquisition:
     found = _read(run, file, GradientTable.b0s(file.volumes))
     head = found.scan.mean_b0().data
     brightness = np.array([volume[head >= head.mean()].sum() for volume in found.scan.volumes])
-    bright = np.flatnonzero(brightness >= 0.8 * brightness.max())
+    bright = np.flatnonzero(brightness >= B0_BRIGHTNESS * brightness.max())
     return replace(found, scan=found.scan.subset(bright), kept=bright)
 
 
 def read_metadata(run: Run) -> dict[str, Any]:
-    return {key: value for path in run.sidecars for key, value in read_json(path).items()}
+    return read_sidecars(run.sidecars)
 
 
 def _read(run: Run, file: NiftiFile, gradients: GradientTable) -> Acquisition:

@@ -5,32 +5,35 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
+from bidsapp.gradients import GradientTable
+from bidsapp.image import Grid
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.participants import Table
-from bidsapp.inputs.scans import Acquisition
 from bidsapp.outputs import qc
-from bidsapp.outputs.names import ScanFiles, sidecar_of
-from bidsapp.scan import Scan
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.workflows.derivatives import origin_of
 
 _TEXTS = {"scanner": "Scanner", "protocol": "Protocol"}  # and their keys in the scan's sidecar
 MOTION = "mean_fd"
 
 
-def acquisition_facts(first: Acquisition, scan: Scan) -> dict[str, Any]:
+def acquisition_facts(
+    metadata: Mapping[str, Any], grid: Grid, gradients: GradientTable | None = None
+) -> dict[str, Any]:
     """For the sidecar of the preprocessed scan. Like scans get like texts."""
 
     def told(key: str, form: str = "{}") -> list[str]:
-        return [form.format(first.metadata[key])] if first.metadata.get(key) else []
+        return [form.format(metadata[key])] if metadata.get(key) else []
 
     def measured(key: str, form: str, scale: float = 1) -> list[str]:
-        value = first.metadata.get(key)
-        return [form.format(value * scale)] if isinstance(value, int | float) else []
+        return [form.format(metadata[key] * scale)] if metadata.get(key) else []
 
     scanner = told("Manufacturer") + told("ManufacturersModelName")
     scanner += measured("MagneticFieldStrength", "{:.2g} T") + told("DeviceSerialNumber", "no. {}")
-    size = " × ".join(f"{mm:.2g}" for mm in sorted(scan.grid.voxel_mm))
-    shells = replace(scan.gradients, bvals=(scan.gradients.shells / 50).round() * 50).describe()
-    protocol = [f"{size} mm", shells, *measured("EchoTime", "TE {:.0f} ms", 1000)]
+    protocol = [" × ".join(f"{mm:.2g}" for mm in sorted(grid.voxel_mm)) + " mm"]
+    if gradients:
+        protocol.append(replace(gradients, bvals=(gradients.shells / 50).round() * 50).describe())
+    protocol += measured("EchoTime", "TE {:.0f} ms", 1000)
     return {"Scanner": " ".join(scanner) or None, "Protocol": ", ".join(protocol)}
 
 
@@ -50,7 +53,7 @@ def with_facts(table: Table, scans: Mapping[str, Sequence[ScanFiles]]) -> Table:
 
 
 def texts_of(files: ScanFiles) -> dict[str, str | None]:
-    sidecar = read_json(sidecar_of(files.preprocessed))
+    sidecar = read_json(origin_of(files))
     return {name: sidecar.get(key) for name, key in _TEXTS.items()}
 
 

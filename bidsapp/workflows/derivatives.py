@@ -35,16 +35,25 @@ def read_maps(files: ScanFiles, params: Iterable[str]) -> list[Image]:
     return [image.inside(mask.data) for image in maps.values()]
 
 
+def origin_of(files: ScanFiles) -> Path:
+    """The sidecar that says what the scan came from. For ready-made maps, it is the mask's."""
+    return sidecar_of(files.mask if is_from_maps(files) else files.preprocessed)
+
+
+def is_from_maps(files: ScanFiles) -> bool:
+    return not sidecar_of(files.preprocessed).exists() and "SourceHashes" in read_json(
+        sidecar_of(files.mask)
+    )
+
+
 def sidecars(files: ScanFiles) -> list[Path]:
     """Those that say how the scan was processed."""
-    return [
-        sidecar_of(path) for path in (files.preprocessed, files.native("fa"), files.to_standard)
-    ]
+    return [origin_of(files), sidecar_of(files.native("fa")), sidecar_of(files.to_standard)]
 
 
 def methods_of(scans: Iterable[ScanFiles]) -> str:
     """What was done to these scans, from their sidecars, and to how many where they differ."""
-    return " ".join(map(_said_in, zip(*map(sidecars, scans), strict=True)))
+    return " ".join(filter(None, map(_said_in, zip(*map(sidecars, scans), strict=True))))
 
 
 def tracking_of(scans: Iterable[ScanFiles]) -> str:
@@ -57,19 +66,23 @@ def _said_in(paths: Sequence[Path]) -> str:
     return " ".join(
         f"In {count} of {len(paths)} scans: {text}" if count < len(paths) else text
         for text, count in texts.items()
+        if text
     )
 
 
 def corrections_of(files: ScanFiles) -> str:
     """Those that were applied."""
-    return " ".join(read_json(sidecar_of(files.preprocessed)).get("Corrections", ())) or "none"
+    return " ".join(read_json(origin_of(files)).get("Corrections", ())) or "none"
 
 
 def settings_of(files: ScanFiles) -> str:
     """The scan's settings, as flags."""
     parameters = (read_json(path).get("Parameters", {}) for path in sidecars(files))
-    return " ".join(
-        f"--{name.replace('_', '-')} {as_text(value)}"
-        for some in parameters
-        for name, value in some.items()
+    return (
+        " ".join(
+            f"--{name.replace('_', '-')} {as_text(value)}"
+            for some in parameters
+            for name, value in some.items()
+        )
+        or "ready-made maps"
     )

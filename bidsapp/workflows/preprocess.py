@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +18,14 @@ from bidsapp.methods.space.sampling import resample
 from bidsapp.outputs import correction_figures, qc
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
+from bidsapp.scan import Scan
 from bidsapp.settings import Preprocessing
 from bidsapp.workflows.corrections import cleaning, confounds
 from bidsapp.workflows.corrections.directions import sort_by_direction
 from bidsapp.workflows.corrections.distortion import Distortion
 from bidsapp.workflows.corrections.ledger import Ledger
 from bidsapp.workflows.corrections.parts import Part, find_brain
-from bidsapp.workflows.corrections.screening import screen
+from bidsapp.workflows.corrections.screening import screen, warn_of_echo_times
 from bidsapp.workflows.corrections.spatial import Corrected, correct
 from bidsapp.workflows.corrections.tables import check_tables
 from bidsapp.workflows.covariates import acquisition_facts
@@ -39,9 +42,43 @@ def preprocess(
     runs, references = scans_and_references(session, "distortion" in settings.corrections)
     inputs = [path for run in runs for path in run.files]
     inputs += [path for run in references for path in (run.image, *run.sidecars)]
-    hashes = {path.relative_to(session.root).as_posix(): steps.sha256(path) for path in inputs}
+    hashes = source_hashes(steps, session, inputs)
     work = partial(_preprocess, files, runs, references, hashes, settings)
-    return steps.run(STEP, str(files.source), asdict(settings), inputs, work)
+    return steps.run(STEP, str(files.source), _parameters(settings), inputs, work)
+
+
+def source_hashes(steps: Steps, session: Session, inputs: Sequence[Path]) -> dict[str, str]:
+    """By their paths in the dataset, or their whole paths if they lie elsewhere."""
+    root = session.root
+    return {
+        (path.relative_to(root) if path.is_relative_to(root) else path).as_posix(): steps.sha256(
+            path
+        )
+        for path in inputs
+    }
+
+
+def measures(
+    parts: list[Part], used: list[Part], scan: Scan, mask: Image, ratios: dict[str, float]
+) -> qc.Values:
+    """Those that do not depend on who corrected the scan."""
+    return {
+        "volumes_in": sum(part.source.volumes_in_file for part in parts),
+        "voxel_volume_mm3": scan.grid.voxel_mm3,
+        "non_finite_values": sum(part.source.non_finite for part in used),
+        "brain_volume_ml": float(mask.data.sum()) * scan.grid.voxel_mm3 / 1000,
+    } | _known(
+        gradient_check=min(ratios.values(), default=None),
+        neighbor_corr=neighbour_correlation(scan, mask.data),
+    )
+
+
+def _known(**values: float | None) -> qc.Values:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _parameters(settings: Preprocessing) -> dict[str, Any]:
+    return {name: value for name, value in asdict(settings).items() if name != "preprocessed"}
 
 
 def _preprocess(
@@ -55,14 +92,15 @@ def _preprocess(
     ledger = Ledger(settings.corrections)
     parts = [Part.of(read_run(run, settings.short_bvecs)) for run in runs]
     screen(parts)
-    _require_tensor(parts)
+    require_tensor(parts)
     ratios = check_tables(parts, settings.fix_gradients)
     directions = sort_by_direction(
         [part for part in parts if len(part.kept)],
         [Part.of(read_b0s(run)) for run in references],
         ledger,
     )
-    first, names = directions.main[0], _require_tensor(directions.main)
+    first, names = directions.main[0], require_tensor(directions.main)
+    warn_of_echo_times({part.name: part.source.metadata for part in directions.used})
     snr = cleaning.signal_to_noise(first)
     cleaning.clean(directions.used, ledger)
     corrected = correct(directions, ledger)
@@ -70,8 +108,8 @@ def _preprocess(
     mask = first.brain if scan is first.scan else find_brain(scan, names)
 
     stored = first.source.stored.affine
-    sidecar = {"SkullStripped": False, "SourceHashes": hashes, "Parameters": asdict(settings)}
-    sidecar |= acquisition_facts(first.source, scan)
+    sidecar = {"SkullStripped": False, "SourceHashes": hashes, "Parameters": _parameters(settings)}
+    sidecar |= acquisition_facts(first.source.metadata, scan.grid, scan.gradients)
     sidecar |= {"Corrections": ledger.applied, "GradientCheck": ratios}
     methods = f"{ledger.methods()} {_JOINED * (len(directions.used) > 1)}{_MASKED}"
     out.scan(files.preprocessed, scan, stored, {**sidecar, "Methods": methods})
@@ -83,20 +121,14 @@ def _preprocess(
     _draw(ledger, corrected, mask, columns)
     for name, picture in ledger.figures.items():
         out.file(files.figure(name), picture)
-    measured = confounds.summary(columns, corrected.sides) | {
-        "volumes_in": sum(part.source.volumes_in_file for part in parts),
-        "voxel_volume_mm3": scan.grid.voxel_mm3,
-        "non_finite_values": sum(part.source.non_finite for part in directions.used),
-        "brain_volume_ml": float(mask.data.sum()) * scan.grid.voxel_mm3 / 1000,
-        "gradient_check": min(ratios.values(), default=None),
-        "snr": snr,
-        "neighbor_corr": neighbour_correlation(scan, mask.data),
-        "distortion_left_percent": distortion.left_percent if distortion else None,
-    }
-    return {name: value for name, value in measured.items() if value is not None}
+    return (
+        confounds.summary(columns, corrected.sides)
+        | measures(parts, directions.used, scan, mask, ratios)
+        | _known(snr=snr, distortion_left_percent=distortion.left_percent if distortion else None)
+    )
 
 
-def _require_tensor(parts: list[Part]) -> str:
+def require_tensor(parts: list[Part]) -> str:
     names = ", ".join(part.name for part in parts)
     require_tensor_data(GradientTable.joined([part.scan.gradients for part in parts]), names)
     return names

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,16 @@ def tensor_maps(fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> dict[
     }
 
 
+def described(name: str) -> dict[str, Any]:
+    return {"Description": MAPS[name].description, "Units": MAPS[name].unit or "1"}
+
+
+def figure(layers: list[slices.Layer], mask: Image) -> bytes:
+    cuts = slices.spread(mask, 2, (0.25, 0.42, 0.55, 0.7))
+    cuts += slices.spread(mask, 1, (0.48,)) + slices.spread(mask, 0, (0.49,))
+    return slices.picture([slices.Strip([layer], cuts) for layer in layers], mask)
+
+
 def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
     acquisition = derivatives.read_preprocessed(files)
     scan, mask = acquisition.scan, read_mask(files.mask).reordered()
@@ -76,12 +87,11 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
     methods = f"The diffusion tensor was fitted to b = {shells} s/mm² by {FITS[settings.fit]}."
 
     def write(name: str) -> None:
-        sidecar = {"Description": MAPS[name].description, "Units": MAPS[name].unit or "1"}
         image = Image.filled(maps[name], mask).reordered(acquisition.stored.affine)
         out.image(
             files.native(name),
             image,
-            sidecar
+            described(name)
             | {"Parameters": asdict(settings), "Methods": methods, "Volumes": gradients.describe()},
         )
 
@@ -126,8 +136,6 @@ def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> No
 
 
 def _figure(maps: dict[str, Floats], mask: Image) -> bytes:
-    cuts = slices.spread(mask, 2, (0.25, 0.42, 0.55, 0.7))
-    cuts += slices.spread(mask, 1, (0.48,)) + slices.spread(mask, 0, (0.49,))
     layers = [
         slices.Layer(Image.filled(maps["fa"], mask), 0, 1, "FA"),
         slices.Layer(Image.filled(1.4 * maps["dec"], mask), 0, 1),
@@ -136,4 +144,4 @@ def _figure(maps: dict[str, Floats], mask: Image) -> bytes:
             Image.filled(100 * maps["residual"], mask), 0, 10, "residual (% of S0)", "magma"
         ),
     ]
-    return slices.picture([slices.Strip([layer], cuts) for layer in layers], mask)
+    return figure(layers, mask)

@@ -1,6 +1,8 @@
-"""Faults that no correction can mend: blank volumes, and a run that is a copy of another."""
+"""Faults that no correction can mend: blank volumes, and runs that do not belong together."""
 
+from collections.abc import Mapping
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from bidsapp import messages
 from bidsapp.workflows.corrections.parts import Part
 
 _BLANK = 0.05  # of the mean signal of its shell's typical volume
+_SAME_ECHO = 1.03
 
 
 def screen(parts: list[Part]) -> None:
@@ -20,6 +23,18 @@ def screen(parts: list[Part]) -> None:
                 f"{second.name} holds the same images as {first.name}, so they count twice. "
                 "Remove one, or pick the other with --bids-filter-file.",
             )
+
+
+def warn_of_echo_times(sidecars: Mapping[str, Mapping[str, Any]]) -> None:
+    """One gain cannot match two echo times, for each tissue fades at its own rate."""
+    times = {name: own["EchoTime"] for name, own in sidecars.items() if own.get("EchoTime")}
+    if times and max(times.values()) > _SAME_ECHO * min(times.values()):
+        told = ", ".join(f"{name} {1000 * seconds:.0f} ms" for name, seconds in times.items())
+        messages.warn(
+            "echo-times-differ",
+            f"Runs with different echo times are joined, which biases the tensor: {told}. "
+            "Pick one protocol with --bids-filter-file.",
+        )
 
 
 def _drop_blank(part: Part) -> None:

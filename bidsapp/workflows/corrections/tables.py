@@ -12,7 +12,7 @@ def check_tables(parts: list[Part], fix: bool) -> dict[str, float]:
     """The coherence ratio of each run that has one. Runs that disagree keep only their b0s."""
     ratios, remedies = {}, {}
     for part in parts:
-        axes = bvec_axes(part.source.stored)
+        axes = bvec_axes(part.source.stored, part.source.run.in_voxel_axes)
         verdict = coherence.check(part.scan, part.brain, axes) if part.weighted_volumes else None
         if verdict is None:
             if part.weighted_volumes:

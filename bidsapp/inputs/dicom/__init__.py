@@ -1,0 +1,1 @@
+"""The files of a scanner: their tags, and their conversion to NIfTI."""

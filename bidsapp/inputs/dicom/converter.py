@@ -1,0 +1,92 @@
+"""Convert one series with dcm2niix, into a temporary folder."""
+
+import re
+import shutil
+import subprocess
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dcm2niix
+
+from bidsapp.errors import BadDataError
+from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.dicom.survey import Series
+from bidsapp.inputs.dicom.tags import opened
+from bidsapp.inputs.files import read_json
+
+# Without the user's own defaults, uncompressed, and with an anonymous sidecar.
+_FLAGS = ("-g", "i", "-z", "n", "-b", "y", "-ba", "y", "-f", "series", "-o", "out", "in")
+_NO_MAGNITUDE = re.compile(r"_(ph|real|imaginary|ADC)(_|$)")
+_ROUTINE = re.compile(r"Chris Rorden|Defaults ignored|Found \d+ DICOM|Convert \d+ |Conversion req")
+_INCOMPLETE = re.compile(r"missing images|interslice distance varies|positions repeated", re.I)
+_NOTES = re.compile(r"Patient(?!Position)|.*Comments|Study|Procedure|Accession|Referring|BidsGuess")
+_TYPED = ("SeriesDescription", "ProtocolName", "SequenceName", "PulseSequenceName")
+
+
+@dataclass(frozen=True, eq=False)
+class Converted:
+    """`sidecar` and `warnings` name nobody. The image's header still may."""
+
+    run: Run
+    sidecar: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def convert(series: Series, folder: Path) -> Converted:
+    """A `BadDataError` gives the reason as a clause."""
+    (folder / "out").mkdir(parents=True)
+    _stage(series, folder / "in")
+    done = subprocess.run(
+        [dcm2niix.bin, *_FLAGS],
+        cwd=folder,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        check=False,
+    )
+    shutil.rmtree(folder / "in")
+    person = series.first.person
+    lines = (line.strip() for line in done.stdout.decode(errors="replace").splitlines())
+    said = [person.removed_from(line) for line in lines if line and not _ROUTINE.match(line)]
+    said = list(dict.fromkeys(said))
+    images = [p for p in (folder / "out").glob("*.nii") if not _NO_MAGNITUDE.search(p.stem)]
+    if any(map(_INCOMPLETE.search, said)):
+        raise BadDataError("some of its slices are missing. Export or copy the series again")
+    if done.returncode or not images:
+        raise BadDataError(_failure(series, said))
+    if len(images) > 1:
+        raise BadDataError(
+            f"its files make {len(images)} images that do not fit together ({' '.join(said[:2])}). "
+            "Export the series again, or convert it by hand"
+        )
+    sidecar = {
+        key: person.removed_from(str(value)) if key in _TYPED else value
+        for key, value in read_json(images[0].with_suffix(".json")).items()
+        if not _NOTES.match(key)
+    }
+    if any(tags.is_lossy for tags in series.files):
+        said.append("Warning: the images were compressed with loss, which changes their values.")
+    return Converted(Run.beside(images[0]), sidecar, tuple(said))
+
+
+def _stage(series: Series, folder: Path) -> None:
+    """Under short, neutral names, for dcm2niix cannot take long paths or gzipped files."""
+    folder.mkdir()
+    for number, tags in enumerate(series.files):
+        try:
+            with opened(tags.path) as source, (folder / f"{number:06}.dcm").open("wb") as copy:
+                shutil.copyfileobj(source, copy)
+        except (EOFError, zlib.error) as error:
+            raise BadDataError("one of its gzipped files is cut short. Copy it again") from error
+
+
+def _failure(series: Series, said: list[str]) -> str:
+    told = f" ({' '.join(said[:2])})" if said else ""
+    if codecs := sorted({tags.codec for tags in series.files if tags.codec}):
+        return (
+            f"dcm2niix could not unpack its codec, {' and '.join(codecs)}{told}. "
+            "Export the series uncompressed"
+        )
+    return f"dcm2niix could not convert it{told}. Is a file cut short? Export or copy it again"

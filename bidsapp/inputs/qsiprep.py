@@ -1,0 +1,128 @@
+"""Find the corrected scans and the masks in QSIPrep's output folder."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+
+from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError
+from bidsapp.inputs import dataset as datasets
+from bidsapp.inputs.dataset import Dataset, Run, Session
+from bidsapp.inputs.files import read_json
+from bidsapp.inputs.gradient_files import read_gradients, read_numbers
+from bidsapp.inputs.index import Entry, Index, split
+from bidsapp.inputs.nifti import open_nifti
+from bidsapp.inputs.participants import as_number
+from bidsapp.inputs.sheets import read_sheet
+from bidsapp.settings import Selection
+from bidsapp.source import Source
+
+_SPACES = ("ACPC", "T1w", None)  # since version 1.0, and before it; never a template's
+_MOTION = "framewise_displacement"
+
+
+def find_sessions(dataset: Dataset, folder: Path, selection: Selection) -> dict[str, list[Session]]:
+    """By participant label. The raw dataset gives only its sidecars, so it needs no images."""
+    root = _root(folder)
+    labels = sorted({*datasets.labels_in(root), *datasets.labels_in(dataset.root)})
+    labels = datasets.select_participants(labels, selection, root)
+    index, raw = Index(root, ["dwi"]), Index(dataset.root, ["dwi"])
+    wanted, found = datasets.read_filter(selection), dict[str, list[Session]]()
+    for source in (source for label in labels for source in datasets.sources_in(root, label)):
+        scans = [
+            entry
+            for entry in datasets.images_in(index, source, "dwi", "dwi")
+            if entry.entities.get("desc") == "preproc"
+            and entry.entities.get("space") in _SPACES
+            and wanted(entry)
+        ]
+        if len(spaces := {str(entry.entities.get("space")) for entry in scans}) > 1:
+            raise BadDataError(
+                f"{scans[0].path.parent} holds scans in the spaces {' and '.join(sorted(spaces))}, "
+                'which would count twice. Pick one in --bids-filter-file: {"dwi": {"space": …}}.'
+            )
+        if scans and datasets.session_selected(source.session, selection):
+            runs = tuple(_run(scan, raw, source) for scan in scans)
+            session = Session(dataset.root, source, runs, is_preprocessed=True)
+            found.setdefault(source.participant, []).append(session)
+    if not found:
+        raise NothingMatchedError(
+            f"No corrected scan in {root} matches the selection. They are looked for as "
+            "sub-*/[ses-*/]dwi/*_space-ACPC_desc-preproc_dwi.nii.gz, or with space-T1w."
+        )
+    datasets.warn_of_absent(labels, found, f"No scan in {root} matches the selection.")
+    return found
+
+
+def mask_of(run: Run) -> Path:
+    return run.image.with_name(run.image.name.replace("desc-preproc_dwi", "desc-brain_mask"))
+
+
+def extras_of(run: Run) -> list[Path]:
+    """The other files that are read where they are present."""
+    return [path for path in (run.bvec.with_suffix(".b"), *_confounds_of(run)) if path.exists()]
+
+
+def with_bvec_axes(run: Run, short_bvecs: str) -> Run:
+    """QSIPrep's bvec is in plain voxel axes, against the BIDS rule, and would mirror the fibres.
+
+    Its .b file is in world axes, and settles the matter in case a release changes that.
+    """
+    world = run.bvec.with_suffix(".b")
+    if not world.exists():
+        return run
+    file, table = open_nifti(run.image), read_numbers(world)
+    for plain in (True, False):
+        bvecs = read_gradients(run.bval, run.bvec, file, short_bvecs, plain).bvecs
+        if table.shape == (len(bvecs), 4):
+            apart = np.linalg.norm(np.cross(bvecs, table[:, :3]), axis=1)
+            if np.nanmax(apart) < 0.02:
+                return replace(run, in_voxel_axes=plain)
+    raise BadDataError(
+        f"{run.bvec} and {world.name} give different directions. Was one of them edited? "
+        f"Put QSIPrep's back; or remove {world.name}, and the bvec is read in voxel axes."
+    )
+
+
+def motion_of(runs: list[Run]) -> dict[str, float]:
+    """QSIPrep's framewise displacement, if every run has its table."""
+    moves = []
+    for run in runs:
+        if not (path := next(filter(Path.exists, _confounds_of(run)), None)):
+            return {}
+        sheet = read_sheet(path, [_MOTION])
+        moves += [as_number(cells[sheet.key]) for _, cells in sheet.lines[1:]]
+    known = [mm for mm in moves if mm is not None]
+    return {"mean_fd": fmean(known), "max_fd": max(known)} if known else {}
+
+
+def _confounds_of(run: Run) -> list[Path]:
+    stem = re.sub(r"_(space|desc)-.*", "", run.image.name)
+    endings = ("desc-confounds_timeseries.tsv", "confounds.tsv")
+    return [run.image.with_name(f"{stem}_{ending}") for ending in endings]
+
+
+def _root(folder: Path) -> Path:
+    if not folder.is_dir():
+        raise MissingInputError(f"There is no folder {folder}. Give --preprocessed QSIPrep's.")
+    root = folder / "qsiprep" if (folder / "qsiprep").is_dir() else folder
+    path = root / "dataset_description.json"
+    description = read_json(path) if path.exists() else {}
+    maker = str(description.get("GeneratedBy") or description.get("PipelineDescription") or "")
+    if maker and "qsiprep" not in maker.lower():
+        raise BadDataError(
+            f"{path} says that QSIPrep did not make this folder, so its b-vectors could be "
+            "misread. Put another tool's scans into a BIDS dataset, and give --corrections none."
+        )
+    return root
+
+
+def _run(scan: Entry, raw: Index, source: Source) -> Run:
+    """With the sidecars of the raw scan, which tell the scanner and the protocol."""
+    own = set(split(scan.path.name)[0]) - {"desc-preproc", *(f"space-{s}" for s in _SPACES)}
+    entries = raw.entries(raw.root.joinpath(*source.parts, "dwi"))
+    origin = next((entry for entry in entries if own <= set(split(entry.path.name)[0])), None)
+    sidecars = tuple(entry.path for entry in raw.inherited(origin, ".json")) if origin else ()
+    return replace(Run.beside(scan.path), sidecars=sidecars, in_voxel_axes=True)

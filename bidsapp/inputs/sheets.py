@@ -1,0 +1,98 @@
+"""Split a table into its header and rows, however a spreadsheet saved it."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidsapp.errors import BadDataError
+from bidsapp.inputs.files import read_text
+
+MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "null", "n.a."})
+MAX_ROWS, MAX_COLUMNS = 1_000_000, 20_000
+_TITLE_LINES = 20
+
+Line = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Each line has its number, and a cell for each column. `key` is the column that was sought."""
+
+    header: list[str]
+    lines: list[Line]
+    key: int
+    delimiter: str
+
+
+def read_sheet(path: Path, headings: Sequence[str]) -> Sheet:
+    """The header is the widest of the first lines that has one of `headings`, the best first."""
+    text = read_text(path)
+    if text.count("\n") > MAX_ROWS:
+        raise BadDataError(f"{path} has more than {MAX_ROWS:,} rows. Keep those of this study.")
+    delimiter, place, key = _find_header(path, text, headings)
+    (_, header), *lines = itertools.islice(_lines(path, text, delimiter), place, None)
+    while not header[-1]:
+        header.pop()
+    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
+        raise BadDataError(f"{path} has two columns named '{repeated[0]}'. Rename one.")
+    for number, cells in lines:
+        if any(cells[len(header) :]):
+            raise BadDataError(
+                f"Line {number} of {path} has {len(cells)} cells, but the header has "
+                f"{len(header)}. Does a value hold the separator? Save the table with tabs."
+            )
+        cells[:] = cells[: len(header)] + [""] * (len(header) - len(cells))
+    return Sheet(header, lines, key, delimiter)
+
+
+def bare(heading: str) -> str:
+    """The same for `Participant ID` and `participant_id`."""
+    return re.sub("[^a-z]", "", heading.lower())
+
+
+def _find_header(path: Path, text: str, headings: Sequence[str]) -> tuple[str, int, int]:
+    readings = []
+    for delimiter in "\t;,|":
+        first = itertools.islice(_lines(path, text, delimiter, trying=True), _TITLE_LINES)
+        for place, (_, cells) in enumerate(first):
+            words = [bare(cell) for cell in cells]
+            for rank, heading in enumerate(map(bare, headings)):
+                if heading in words:
+                    merit = (-sum(map(bool, cells)), rank, place)
+                    readings.append((merit, delimiter, place, words.index(heading)))
+    if not readings:
+        raise BadDataError(
+            f"{path} has no {headings[0]} column. Put a header on its first line, with tabs "
+            "between the names."
+        )
+    merit, *found = min(readings, key=lambda reading: reading[0])
+    if -merit[0] > MAX_COLUMNS:
+        raise BadDataError(f"{path} has more than {MAX_COLUMNS:,} columns. Keep those you need.")
+    return tuple(found)  # type: ignore[return-value]
+
+
+def _lines(path: Path, text: str, delimiter: str, trying: bool = False) -> Iterator[Line]:
+    """Those that are not empty. While `trying` a delimiter, a fault only ends them."""
+    # The last line shows whether a quote was left open, which would swallow the rows after it.
+    source = itertools.chain(io.StringIO(text), ["\n", "\0"])
+    reader, number = csv.reader(source, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if row == ["\0"]:
+                return
+            if row and row[-1].endswith("\0"):
+                raise csv.Error
+            if any(cells := [" ".join(cell.split()) for cell in row]):
+                yield number, cells
+            number = reader.line_num + 1
+    except csv.Error:
+        if not trying:
+            raise BadDataError(
+                f"Line {number} of {path} opens a quote that is never closed, or has an enormous "
+                "cell. Mend it in an editor."
+            ) from None

@@ -1,0 +1,84 @@
+"""Take QSIPrep's corrected scan and mask in the place of our own preprocessing."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.errors import BadDataError
+from bidsapp.image import Image
+from bidsapp.inputs import qsiprep
+from bidsapp.inputs.dataset import Run, Session
+from bidsapp.inputs.nifti import read_volume
+from bidsapp.inputs.scans import read_run
+from bidsapp.methods.space.sampling import nearest
+from bidsapp.outputs import correction_figures, qc
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.writer import Sidecar, Writer
+from bidsapp.settings import Preprocessing
+from bidsapp.workflows import preprocess
+from bidsapp.workflows.corrections.directions import Directions
+from bidsapp.workflows.corrections.ledger import Ledger
+from bidsapp.workflows.corrections.parts import Part
+from bidsapp.workflows.corrections.screening import screen
+from bidsapp.workflows.corrections.spatial import correct
+from bidsapp.workflows.corrections.tables import check_tables
+from bidsapp.workflows.covariates import acquisition_facts
+from bidsapp.workflows.steps import Steps
+
+_METHODS = "The scans were corrected, and the brain was masked, by QSIPrep."
+
+
+def adopt(steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing) -> qc.Values:
+    """It is the same step as preprocessing, so that the files of the one replace the other's."""
+    inputs = [path for run in session.runs for path in (*run.files, *qsiprep.extras_of(run))]
+    inputs += map(qsiprep.mask_of, session.runs)
+    used = asdict(settings) | {"preprocessed": "QSIPrep"}  # its folder may move
+    del used["corrections"]
+    sidecar = {
+        "SourceHashes": preprocess.source_hashes(steps, session, inputs),
+        "Parameters": used,
+    }
+    work = partial(_adopt, files, session.runs, sidecar, settings)
+    return steps.run(preprocess.STEP, str(files.source), used, inputs, work)
+
+
+def _adopt(
+    files: ScanFiles, runs: Sequence[Run], sidecar: Sidecar, settings: Preprocessing, out: Writer
+) -> qc.Values:
+    parts = [_read(run, settings.short_bvecs) for run in runs]
+    screen(parts)
+    preprocess.require_tensor(parts)
+    ratios = check_tables(parts, settings.fix_gradients)
+    used = sorted((part for part in parts if len(part.kept)), key=lambda p: not p.weighted_volumes)
+    scan, first = correct(Directions(used), Ledger(("none",))).scan, used[0]
+    mask, stored = first.brain, first.source.stored
+    messages.inform(
+        "preprocessed",
+        f"{', '.join(part.name for part in used)}: taken from QSIPrep, with its mask, and not "
+        "corrected again.",
+    )
+    sidecar = dict(sidecar) | acquisition_facts(first.source.metadata, scan.grid, scan.gradients)
+    sidecar |= {"SkullStripped": False, "Corrections": ["QSIPrep"], "GradientCheck": ratios}
+    out.scan(files.preprocessed, scan, stored.affine, sidecar | {"Methods": _METHODS})
+    out.image(files.mask, mask.reordered(stored.affine), {"Type": "Brain"})
+    picture = correction_figures.mask(scan.mean_b0(), scan.mean_weighted(), mask)
+    out.file(files.figure("mask"), picture)
+    return preprocess.measures(parts, used, scan, mask, ratios) | qsiprep.motion_of(list(runs))
+
+
+def _read(run: Run, short_bvecs: str) -> Part:
+    source = read_run(qsiprep.with_bvec_axes(run, short_bvecs), short_bvecs)
+    # The raw sidecar's axes are not those of the resampled image.
+    part = Part.of(replace(source, scan=replace(source.scan, slice_axis=2, phase_encoding=None)))
+    given, grid = read_volume(qsiprep.mask_of(run)), part.scan.grid
+    inside = np.asarray(nearest(given.holding(given.data > 0.5), grid.centres()), bool)
+    if not inside.any():
+        raise BadDataError(
+            f"{qsiprep.mask_of(run)} is empty, or lies outside {run.image.name}. "
+            "Look at QSIPrep's report."
+        )
+    part.brain = Image(inside, grid.affine)
+    return part

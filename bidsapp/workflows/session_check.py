@@ -1,0 +1,114 @@
+"""Find every problem of a session that shows without reading its voxels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from bidsapp import messages
+from bidsapp.errors import InvalidDatasetError, VoxtractError, explained
+from bidsapp.gradients import GradientTable
+from bidsapp.image import Grid
+from bidsapp.inputs import qsiprep
+from bidsapp.inputs.dataset import Run, Session
+from bidsapp.inputs.files import read_json
+from bidsapp.inputs.gradient_files import read_gradients, read_numbers
+from bidsapp.inputs.nifti import NiftiFile, open_nifti, require_whole
+from bidsapp.inputs.references import scans_and_references
+from bidsapp.inputs.scans import read_metadata, require_tensor_data
+from bidsapp.inputs.sidecars import read_sidecars
+from bidsapp.settings import Settings
+from bidsapp.workflows import ready_maps
+from bidsapp.workflows.corrections.screening import warn_of_echo_times
+from bidsapp.workflows.covariates import acquisition_facts
+
+Result = TypeVar("Result")
+
+
+@dataclass
+class Checked:
+    """`facts` tell the protocol of a session that has no problem."""
+
+    problems: list[VoxtractError]
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def attempt(self, work: Callable[..., Result], *arguments: Any) -> Result | None:
+        try:
+            return work(*arguments)
+        except (VoxtractError, OSError) as error:
+            if str(problem := explained(error)) not in map(str, self.problems):
+                self.problems.append(problem)
+            return None
+
+
+def check_session(session: Session, settings: Settings) -> Checked:
+    """Prints the plan of each of its images on the way."""
+    checked = Checked([InvalidDatasetError(fault) for fault in session.faults])
+    for doubt in session.doubts:
+        messages.send(doubt)
+    (_check_maps if session.maps else _check_runs)(checked, session, settings)
+    return checked
+
+
+def _check_runs(checked: Checked, session: Session, settings: Settings) -> None:
+    with_fieldmaps = "distortion" in settings.preprocessing.corrections
+    sorted_runs = checked.attempt(scans_and_references, session, with_fieldmaps)
+    runs, references = sorted_runs or (session.runs, [])
+    for run in references:
+        if file := _check_image(checked, run.image, run.sidecars):
+            told = f"a reference for distortion at most (volumes: {file.volumes})"
+            messages.inform("plan", f"{run.image.name}: {told}")
+    read = [_check_run(checked, run, session, settings.preprocessing.short_bvecs) for run in runs]
+    if len(sound := [own for own in read if own]) < len(read):
+        return
+    joined = GradientTable.joined([table for _, table in sound])
+    # A weighted volume with no direction may prove to be a b0 once the image is read.
+    hopeful = GradientTable(joined.bvals * joined.bvecs.any(axis=1), joined.bvecs)
+    if hopeful.bvals.any():
+        hopeful = hopeful[hopeful.up_to(settings.tensor.max_b)]
+    checked.attempt(require_tensor_data, hopeful, ", ".join(run.image.name for run in runs))
+    if not checked.problems:
+        sidecars = {run.image.name: read_metadata(run) for run in runs}
+        warn_of_echo_times(sidecars)
+        checked.facts = acquisition_facts(sidecars[runs[0].image.name], sound[0][0], joined)
+
+
+def _check_run(
+    checked: Checked, run: Run, session: Session, short_bvecs: str
+) -> tuple[Grid, GradientTable] | None:
+    file = _check_image(checked, run.image, run.sidecars)
+    if session.is_preprocessed:
+        _check_image(checked, qsiprep.mask_of(run), ())
+        checked.attempt(qsiprep.with_bvec_axes, run, short_bvecs)
+        checked.attempt(qsiprep.motion_of, [run])
+    for path in (run.bval, run.bvec):
+        checked.attempt(read_numbers, path)
+    table = checked.attempt(read_gradients, run.bval, run.bvec, file, short_bvecs) if file else None
+    if not (file and table):
+        return None
+    messages.inform("plan", f"{run.image.name}: {_size(file.grid)}; {table.describe()}")
+    return file.grid, table
+
+
+def _check_maps(checked: Checked, session: Session, settings: Settings) -> None:
+    files = [_check_image(checked, given.image, given.sidecars) for given in session.maps]
+    for given, file in zip(session.maps, files, strict=True):
+        if file:
+            told = f"{_size(file.grid)}; ready-made {given.metric.upper()}"
+            messages.inform("plan", f"{given.image.name}: {told}")
+    if paths := checked.attempt(ready_maps.paths_of, session):
+        checked.attempt(ready_maps.scope_for, settings.scope, list(paths), "some sessions")
+    if files[0] and not checked.problems:
+        checked.facts = acquisition_facts(read_sidecars(session.maps[0].sidecars), files[0].grid)
+
+
+def _check_image(checked: Checked, image: Path, sidecars: Sequence[Path]) -> NiftiFile | None:
+    for path in sidecars:
+        checked.attempt(read_json, path)
+    if file := checked.attempt(open_nifti, image):
+        checked.attempt(require_whole, file)
+    return file
+
+
+def _size(grid: Grid) -> str:
+    return " × ".join(f"{mm:.3g}" for mm in grid.voxel_mm) + " mm"
