@@ -3,6 +3,11 @@
 import codecs
 import hashlib
 import json
+import re
+import tomllib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +16,9 @@ from bidsapp.errors import BadDataError, MissingInputError
 
 MAX_TEXT_BYTES = 256 * 2**20
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+MAX_SMALL_BYTES = 16 * 2**20  # for gradients, sidecars and settings
+_TYPOGRAPHY = str.maketrans("“”„‘’\u00a0", '"""\'\' ')  # what a word processor makes of typing
+_SWITCH = re.compile(r"(?<=[=:])\s*(true|false)(?=\s*([,}#]|$))", re.IGNORECASE | re.MULTILINE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -36,12 +44,12 @@ def sha256_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """UTF-8, UTF-16 or UTF-32, else Windows-1252, with every line ending in \\n."""
     require_file(path)
-    if path.stat().st_size > MAX_TEXT_BYTES:
+    if path.stat().st_size > max_bytes:
         raise BadDataError(
-            f"{path} is larger than {MAX_TEXT_BYTES // 2**20} MB, the limit for a text file. "
+            f"{path} is larger than {max_bytes // 2**20} MB, the limit for such a file. "
             "Is it the right file?"
         )
     raw = path.read_bytes()
@@ -67,8 +75,10 @@ def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    if raw[:4].count(0) == 2:  # UTF-16 without its mark
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    even, odd = raw[0:64:2], raw[1:64:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 > low.count(0):  # UTF-16 without its mark
+            return encoding
     try:
         raw.decode()
     except UnicodeDecodeError:
@@ -78,7 +88,7 @@ def _encoding(raw: bytes) -> str:
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(read_text(path), strict=False)
+        content = _parsed(partial(json.loads, strict=False), path)
     except json.JSONDecodeError as error:
         raise BadDataError(
             f"{path} is not valid JSON at line {error.lineno}: {error.msg}. Mend it in an editor."
@@ -86,3 +96,24 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise BadDataError(f"{path} must hold one JSON object, in braces. Mend it in an editor.")
     return content
+
+
+def parse_toml(path: Path) -> dict[str, Any]:
+    """It raises `tomllib.TOMLDecodeError`, so that the caller can give an example."""
+    return _parsed(tomllib.loads, path)
+
+
+def _parsed(parse: Callable[[str], Any], path: Path) -> Any:
+    """Only a file that is not valid as it stands is mended."""
+    text = read_text(path, MAX_SMALL_BYTES)
+    mended = _SWITCH.sub(lambda word: word[0].lower(), text.translate(_TYPOGRAPHY))
+    try:
+        with suppress(ValueError):
+            return parse(text)
+        return parse(mended)
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError):
+        raise
+    except (RecursionError, ValueError) as error:
+        raise BadDataError(
+            f"{path} is nested too deeply, or holds an enormous number. Is it the right file?"
+        ) from error

@@ -8,11 +8,12 @@ import numpy as np
 from bidsapp.arrays import Bools, Floats
 from bidsapp.errors import BadDataError
 from bidsapp.gradients import GradientTable, bvec_axes
-from bidsapp.inputs.files import read_text
+from bidsapp.inputs.files import MAX_SMALL_BYTES, read_text
 from bidsapp.inputs.nifti import NiftiFile
 
 B0_BELOW = 100.0  # s/mm²; scanners write up to about 60 for an unweighted volume
 MAX_B = 100_000.0
+_TITLE = re.compile(r"(?:[\s,;]*(?!nan\b|inf\b)[^\W\d].*\n)+", re.IGNORECASE)
 _ROUNDED_LENGTH = 0.02  # a unit vector written with two decimals stays this close to 1
 
 
@@ -58,13 +59,21 @@ def read_gradients(
 
 
 def read_numbers(path: Path) -> Floats:
-    text = read_text(path).replace("\u2212", "-").replace('"', " ")
+    text = read_text(path, MAX_SMALL_BYTES).replace("\u2212", "-").replace('"', " ")
+    text = re.sub(r"(?i)\bn/?a\b", "nan", re.sub("#.*", "", text))
+    # Were this no title but a spoiled row, the counts would show it.
+    if title := _TITLE.match(text):
+        text = "\n" * title[0].count("\n") + text[title.end() :]
+    if path.suffix == ".bval" and _has_thousands_marks(text):
+        raise BadDataError(
+            f"{path} seems to mark thousands, as in 1,000 or 1.000. Write them as 1000."
+        )
     # Between other separators, a comma with a digit on each side is a decimal comma.
     if "." not in text and re.search(r"\d[ \t;]+[-+\d]", text):
         text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     rows = []
     for number, line in enumerate(text.split("\n"), 1):
-        words = re.findall(r"[^\s,;]+", line.partition("#")[0])
+        words = re.findall(r"[^\s,;]+", line)
         try:
             if words:
                 rows.append([float(word) for word in words])
@@ -77,6 +86,18 @@ def read_numbers(path: Path) -> Floats:
         found = f"rows of {', '.join(str(len(row)) for row in rows[:6])}" if rows else "no"
         raise BadDataError(f"{path} has {found} numbers. Convert the scan again.")
     return np.array(rows)
+
+
+def _has_thousands_marks(text: str) -> bool:
+    """Read as a decimal, such a b-value would make its volume a b0."""
+    words = re.findall(r"[^\s;]+", text)
+    marked = [word for word in words if re.search(r"[.,]\d", word)]
+    return (
+        len(words) > 1
+        and bool(marked)
+        and all(re.fullmatch(r"[1-9]\d?[.,]\d{3}", word) for word in marked)
+        and not re.search(r"\d{4}", text)
+    )
 
 
 def _refuse(faulty: Bools, path: Path, fault: str) -> None:

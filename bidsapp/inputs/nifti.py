@@ -28,6 +28,7 @@ MAX_VOLUMES = 10_000
 MAX_VALUES = 4 * 10**9
 _GZIP = b"\x1f\x8b"
 _MAX_GZIP_RATIO = 1032  # deflate cannot shrink anything further
+_MAX_ELONGATION = 1000  # of a voxel; beyond it, the affine is as good as flat
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # the codes of metres and microns
 _QUIET = logging.Logger("nifti-header", logging.CRITICAL)
 _DAMAGED = (
@@ -156,7 +157,7 @@ def _affine(path: Path, header: nib.Nifti1Header) -> Floats:
     except (ValueError, HeaderDataError):
         qform = None
     affine = sform if sform is not None else qform
-    if affine is None or not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
+    if affine is None or not _spans_space(affine):
         raise BadDataError(
             f"{path} has no usable sform or qform, so its left and right are unknown. "
             "Convert it again from the scanner's files."
@@ -169,3 +170,10 @@ def _affine(path: Path, header: nib.Nifti1Header) -> Floats:
         )
     mm = _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
     return np.diag([mm, mm, mm, 1.0]) @ affine
+
+
+def _spans_space(affine: Floats) -> bool:
+    if not np.isfinite(affine).all():
+        return False
+    lengths = np.linalg.svd(affine[:3, :3], compute_uv=False)
+    return bool(lengths[2] > lengths[0] / _MAX_ELONGATION)

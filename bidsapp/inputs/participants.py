@@ -11,6 +11,7 @@ from bidsapp.inputs.files import read_json
 from bidsapp.inputs.sheets import MISSING, read_sheet
 
 ID_HEADINGS = ("participant_id", "participant", "subject_id", "subject", "id")
+_TYPED_ID = re.compile(r"^'|^sub[-_ –]*|(?<=\d)[.,]0+$", re.IGNORECASE)  # '01, sub_01 and 1.0
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -38,7 +39,7 @@ def read_participants(path: Path, labels: Sequence[str]) -> Table:
     rows: dict[str, dict[str, str | None]] = {}
     for number, cells in sheet.lines:
         given = cells[sheet.key]
-        label = match(given) or given.removeprefix("sub-")
+        label = match(given) or match(_TYPED_ID.sub("", given)) or given.removeprefix("sub-")
         if not given or label in rows:
             fault = f"lists sub-{label} again" if given else "has no participant ID"
             raise BadDataError(f"Line {number} of {path} {fault}. Keep one row per participant.")

@@ -9,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bidsapp import messages
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.files import read_text
 
 MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "null", "n.a."})
 MAX_ROWS, MAX_COLUMNS = 1_000_000, 20_000
 _TITLE_LINES = 20
+_UNSEEN = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))  # pasted from the web
 
 Line = tuple[int, list[str]]
 
@@ -40,6 +42,12 @@ def read_sheet(path: Path, headings: Sequence[str]) -> Sheet:
         header.pop()
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise BadDataError(f"{path} has two columns named '{repeated[0]}'. Rename one.")
+    if short := [str(number) for number, cells in lines if len(cells) < len(header)]:
+        messages.warn(
+            "short-rows",
+            f"In {path.name}, cells are lacking on line {messages.listed(short)}. They are taken "
+            "to be the last. If they are not, the others have shifted: write n/a for each.",
+        )
     for number, cells in lines:
         if any(cells[len(header) :]):
             raise BadDataError(
@@ -56,12 +64,14 @@ def bare(heading: str) -> str:
 
 
 def _find_header(path: Path, text: str, headings: Sequence[str]) -> tuple[str, int, int]:
-    readings = []
-    for delimiter in "\t;,|":
+    readings, wanted = list[tuple[tuple[int, int, int], str, int, int]](), headings
+    for delimiter in "\t;,| ":
+        if delimiter == " ":  # an editor's stand-in for tabs; but any title has spaces too
+            wanted = () if readings else headings[:1]
         first = itertools.islice(_lines(path, text, delimiter, trying=True), _TITLE_LINES)
         for place, (_, cells) in enumerate(first):
             words = [bare(cell) for cell in cells]
-            for rank, heading in enumerate(map(bare, headings)):
+            for rank, heading in enumerate(map(bare, wanted)):
                 if heading in words:
                     merit = (-sum(map(bool, cells)), rank, place)
                     readings.append((merit, delimiter, place, words.index(heading)))
@@ -70,10 +80,10 @@ def _find_header(path: Path, text: str, headings: Sequence[str]) -> tuple[str, i
             f"{path} has no {headings[0]} column. Put a header on its first line, with tabs "
             "between the names."
         )
-    merit, *found = min(readings, key=lambda reading: reading[0])
+    merit, delimiter, place, key = min(readings, key=lambda reading: reading[0])
     if -merit[0] > MAX_COLUMNS:
         raise BadDataError(f"{path} has more than {MAX_COLUMNS:,} columns. Keep those you need.")
-    return tuple(found)  # type: ignore[return-value]
+    return delimiter, place, key
 
 
 def _lines(path: Path, text: str, delimiter: str, trying: bool = False) -> Iterator[Line]:
@@ -87,7 +97,7 @@ def _lines(path: Path, text: str, delimiter: str, trying: bool = False) -> Itera
                 return
             if row and row[-1].endswith("\0"):
                 raise csv.Error
-            if any(cells := [" ".join(cell.split()) for cell in row]):
+            if any(cells := [" ".join(cell.translate(_UNSEEN).split()) for cell in row]):
                 yield number, cells
             number = reader.line_num + 1
     except csv.Error:

@@ -1,6 +1,7 @@
 """Read a column of participants.tsv as numbers or as levels, and say which."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -46,10 +47,10 @@ def read_variable(
         )
     if "89+" in cells:
         messages.warn("capped-value", f"In '{column}', 89+ was taken as 89.")
-    if any(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for cell in cells):
+    if mark := _doubtful_mark(cells):
         raise BadDataError(
-            f"In {table.path}, a comma in '{column}' could mark thousands or decimals. "
-            "Write the numbers with a decimal point and no other mark."
+            f"In {table.path}, a {mark} in '{column}' could mark thousands or decimals. "
+            "Write the numbers with no mark for thousands, and a point for decimals."
         )
     for label, number in zip(labels, numbers, strict=True):
         if number in CODES_FOR_MISSING:
@@ -61,15 +62,33 @@ def read_variable(
     return _transformed(np.array(numbers, dtype=float), variable)
 
 
+def _doubtful_mark(cells: list[str]) -> str | None:
+    """1,250 is a decimal beside 30,5. 1.250 is one unless it stands beside 30,5 or 950."""
+
+    def grouped(mark: str) -> bool:
+        own = [cell for cell in cells if mark in cell]
+        return bool(own) and all(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in own)
+
+    if grouped(","):
+        return "comma"
+    beside = any("," in cell or re.fullmatch(r"\d{3}", cell) for cell in cells)
+    is_small = all(len(cell.partition(".")[0]) < 3 for cell in cells if "." in cell)
+    return "point" if grouped(".") and beside and is_small else None
+
+
+def _folded(level: str) -> str:
+    return unicodedata.normalize("NFKC", level).casefold().removesuffix(".")
+
+
 def _levels(cells: list[str], column: str, table: Table) -> Levels:
     spelling: dict[str, str] = {}
     for cell, _ in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
-        if (kept := spelling.setdefault(cell.casefold(), cell)) != cell:
+        if (kept := spelling.setdefault(_folded(cell), cell)) != cell:
             messages.warn(
                 "level-spelling",
                 f"In {table.path.name}, '{cell}' in the column '{column}' was read as '{kept}'.",
             )
-    return Levels(tuple(spelling[cell.casefold()] for cell in cells))
+    return Levels(tuple(spelling[_folded(cell)] for cell in cells))
 
 
 def _transformed(values: Floats, variable: Variable) -> Floats:

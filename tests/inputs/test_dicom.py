@@ -340,6 +340,15 @@ def test_a_bad_series_is_refused_with_advice_and_the_rest_is_imported(
     assert sessions(tmp_path / "bids") == ["sub-01_ses-01"]
 
 
+def test_a_volume_whose_file_is_damaged_is_missed_aloud(mosaic, tmp_path, capsys):
+    path = mosaic(count=9) / "005"
+    path.write_bytes(path.read_bytes()[:900])
+    assert run(path.parent, tmp_path / "bids") == 0
+    printed = capsys.readouterr()
+    assert "7 × b 2000" in printed.out and "numbers skip 1" in printed.out
+    assert f"may lack images: {path}" in printed.err
+
+
 @pytest.mark.parametrize(
     ("command", "code", "words"),
     [

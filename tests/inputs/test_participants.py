@@ -57,3 +57,44 @@ def test_a_word_among_numbers_is_refused_and_not_taken_as_a_level(read):
 def test_a_participant_listed_twice_is_refused(read):
     with pytest.raises(BadDataError, match=r"Line 5 .* sub-01 again"):
         read((CLEAN + "1\tcontrol\t3\n").encode())
+
+
+def ages(read, *cells):
+    rows = "".join(f"{label};{cell}\n" for label, cell in zip(LABELS, cells, strict=True))
+    return read_variable(read(f"id;age\n{rows}".encode()), Variable("age"), LABELS).tolist()
+
+
+def test_a_capped_age_is_89_and_it_is_said(read, said):
+    assert ages(read, "89+", "41", "52") == [89, 41, 52]
+    assert [message.code for message in said] == ["capped-value"]
+
+
+def test_a_mark_is_decimal_where_its_column_shows_it_and_else_refused(read):
+    assert ages(read, "1,250", "30,5", "7") == [1.25, 30.5, 7]
+    assert ages(read, "1.250", "2.375", "7") == [1.25, 2.375, 7]
+    for cells in (("1,250", "950", "7"), ("1.250", "950", "7"), ("1.250", "30,5", "7")):
+        with pytest.raises(BadDataError, match="thousands or decimals"):
+            ages(read, *cells)
+
+
+def test_spaces_can_stand_for_tabs_and_a_short_row_is_named(read, said):
+    table = read(CLEAN.replace("\t", "   ").replace("41", "").rstrip().encode())
+    assert [table.rows[label]["age"] for label in LABELS] == ["30.5", None, "52"]
+    table = read(CLEAN.replace("\tcontrôle", "").encode())
+    assert "on line 3." in said[-1].text
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (CLEAN.replace("contrôle", '"control').encode(), "Line 3 .* never closed"),
+        (CLEAN.replace("\t", ",").replace(".", ",").encode(), "Line 2 .* 4 cells"),
+        (b"PK\x03\x04\x14\x00", "workbook"),
+        (b"participant_id" + b"\n1" * 1_000_001, "more than 1,000,000 rows"),
+        (b"participant_id" + b"\ta" * 20_000, "more than 20,000 columns"),
+    ],
+    ids=["quote", "separator", "workbook", "rows", "columns"],
+)
+def test_what_cannot_be_read_safely_is_refused_with_its_cause(read, content, words):
+    with pytest.raises(BadDataError, match=words):
+        read(content)

@@ -1,8 +1,10 @@
 import gzip
+import itertools
 
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from bidsapp.errors import BadDataError, MissingInputError
 from bidsapp.inputs.dataset import Run
@@ -108,3 +110,24 @@ def test_a_broken_link_suggests_datalad(run):
     run.image.symlink_to("nowhere")
     with pytest.raises(MissingInputError, match="datalad get"):
         read_run(run)
+
+
+@pytest.mark.parametrize("thousand", ["1,000", "1.000"])
+def test_a_mark_for_thousands_does_not_turn_a_shell_into_b0s(run, thousand):
+    run.bval.write_text("\t".join(["0"] + ["500", thousand] * 6))
+    with pytest.raises(BadDataError, match="mark thousands"):
+        read_run(run)
+
+
+def test_all_48_axis_orders_give_one_scan_in_world_coordinates(tmp_path):
+    tilted = np.eye(4)
+    tilted[:3, :3] = Rotation.from_rotvec([0.2, 0.3, -0.25]).as_matrix()
+    ball = Ball.make(affine=tilted @ np.diag([-2.0, 2, 5, 1]), shape=(5, 7, 3))
+    ball.data *= np.random.default_rng(0).uniform(1, 2, ball.data.shape)
+    ras = ball.stored("RAS")
+    for axes in itertools.permutations(["LR", "AP", "SI"]):
+        for codes in itertools.product(*axes):
+            scan = read_run(Run.beside(ball.stored(codes).write(tmp_path))).scan
+            np.testing.assert_allclose(scan.image.data, ras.data, rtol=1e-6)
+            np.testing.assert_allclose(scan.affine, ras.affine, atol=1e-5)
+            np.testing.assert_allclose(scan.gradients.bvecs, ball.world_bvecs, atol=1e-6)

@@ -139,3 +139,55 @@ def test_wls_matches_dipy_on_a_real_scan(real, tmp_path):
     np.testing.assert_allclose(
         load(files.native("md"))[compared], theirs.md, rtol=1e-4, atol=dipy_floor
     )
+
+
+@pytest.mark.parametrize(
+    ("bvals", "used"),
+    [([1000] * 5 + [0] + [1000] * 7, 13), ([0] * 8 + [1000] * 12, 20), ([0] + [2000, 3000] * 8, 9)],
+    ids=["b0 not first", "eight b0s", "no low shell"],
+)
+def test_any_order_of_volumes_gives_the_same_tensor(tmp_path, bvals, used):
+    Ball.make(bvals=bvals).write(tmp_path / "bids")
+    files, values = fit_only(tmp_path / "bids", tmp_path / "out")
+    assert (values["volumes_used"], values["max_b"]) == (used, min(set(bvals) - {0}))
+    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-4)
+
+
+def test_an_awkward_file_in_an_awkward_place_gives_clean_outputs(tmp_path):
+    """Unzipped, scaled int16 with 5 mm slices, the top ones empty, and a qform that disagrees."""
+    folder = tmp_path.joinpath('l\'étude "1" [a]', "x" * 150, "y " * 75 + "z")
+    ball = Ball.make(affine=LAS @ np.diag([1, 1, 1.25, 1]), shape=(31, 35, 21))
+    ball.data[:, :, 16:] = 0
+    path = ball.write(folder / "bids")
+    image = nib.Nifti1Image(ball.data, ball.affine, dtype=np.int16)
+    image.set_qform(np.diag([4.0, 4, 5, 1]), code=1, update_affine=False)
+    nib.save(image, path.with_suffix(""))
+    path.unlink()
+    files, _ = fit_only(folder / "bids", folder / "out")
+    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-3)
+    assert not load(files.mask)[:, :, 16:].any()
+    for path in (files.preprocessed, files.native("fa")):
+        header = nib.load(path).header
+        assert header.get_data_dtype() == np.float32
+        for form in (header.get_qform(), header.get_sform()):
+            np.testing.assert_allclose(form, ball.affine, atol=1e-4)
+
+
+def test_nothing_beside_the_scan_is_mistaken_for_it(tmp_path):
+    ball = Ball.make()
+    path = ball.write(tmp_path / "bids")
+    other = nib.Nifti1Image(ball.data[::-1, ..., 1], LAS)
+    for ending in ("acq-b0_dwi", "part-phase_dwi", "sbref", "FA", "ADC"):
+        nib.save(other, path.with_name(f"sub-01_{ending}.nii.gz"))
+    np.savetxt(path.with_name("sub-01_rotated_dwi.bvec"), ball.bvecs[::-1])
+    np.savetxt(path.with_name("sub-01_dwi.old.bvec"), ball.bvecs[::-1])
+    files, values = fit_only(tmp_path / "bids", tmp_path / "out")
+    assert values["volumes_in"] == values["volumes_used"] == 13
+    assert degrees_between(value_at(files.native("v1"), LEFT), FIBRE) < 0.05
+
+
+def test_runs_with_different_echo_times_are_not_joined_in_silence(tmp_path, said):
+    for run, seconds in ((1, 0.07), (2, 0.095)):
+        Ball.make().write(tmp_path / "bids", f"sub-01_run-{run}", EchoTime=seconds)
+    fit_only(tmp_path / "bids", tmp_path / "out")
+    assert any("run-2_dwi.nii.gz 95 ms" in m.text for m in said if m.code == "echo-times-differ")

@@ -66,6 +66,9 @@ def convert(series: Series, folder: Path) -> Converted:
         for key, value in read_json(images[0].with_suffix(".json")).items()
         if not _NOTES.match(key)
     }
+    numbers = {tags.instance_number for tags in series.files}
+    if gaps := max(numbers) - min(numbers) + 1 - len(numbers):
+        said.append(f"Warning: the files' numbers skip {gaps}. Was a volume lost in copying?")
     if any(tags.is_lossy for tags in series.files):
         said.append("Warning: the images were compressed with loss, which changes their values.")
     return Converted(Run.beside(images[0]), sidecar, tuple(said))

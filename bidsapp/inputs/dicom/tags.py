@@ -37,6 +37,7 @@ class Tags:
     series_uid: str
     series_number: int
     instance: tuple[str, ...]
+    instance_number: int
     description: str
     protocol: str
     image_type: frozenset[str]
@@ -55,7 +56,7 @@ def opened(path: Path) -> Iterator[BinaryIO]:
 
 
 def read_tags(path: Path) -> Tags | None:
-    """None for a file that is not DICOM, or belongs to no series."""
+    """None for a file that is not DICOM, or only lists others."""
     try:
         with opened(path) as file, warnings.catch_warnings(action="ignore"):
             start = file.read(132)
@@ -64,9 +65,14 @@ def read_tags(path: Path) -> Tags | None:
             file.seek(0)
             # The per-frame tags that follow take many times as long to read.
             found = read_partial(file, lambda tag, *_: tag > max(_B_VALUES), force=True)
-            return _tags(path, found) if found.get("SeriesInstanceUID") else None
+            if found.get("SeriesInstanceUID"):
+                return _tags(path, found)
+            is_index = "DirectoryRecordSequence" in found
     except Exception as error:  # pydicom raises many kinds for a damaged file
         raise DamagedError from error
+    if start[128:] == b"DICM" and not is_index:
+        raise DamagedError
+    return None
 
 
 def _tags(path: Path, found: Dataset) -> Tags:
@@ -74,6 +80,9 @@ def _tags(path: Path, found: Dataset) -> Tags:
         value = found.get(keyword)
         values = value if isinstance(value, MultiValue) else [value]
         return " ".join(" ".join(str(item) for item in values if item is not None).split())
+
+    def whole(keyword: str) -> int:
+        return int(text(keyword)) if text(keyword).isdecimal() else 0
 
     born, day = (re.sub(r"\D", "", text(key)) for key in ("PatientBirthDate", "StudyDate"))
     kinds = frozenset(text("ImageType").upper().split())
@@ -88,8 +97,9 @@ def _tags(path: Path, found: Dataset) -> Tags:
         day,
         text("StudyTime"),
         text("SeriesInstanceUID"),
-        int(number) if (number := text("SeriesNumber")).isdecimal() else 0,
+        whole("SeriesNumber"),
         tuple(map(text, ("SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"))),
+        whole("InstanceNumber"),
         text("SeriesDescription") or text("ProtocolName"),
         text("ProtocolName"),
         kinds,

@@ -109,7 +109,7 @@ def _say(title: str, fates: Sequence[Fate], entries: Sequence[SeriesRecord]) -> 
     for entry in entries:
         lines.append(f"  series {entry.number}, {entry.description or 'unnamed'}: {entry.outcome}.")
         lines += [f"    → {entry.image}"] if entry.image else []
-        lines += [f"    dcm2niix: {line}" for line in entry.converter_warnings]
+        lines += [f"    {line}" for line in entry.converter_warnings]
     messages.inform("plan", "\n".join(lines))
     for fate in fates:
         if fate.is_refused:
