@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from bidsapp.bundle import BundleName
+from bidsapp.bundle import OPTIC_SEGMENT, BundleName
 from bidsapp.source import Source
 
 SPACE = "MNI152NLin6Asym"
@@ -85,6 +85,15 @@ class ScanFiles:
     def tract_mask(self, bundle: BundleName, space: str | None = SPACE) -> Path:
         return self.named(f"{bundle.entities(space)}_mask.nii.gz")
 
+    def optic_mask(self, automatic: bool = False) -> Path:
+        """Both sides, on the fine grid of the segmentation."""
+        desc = "desc-automatic_" if automatic else ""
+        return self.named(f"res-fine_tract-{OPTIC_SEGMENT}_{desc}mask.nii.gz")
+
+    @property
+    def optic_editor(self) -> Path:
+        return self.figure("opticeditor").with_suffix(".html")
+
     def figures(self) -> list[Path]:
         return sorted(self.figure("*").parent.glob(self.figure("*").name))
 
@@ -149,6 +158,33 @@ class SkeletonFiles:
 
     def landings(self, source: Source) -> Path:
         return self.folder / "landings" / f"{source}.npy"
+
+
+@dataclass(frozen=True)
+class SymmetricFiles:
+    """`key` stands for the participants, and `approach` is a choice of --registration."""
+
+    root: Path
+    key: str
+    approach: str
+
+    @property
+    def folder(self) -> Path:
+        return self.root / f"tpl-studySym{self.approach.title()}{self.key}"
+
+    @property
+    def fa(self) -> Path:
+        return self.folder / f"{self.folder.name}_param-fa_dwimap.nii.gz"
+
+    def mean(self, param: str) -> Path:
+        """Before the fine registration, and before it is moved to standard space."""
+        return self.folder / f"{self.folder.name}_desc-initial_param-{param}_dwimap.nii.gz"
+
+    def coarse(self, source: Source, side: str) -> Path:
+        return self.folder / "xfm" / f"{source}_hemi-{side}_desc-coarse_xfm.nii.gz"
+
+    def warp(self, source: Source, side: str) -> Path:
+        return self.folder / "xfm" / f"{source}_hemi-{side}_from-dwi_mode-image_xfm.nii.gz"
 
 
 @dataclass(frozen=True)

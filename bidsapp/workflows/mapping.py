@@ -3,7 +3,7 @@
 Every analysis that works on images ends here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,6 +46,7 @@ class VoxelAnalysis:
     neighbourhood: Neighbourhood
     background: Image
     thicken: Callable[[Image], Image] | None = None  # for a skeleton, which is hard to see
+    quantity = ""  # follows the metric's name on the axis of a plot
 
     @property
     def study(self) -> Study:
@@ -56,28 +57,34 @@ class VoxelAnalysis:
         return self.run.settings.statistics
 
     def test_each(
-        self, matrix_of: Callable[[str], Floats], out: Writer
+        self, matrix_of: Callable[[str], Floats], out: Writer, metrics: Sequence[str] = ()
     ) -> tuple[tuple[Test, ...], tuple[Cluster, ...]]:
         """One metric after another, so that only one matrix is held."""
-        done = [self.test(metric, matrix_of(metric), out) for metric in self.run.metrics]
+        done = [self.test(metric, matrix_of(metric), out) for metric in metrics or self.run.metrics]
         return (
             tuple(test for tests, _ in done for test in tests),
             tuple(cluster for _, clusters in done for cluster in clusters),
         )
 
-    def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
+    def results(self, metric: str, data: Floats) -> Results:
         with (
             progress.task(f"Permutations, {self.name} {METRICS[metric].label}") as advance,
             spare_copy(data, self.run.settings.resources.work_dir) as refill,
         ):
             inference = inference_of(self.statistics)
-            results = infer(data, self.study.design, self.neighbourhood, inference, advance, refill)
+            return infer(data, self.study.design, self.neighbourhood, inference, advance, refill)
+
+    def means(self, data: Floats, at: Array) -> Floats:
+        return clustering.participant_means(data, at)
+
+    def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
+        results = self.results(metric, data)
         self._say_untested(metric, results)
         tests, found = [], []
         for result in results.contrasts:
             self._write_maps(metric, result, out)
             clusters = self._clusters(metric, data, result, out)
-            picture = self._overview(result, clusters)
+            picture = self.overview(result, clusters)
             tests.append(summarise(self.run, self.name, metric, results, result, picture, out))
             found += clusters
         return tests, found
@@ -127,7 +134,7 @@ class VoxelAnalysis:
             sidecar = {
                 "Description": "The statistic where it is significant, thickened for display"
             }
-            out.image(path, self._shown(result, result.significant), sidecar)
+            out.image(path, self.shown(result, result.significant), sidecar)
 
     def _clusters(
         self, metric: str, data: Floats, result: ContrastResult, out: Writer
@@ -136,7 +143,7 @@ class VoxelAnalysis:
         estimates = result.estimates
         for cluster in clustering.find_clusters(result, self.neighbourhood):
             at, peak = cluster.locations, points[cluster.peak]
-            means = clustering.participant_means(data, at)
+            means = self.means(data, at)
             statistic = float(estimates.statistic[cluster.peak])
             centre = np.average(points[at], axis=0, weights=np.abs(result.heights[at])).tolist()
             effect = float(estimates.effect[cluster.peak])
@@ -186,21 +193,22 @@ class VoxelAnalysis:
         for place, (row, at, means) in enumerate(found[:MAX_CLUSTER_FIGURES]):
             picture = group_figures.cluster_figure(
                 self.background,
-                self._shown(result, at),
+                self.shown(result, at),
                 statistic_name(self.study, result),
                 (row.peak_x, row.peak_y, row.peak_z),
                 means,
                 metric,
                 self.study.axis,
                 self.study.is_change,
+                self.quantity,
             )
             what = f"contrast-{result.contrast.name}_param-{metric}_rank{place + 1}"
             out.file(path := self.run.files.figure(self.name, what), picture)
             clusters[place] = replace(row, figure=self.run.files.relative(path))
         return clusters
 
-    def _overview(self, result: ContrastResult, clusters: list[Cluster]) -> bytes:
-        shown = self._shown(
+    def overview(self, result: ContrastResult, clusters: list[Cluster]) -> bytes:
+        shown = self.shown(
             result, result.significant if clusters else result.estimates.tested, bool(clusters)
         )
         peaks = [(found.peak_x, found.peak_y, found.peak_z) for found in clusters]
@@ -208,7 +216,7 @@ class VoxelAnalysis:
         name = statistic_name(self.study, result)
         return group_figures.overview(self.background, shown, name, peaks, skeleton)
 
-    def _shown(self, result: ContrastResult, chosen: Array, thick: bool = True) -> Image:
+    def shown(self, result: ContrastResult, chosen: Array, thick: bool = True) -> Image:
         """The statistic at the chosen locations, and NaN elsewhere."""
         values = np.full(len(self.neighbourhood), np.nan, np.float32)
         values[chosen] = result.estimates.statistic[chosen]
