@@ -103,17 +103,25 @@ def fit_only(bids, root, **given):
 
     Nothing is corrected unless `corrections` says so, as exact values are then known.
     """
-    from bidsapp.inputs.dataset import find_sessions, open_dataset
+    from bidsapp.inputs.dataset import open_dataset
     from bidsapp.outputs.names import ScanFiles
     from bidsapp.settings import Settings
+    from bidsapp.workflows.adopt import adopt
+    from bidsapp.workflows.job import Request
     from bidsapp.workflows.preprocess import preprocess
+    from bidsapp.workflows.ready_maps import take_maps
+    from bidsapp.workflows.sources import valid_sessions
     from bidsapp.workflows.steps import Steps
     from bidsapp.workflows.tensor import fit_tensor
 
     settings, steps = Settings.from_values({"corrections": "none"} | given), Steps(root)
-    [[session]] = find_sessions(open_dataset(bids, settings.selection), settings.selection).values()
+    request = Request(open_dataset(bids, settings.selection), root, settings, "")
+    [[session]] = valid_sessions(request).values()
     files = ScanFiles(root, session.source)
-    values = preprocess(steps, files, session, settings.preprocessing)
+    if session.maps:
+        return files, take_maps(steps, files, session)
+    prepare = adopt if session.is_preprocessed else preprocess
+    values = prepare(steps, files, session, settings.preprocessing)
     return files, values | fit_tensor(steps, files, settings.tensor)
 
 

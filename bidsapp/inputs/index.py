@@ -69,7 +69,7 @@ def split(name: str) -> tuple[list[str], str]:
 
 
 def entity_names() -> list[str]:
-    return list(_config().entities)
+    return [name for config in _configs() for name in config.entities]
 
 
 def _entry(path: Path) -> Entry:
@@ -84,13 +84,13 @@ def _entity(part: str) -> dict[str, Any]:
     from bids.layout import parse_file_entities
 
     pair = re.fullmatch(r"[a-z]+-([A-Za-z0-9+]+)", part)
-    found = parse_file_entities(f"/{part}", config=[_config()]) if pair else {}
+    found = parse_file_entities(f"/{part}", config=_configs()) if pair else {}
     own = {name: value for name, value in found.items() if pair and str(value) == pair[1]}
     return own or {part: True}
 
 
 @cache
-def _config() -> Any:
+def _configs() -> list[Any]:
     from bids.layout import Config
 
-    return Config.load("bids")
+    return [Config.load(name) for name in ("bids", "derivatives")]

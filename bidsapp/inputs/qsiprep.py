@@ -10,7 +10,7 @@ import numpy as np
 from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError
 from bidsapp.inputs import dataset as datasets
 from bidsapp.inputs.dataset import Dataset, Run, Session
-from bidsapp.inputs.files import read_json
+from bidsapp.inputs.files import read_json, read_text
 from bidsapp.inputs.gradient_files import read_gradients, read_numbers
 from bidsapp.inputs.index import Entry, Index, split
 from bidsapp.inputs.nifti import open_nifti
@@ -90,7 +90,8 @@ def motion_of(runs: list[Run]) -> dict[str, float]:
     """QSIPrep's framewise displacement, if every run has its table."""
     moves = []
     for run in runs:
-        if not (path := next(filter(Path.exists, _confounds_of(run)), None)):
+        path = next(filter(Path.exists, _confounds_of(run)), None)
+        if not path or _MOTION not in read_text(path).partition("\n")[0].split("\t"):
             return {}
         sheet = read_sheet(path, [_MOTION])
         moves += [as_number(cells[sheet.key]) for _, cells in sheet.lines[1:]]

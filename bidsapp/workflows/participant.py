@@ -10,7 +10,7 @@ from typing import Any
 
 from bidsapp import messages, progress
 from bidsapp.errors import VoxtractError
-from bidsapp.inputs.dataset import Session, find_sessions
+from bidsapp.inputs.dataset import Session
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.nifti import open_nifti
 from bidsapp.messages import Message
@@ -18,14 +18,24 @@ from bidsapp.outputs import bundle_tables, html, names, qc
 from bidsapp.outputs.bundle_tables import BundleRow
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
-from bidsapp.workflows import derivatives, normalise, standard_space, workers
+from bidsapp.workflows import (
+    derivatives,
+    normalise,
+    optic_masks,
+    ready_maps,
+    sources,
+    standard_space,
+    tracts,
+    workers,
+)
+from bidsapp.workflows.adopt import adopt
 from bidsapp.workflows.extras import Extras, read_extras
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.preprocess import preprocess
+from bidsapp.workflows.session_check import foretell_failures
 from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.tensor import fit_tensor
 
-wanted_bundles = read_extras
 QC_ROW = Step("qc", 1, type(None))
 REPORT = Step("report", 1, type(None))
 _BASE_MB, _COPIES_OF_SCAN = 900, 3
@@ -34,7 +44,7 @@ _BASE_MB, _COPIES_OF_SCAN = 900, 3
 @dataclass(frozen=True)
 class Processed:
     files: ScanFiles
-    shells: str
+    shells: str | None  # None for ready-made maps
     corrections: str
     qc: qc.Values
     bundles: list[BundleRow]
@@ -42,7 +52,7 @@ class Processed:
 
     @classmethod
     def read(cls, files: ScanFiles) -> "Processed":
-        shells = read_json(names.sidecar_of(files.native("fa")))["Volumes"]
+        shells = read_json(names.sidecar_of(files.native("fa"))).get("Volumes")
         corrections, bundles = derivatives.corrections_of(files), bundle_tables.rows_if_any(files)
         optic = names.sidecar_of(files.optic_mask())
         about = read_json(optic) if optic.is_file() else None
@@ -55,7 +65,8 @@ class Processed:
 
 def run_participants(request: Request) -> list[Path]:
     """The reports' paths. If some participants fail, the others finish before that is raised."""
-    found = find_sessions(request.dataset, request.settings.selection)
+    found = sources.valid_sessions(request)
+    foretell_failures(found, request.settings)
     items = [(f"sub-{label}", sessions) for label, sessions in found.items()]
     standard_space.registration_target()  # cached once here, and not by every worker
     wanted = read_extras(request, found)
@@ -114,18 +125,15 @@ def _run_participant(request: Request, wanted: Extras, sessions: Sequence[Sessio
 
 
 def _process(job: Job, session: Session, wanted: Extras) -> None:
-    files, settings, steps = (
-        ScanFiles(job.request.root, session.source),
-        job.request.settings,
-        job.steps,
-    )
+    files, steps = ScanFiles(job.request.root, session.source), job.steps
+    for doubt in session.doubts:
+        messages.send(doubt)
     steps.before_change = partial(steps.undo, QC_ROW.name, str(files.source))
-    values = preprocess(steps, files, session, settings.preprocessing)
-    values |= fit_tensor(steps, files, settings.tensor)
-    values |= normalise.register(steps, files)
-    normalise.carry_maps(steps, files, settings.scope.metrics)
-    wanted.run(steps, files, settings)
-    values["volumes_dropped"] = values["volumes_in"] - values["volumes_used"]
+    values = (
+        _from_maps(job, files, session)
+        if session.maps
+        else _from_scans(job, files, session, wanted)
+    )
     values = {name: float(values[name]) for name in qc.MEASURES if name in values}
     steps.run(QC_ROW, str(files.source), values, [], lambda out: qc.write_row(out, files, values))
     steps.before_change = lambda: None
@@ -140,6 +148,28 @@ def _process(job: Job, session: Session, wanted: Extras) -> None:
         messages.warn(
             "qc-flag", f"QC flags {files.source.session_id or 'the scan'}: {'; '.join(flagged)}."
         )
+
+
+def _from_scans(job: Job, files: ScanFiles, session: Session, wanted: Extras) -> qc.Values:
+    settings, steps = job.request.settings, job.steps
+    prepare = adopt if session.is_preprocessed else preprocess
+    values = prepare(steps, files, session, settings.preprocessing)
+    values |= fit_tensor(steps, files, settings.tensor)
+    values |= normalise.register(steps, files)
+    normalise.carry_maps(steps, files, settings.scope.metrics)
+    wanted.run(steps, files, settings)
+    return values | {"volumes_dropped": values["volumes_in"] - values["volumes_used"]}
+
+
+def _from_maps(job: Job, files: ScanFiles, session: Session) -> qc.Values:
+    metrics = list(ready_maps.paths_of(session))
+    scope = ready_maps.scope_for(job.request.settings.scope, metrics, str(session.source))
+    values = ready_maps.take_maps(job.steps, files, session)
+    for step in (tracts.STEP, optic_masks.STEP):  # of a scan that the maps have replaced
+        job.steps.undo(step.name, str(files.source))
+    values |= normalise.register(job.steps, files)
+    normalise.carry_maps(job.steps, files, scope.metrics)
+    return values
 
 
 def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:

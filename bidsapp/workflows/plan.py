@@ -5,14 +5,14 @@ from bidsapp.errors import VoxtractError, explained
 from bidsapp.messages import Message
 from bidsapp.workflows import ready_maps, sources
 from bidsapp.workflows.balance import check_balance
-from bidsapp.workflows.bundles import require_tracked
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
+from bidsapp.workflows.extras import read_extras
+from bidsapp.workflows.group import read_request, require_inputs
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.model import design_study
-from bidsapp.workflows.participant import summary_of, wanted_bundles
+from bidsapp.workflows.participant import summary_of
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.protocols import compare_protocols
-from bidsapp.workflows.question import read_question
 from bidsapp.workflows.session_check import check_session
 from bidsapp.workflows.skeleton import check_files
 
@@ -29,7 +29,7 @@ def plan_participants(request: Request) -> None:
             protocols[session.source] = checked.facts
     compare_protocols(protocols)
     _check_table(request, list(found))
-    wanted_bundles(request, found)
+    read_extras(request, found)
     if failures:
         raise summary_of(failures, len(found))
     messages.inform("plan", f"Participants to process into {request.root}: {len(found)}.")
@@ -37,21 +37,21 @@ def plan_participants(request: Request) -> None:
 
 def plan_group(request: Request) -> None:
     settings = request.settings
-    table = read_table(request)
-    question = read_question(table, settings.model)
+    table, question = read_request(request)
     study = design_study(gather(request, table, question), question)
     warn_of_doubts(study.members)
     settings = ready_maps.settings_for(settings, study.scans)
     check_balance(study)
     Places.of(settings.group.atlas)
     check_files(settings)
-    require_tracked(settings, study)
+    require_inputs(settings, study)
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
+    model = f" in the model {study.formula}" if study.formula else ""
     messages.inform(
         "plan",
         f"{', '.join(settings.scope.analyses)} of {', '.join(settings.scope.metrics)} would test "
-        f"{', '.join(contrast.name for contrast in study.design.contrasts)} in the model "
-        f"{study.formula}, with {len(study.members)} participants{sizes}.",
+        f"{', '.join(contrast.name for contrast in study.design.contrasts)}"
+        f"{model}, with {len(study.members)} participants{sizes}.",
     )
 
 

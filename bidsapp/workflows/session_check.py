@@ -1,6 +1,6 @@
 """Find every problem of a session that shows without reading its voxels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -48,6 +48,24 @@ def check_session(session: Session, settings: Settings) -> Checked:
         messages.send(doubt)
     (_check_maps if session.maps else _check_runs)(checked, session, settings)
     return checked
+
+
+def foretell_failures(found: Mapping[str, Sequence[Session]], settings: Settings) -> None:
+    """Else the last participant's fault would show only hours into the run."""
+    if len(found) < 2:
+        return
+    with messages.listening(lambda _: None, alone=True):
+        failing = [
+            f"sub-{label}"
+            for label, sessions in found.items()
+            if any(check_session(session, settings).problems for session in sessions)
+        ]
+    if failing:
+        messages.warn(
+            "will-fail",
+            f"There are problems in the files of {messages.listed(failing)}. The others go ahead. "
+            "The same command with --dry-run lists every problem now.",
+        )
 
 
 def _check_runs(checked: Checked, session: Session, settings: Settings) -> None:

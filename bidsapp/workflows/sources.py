@@ -52,7 +52,7 @@ def _with_tilt_doubts(found: Found) -> Found:
     """A bvec is in the axes of its image, so on most scanners it changes with the slices' tilt."""
     served: dict[Path, list[Floats]] = defaultdict(list)
     for run in (run for own in found.values() for session in own for run in session.runs):
-        if run.bvec != run.beside(run.image).bvec:
+        if run.bvec.parent != run.image.parent:
             # A bad file is reported by its own job.
             with suppress(VoxtractError, OSError), messages.listening(lambda _: None, alone=True):
                 served[run.bvec].append(bvec_axes(open_nifti(run.image).grid))

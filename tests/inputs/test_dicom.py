@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from bidsapp.inputs.dicom.person import Person, age_in_years
 from bidsapp.inputs.scans import read_run
 from bidsapp.outputs import raw_dataset
 from tests.inputs.dicom_files import ARCHIVES, copied, reverse_phase, unpacked
-from tests.support import degrees_between, load, read_tsv
+from tests.support import degrees_between, load, query, read_tsv
 
 pytestmark = pytest.mark.filterwarnings("ignore:The value length")  # GE's files break this rule
 JANE = {"PatientName": "Müller^Jane", "PatientID": "00731942", "PatientBirthDate": "19610317"}
@@ -403,3 +404,13 @@ def test_an_age_is_in_years_and_capped(tag, born, years):
 
 def test_a_short_name_is_removed_only_as_a_word():
     assert Person("7", "Li^Bo", "", "F").removed_from("slices_li_b700 7") == "slices_x_b700 x"
+
+
+def test_an_imported_brain_goes_through_the_participant_level(mixed, tmp_path):
+    flags = ["--participant-label", "01", "--corrections", "none", "--analyses", "vba"]
+    assert main([str(mixed), str(tmp_path), "participant", *flags]) == 0
+    values = {row["name"]: row for row in query(tmp_path, "from qc")}
+    assert values["gradient_check"]["value"] > 1.1  # the fibres agree with the directions
+    assert not any(values[n]["flagged"] for n in ("mean_fa", "registration_similarity"))
+    for path in (tmp_path / "sub-01.html", *tmp_path.rglob("*.json")):
+        assert not re.search("rordtest|crlab|19720101", path.read_text())

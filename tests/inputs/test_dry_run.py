@@ -111,6 +111,8 @@ def test_a_name_that_could_mislead_makes_the_dataset_invalid(tmp_path, plan, nam
     shutil.copy(path, bids / name)
     code, _, err = plan()
     assert code == 16 and words in err
+    assert main([str(bids), str(tmp_path / "real"), "participant"]) == 16
+    assert not list(tmp_path.glob("real/sub-*"))
     code, out, _ = plan("--skip-bids-validation")
     assert code == 0 and out.rstrip().endswith(f": {len(list(bids.glob('sub-*')))}.")
 

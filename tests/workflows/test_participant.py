@@ -125,6 +125,7 @@ def test_bad_participants_do_not_stop_the_others(copy, capsys):
     assert (
         "holds 13 volumes" in errors and "sub-02_dwi.bvec" in errors and "Traceback" not in errors
     )
+    assert errors.index("problems in the files of sub-01, sub-02.") < errors.index("error:")
     newest = query(
         copy.out, "select participant_id, status from runs order by started desc limit 3"
     )

@@ -1,0 +1,150 @@
+"""Starting from QSIPrep's results, and from ready-made maps."""
+
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bidsapp.cli.main import main
+from bidsapp.errors import BadDataError, MissingInputError, UsageError
+from bidsapp.outputs.names import ScanFiles, sidecar_of
+from bidsapp.settings import Scope
+from bidsapp.source import Source
+from bidsapp.workflows.ready_maps import scope_for
+from tests.support import (
+    EVALS,
+    FIBRE,
+    LAS,
+    Ball,
+    degrees_between,
+    fit_only,
+    load,
+    query,
+    shared,
+    value_at,
+)
+
+LEFT = (-20, 0, 0)
+
+
+def as_qsiprep(root, stem="sub-01", space="ACPC", rule="voxel axes", with_b=True):
+    """As QSIPrep writes: LPS, with the bvec in voxel axes. The mask is a box, stored otherwise."""
+    ball = Ball.make().stored("LPS")
+    path = ball.write(root, f"{stem}_space-{space}_desc-preproc")
+    (root / "dataset_description.json").write_text('{"GeneratedBy": [{"Name": "qsiprep"}]}')
+    if rule == "voxel axes":
+        np.savetxt(str(path).replace("nii.gz", "bvec"), (ball.world_bvecs * [-1, -1, 1]).T)
+    if with_b:
+        np.savetxt(str(path).replace("nii.gz", "b"), np.c_[ball.world_bvecs, ball.bvals])
+    box = np.zeros((31, 36, 26), np.uint8)
+    box[13:22, 14:21, 10:16] = 1
+    mask = path.with_name(f"{stem}_space-{space}_desc-brain_mask.nii.gz")
+    nib.save(nib.Nifti1Image(box, LAS), mask)
+    return path, nib.as_closest_canonical(nib.load(mask)).get_fdata()
+
+
+@pytest.fixture
+def raw(tmp_path):
+    """Its image was never fetched."""
+    path = Ball.make().write(tmp_path / "bids", Manufacturer="Siemens", EchoTime=0.08)
+    path.unlink()
+    path.symlink_to("nowhere")
+    return tmp_path / "bids"
+
+
+@pytest.mark.parametrize(
+    ("rule", "with_b"), [("voxel axes", True), ("voxel axes", False), ("BIDS", True)]
+)
+def test_qsipreps_scan_gives_the_true_direction_within_its_mask(raw, tmp_path, rule, with_b):
+    path, box = as_qsiprep(tmp_path / "q", rule=rule, with_b=with_b)
+    moves = "bval\tframewise_displacement\n0\tn/a\n1000\t0.2\n1000\t0.6\n"
+    path.with_name("sub-01_desc-confounds_timeseries.tsv").write_text(moves)
+    files, values = fit_only(raw, tmp_path / "out", preprocessed=tmp_path / "q", corrections=None)
+    assert degrees_between(value_at(files.native("v1"), LEFT), FIBRE) < 0.05
+    np.testing.assert_array_equal(load(files.preprocessed), load(path))
+    np.testing.assert_array_equal(nib.as_closest_canonical(nib.load(files.mask)).get_fdata(), box)
+    assert (values["mean_fd"], values["max_fd"]) == pytest.approx((0.4, 0.6))
+    sidecar = json.loads(sidecar_of(files.preprocessed).read_text())
+    assert sidecar["Scanner"] == "Siemens" and "by QSIPrep" in sidecar["Methods"]
+
+
+def test_the_runs_of_an_older_qsiprep_are_joined(raw, tmp_path):
+    for way in ("AP", "PA"):
+        as_qsiprep(tmp_path / "q/qsiprep", f"sub-01_dir-{way}", "T1w")
+    as_qsiprep(tmp_path / "q/qsiprep", space="MNI152NLin2009cAsym")
+    files, values = fit_only(raw, tmp_path / "out", preprocessed=tmp_path / "q")
+    assert values["volumes_used"] == 26
+    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-4)
+
+
+def test_what_does_not_fit_qsiprep_is_refused(raw, tmp_path):
+    def refused(kind, words, **given):
+        with pytest.raises(kind, match=words):
+            fit_only(raw, tmp_path / "out", preprocessed=tmp_path / "q", **given)
+
+    path, _ = as_qsiprep(tmp_path / "q")
+    refused(UsageError, "nothing is corrected", corrections="gibbs")
+    np.savetxt(str(path).replace("nii.gz", "bvec"), Ball.make().bvecs[::-1])
+    refused(BadDataError, "different directions")
+    next(path.parent.glob("*_mask.nii.gz")).unlink()
+    refused(MissingInputError, "desc-brain_mask")
+    (tmp_path / "q/dataset_description.json").write_text('{"GeneratedBy": [{"Name": "other"}]}')
+    refused(BadDataError, "QSIPrep did not make")
+
+
+def write_maps(bids, label="01", **images):
+    (bids / f"sub-{label}/dwi").mkdir(parents=True, exist_ok=True)
+    (bids / "dataset_description.json").write_text('{"Name": "Maps", "BIDSVersion": "1.10.0"}')
+    for suffix, image in images.items():
+        nib.save(image, bids / f"sub-{label}/dwi/sub-{label}_{suffix}.nii.gz")
+
+
+def small_maps():
+    values = np.random.default_rng(0).uniform(0.1, 0.9, (12, 13, 14)).round(3)
+    values[:2] = 0
+    return values, (values > 0) * (1.2 - values) * 1e-3
+
+
+@pytest.mark.parametrize(("fa_scale", "md_scale"), [(1, 1), (1000, 1e6), (10_000, 1e-6)])
+def test_maps_in_any_usual_unit_and_axis_order_give_the_same(tmp_path, said, fa_scale, md_scale):
+    fa, md = small_maps()
+    md[5, 5, 5] = 0
+    turned = nib.Nifti1Image(md * md_scale, LAS).as_reoriented([[1, -1], [0, -1], [2, 1]])
+    write_maps(tmp_path / "bids", FA=nib.Nifti1Image(fa * fa_scale, LAS), ADC=turned)
+    files, _ = fit_only(tmp_path / "bids", tmp_path / "out")
+    np.testing.assert_array_equal(load(files.mask), md > 0)
+    np.testing.assert_allclose(load(files.native("fa")), fa * (md > 0), rtol=1e-6)
+    np.testing.assert_allclose(load(files.native("md")), md, rtol=1e-6)
+    assert len({m.text for m in said if m.code == "map-scaled"}) == 2 * (fa_scale != 1)
+
+
+@pytest.mark.parametrize(
+    ("fa_scale", "md_scale", "voxel_mm", "words"),
+    [(255, 1, 4, "FA lies between"), (1, 4, 4, "no diffusivity"), (1, 1, 15, "more than a brain")],
+)
+def test_a_map_that_cannot_be_right_is_refused(tmp_path, fa_scale, md_scale, voxel_mm, words):
+    (fa, md), affine = small_maps(), np.diag([voxel_mm] * 3 + [1.0])
+    images = (nib.Nifti1Image(values, affine) for values in (fa * fa_scale, md * md_scale))
+    write_maps(tmp_path / "bids", **dict(zip(("FA", "ADC"), images, strict=True)))
+    with pytest.raises(BadDataError, match=words):
+        fit_only(tmp_path / "bids", tmp_path / "out")
+
+
+def test_only_what_needs_more_than_the_maps_is_left_out(said):
+    assert scope_for(Scope(), ["fa"], "sub-01") == Scope(("vba", "tbss", "regions"), ("fa",))
+    assert "bundles, md cannot be had" in said[0].text
+    with pytest.raises(MissingInputError, match="Ask for other"):
+        scope_for(Scope(metrics=("ear",)), ["fa", "md"], "sub-01")
+
+
+def test_a_real_fa_map_goes_through_the_participant_level(tmp_path):
+    write_maps(tmp_path / "bids")
+    shutil.copy(shared("fa-maps/niivue_FA.nii.gz"), tmp_path / "bids/sub-01/dwi/sub-01_FA.nii.gz")
+    assert main([str(tmp_path / "bids"), str(tmp_path / "out"), "participant"]) == 0
+    [row] = query(tmp_path / "out", "from qc where name = 'registration_similarity'")
+    assert not row["flagged"]
+    assert 0.9 < load(ScanFiles(tmp_path / "out", Source("01")).standard("fa")).max() <= 1
+    page = (tmp_path / "out/sub-01.html").read_text()
+    assert "ready-made" in page and "tensor was fitted to" not in page
