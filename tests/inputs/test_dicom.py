@@ -183,6 +183,26 @@ def test_without_a_sign_the_direction_comes_from_the_name_if_it_fits_the_axis(ar
     assert labels == ["dir-AP", "dir-fwd", "dir-rev"]
 
 
+def test_a_short_series_named_as_the_reverse_pairs_with_an_unnamed_scan(archives, tmp_path):
+    def only_b0(image):
+        frames = image.PerFrameFunctionalGroupsSequence
+        kept = [
+            n for n, frame in enumerate(frames) if not frame.MRDiffusionSequence[0].DiffusionBValue
+        ]
+        image.PixelData, image.NumberOfFrames = image.pixel_array[kept].tobytes(), len(kept)
+        image.PerFrameFunctionalGroupsSequence = [frames[n] for n in kept]
+
+    source = archives["canon-enhanced"] / "dicom"
+    copied(source, tmp_path / "in", SeriesDescription="DTI")
+    copied(source, tmp_path / "in", only_b0, series="b0", SeriesDescription="b0_AP")
+    assert run(tmp_path / "in", tmp_path / "bids") == 0
+    assert [name.removeprefix("sub-01_ses-01_acq-") for name in images(tmp_path / "bids")] == [
+        "b0n1_dir-AP_run-1_dwi",
+        "b1500n13_dir-PA_run-1_dwi",
+    ]
+    validate(tmp_path / "bids")
+
+
 def test_a_dry_run_prints_the_plan_of_the_real_one_and_writes_nothing(phantom, tmp_path, capsys):
     arguments = phantom(), tmp_path / "bids", "--key", tmp_path / "key.tsv"
     assert run(*arguments, "--dry-run") == 0

@@ -48,11 +48,12 @@ def convert(series: Series, folder: Path) -> Converted:
     )
     shutil.rmtree(folder / "in")
     person = series.first.person
-    lines = (line.strip() for line in done.stdout.decode(errors="replace").splitlines())
+    printed = done.stdout.decode(errors="replace")
+    lines = map(str.strip, printed.splitlines())
     said = [person.removed_from(line) for line in lines if line and not _ROUTINE.match(line)]
     said = list(dict.fromkeys(said))
     images = [p for p in (folder / "out").glob("*.nii") if not _NO_MAGNITUDE.search(p.stem)]
-    if any(map(_INCOMPLETE.search, said)):
+    if _INCOMPLETE.search(printed):
         raise BadDataError("some of its slices are missing. Export or copy the series again")
     if done.returncode or not images:
         raise BadDataError(_failure(series, said))

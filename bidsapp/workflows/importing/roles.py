@@ -30,9 +30,7 @@ def decide(
         _converted(series, visit, present.get(series.fingerprint), folder / str(number))
         for number, series in enumerate(visit.series)
     ]
-    contents = [fate.content for fate in fates if fate.content]
-    if "rev" in directions | {content.direction for content in contents}:
-        contents = [replace(c, direction=c.direction or "fwd") for c in contents]
+    contents = _with_directions([fate.content for fate in fates if fate.content])
     judged = {content.series: _unless_cut_short(content, contents) for content in contents}
     whole = [content for content in contents if judged[content.series].content]
     scans = [content for content in whole if content.is_scan]
@@ -69,6 +67,19 @@ def _converted(series: Series, visit: Visit, present: SeriesRecord | None, folde
     except BadDataError as error:
         reason = str(error).replace(f"{folder}/out/", "").rstrip(".")
         return Fate(series, f"refused, as {reason}", is_refused=True)
+
+
+def _with_directions(contents: list[Content]) -> list[Content]:
+    """Where tags give no sign, often only the reverse series says in its name which way it runs."""
+    named = {
+        c.direction for c in contents if c.direction == "rev" or not (c.is_scan or c.is_signed)
+    }
+    if len(ways := [way for way in named if way]) != 1:
+        return contents
+    return [
+        replace(c, direction=OPPOSITES[ways[0]]) if c.is_scan and not c.direction else c
+        for c in contents
+    ]
 
 
 def _unless_cut_short(content: Content, contents: Sequence[Content]) -> Fate:
@@ -123,6 +134,8 @@ def _reference(content: Content, whole: Sequence[Content], directions: set[str |
     ):
         return Fate(content.series, "the forward half of a reverse-phase pair", content)
     why = "a better reference is there" if content in opposed else "no scan lacks it as its reverse"
+    if not content.direction:
+        why = "neither its tags nor its name give its phase-encoding direction"
     return Fate(
         content.series,
         f"skipped, as it has too few directions for a tensor ({content.gradients.describe()}), "
