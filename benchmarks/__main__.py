@@ -15,6 +15,8 @@ NAMES = (
     "tracking",
     "bundles",
     "optic",
+    "asymmetry",
+    "trust",
     "calibration",
 )
 
