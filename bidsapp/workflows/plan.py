@@ -38,7 +38,8 @@ def plan_participants(request: Request) -> None:
 def plan_group(request: Request) -> None:
     settings = request.settings
     table, question = read_request(request)
-    study = design_study(gather(request, table, question), question)
+    alone = set(settings.scope.analyses) == {"individual"}
+    study = design_study(gather(request, table, question), question, alone)
     warn_of_doubts(study.members)
     settings = ready_maps.settings_for(settings, study.scans)
     check_balance(study)
