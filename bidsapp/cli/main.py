@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli import levels, query, randomise, raters, replay, simulate
+from bidsapp.cli import import_dicom, levels, query, randomise, raters, replay, simulate
 from bidsapp.errors import explained
 from bidsapp.runtime import debugging, library_environment
 
@@ -14,6 +14,7 @@ COMMANDS = {
     "replay": replay.main,
     "demo": simulate.demo,
     "simulate": simulate.main,
+    "import-dicom": import_dicom.main,
     "query": query.main,
     "randomise": randomise.main,
 }

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +26,9 @@ from bidsapp.inputs.files import require_file
 MAX_VOXELS = 512**3
 MAX_VOLUMES = 10_000
 MAX_VALUES = 4 * 10**9
+_GZIP = b"\x1f\x8b"
 _MAX_GZIP_RATIO = 1032  # deflate cannot shrink anything further
+_MAX_ELONGATION = 1000  # of a voxel; beyond it, the affine is as good as flat
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # the codes of metres and microns
 _QUIET = logging.Logger("nifti-header", logging.CRITICAL)
 _DAMAGED = (
@@ -79,6 +82,18 @@ def open_nifti(path: Path) -> NiftiFile:
     return NiftiFile(path, Grid(shape[:3], _affine(path, header)), math.prod(shape[3:]), header)
 
 
+def require_whole(file: NiftiFile) -> None:
+    """A gzip file ends with its length, so a sound one need not be unpacked to know it."""
+    size = file.volumes * math.prod(file.grid.shape) * file.header.get_data_dtype().itemsize
+    size += max(file.header.get_data_offset(), file.header.single_vox_offset)
+    with file.path.open("rb") as plain:
+        is_zipped, length = plain.read(2) == _GZIP, plain.seek(-4, os.SEEK_END) + 4
+        stated = int.from_bytes(plain.read(), "little")
+    if (stated != size % 2**32) if is_zipped else (length < size):
+        for _ in file.each_volume():
+            pass
+
+
 def read_image(path: Path) -> Image:
     """Float32 values (X, Y, Z), or (X, Y, Z, volumes) if there are several, as stored."""
     file = open_nifti(path)
@@ -106,7 +121,7 @@ def read_mask(path: Path) -> Image:
 def _opened(path: Path) -> Iterator[IO[bytes]]:
     with path.open("rb") as plain:
         try:
-            zipped = plain.peek(2)[:2] == b"\x1f\x8b"
+            zipped = plain.peek(2)[:2] == _GZIP
             yield igzip.IGzipFile(fileobj=plain) if zipped else plain  # type: ignore[misc]
         except _DAMAGED as error:  # type: ignore[misc]
             raise BadDataError(
@@ -142,7 +157,7 @@ def _affine(path: Path, header: nib.Nifti1Header) -> Floats:
     except (ValueError, HeaderDataError):
         qform = None
     affine = sform if sform is not None else qform
-    if affine is None or not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
+    if affine is None or not _spans_space(affine):
         raise BadDataError(
             f"{path} has no usable sform or qform, so its left and right are unknown. "
             "Convert it again from the scanner's files."
@@ -155,3 +170,10 @@ def _affine(path: Path, header: nib.Nifti1Header) -> Floats:
         )
     mm = _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
     return np.diag([mm, mm, mm, 1.0]) @ affine
+
+
+def _spans_space(affine: Floats) -> bool:
+    if not np.isfinite(affine).all():
+        return False
+    lengths = np.linalg.svd(affine[:3, :3], compute_uv=False)
+    return bool(lengths[2] > lengths[0] / _MAX_ELONGATION)
