@@ -10,6 +10,7 @@ NAMES = (
     "corrections",
     "retest",
     "memory",
+    "startup",
     "permutations",
     "tbss",
     "tracking",

@@ -24,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     os.environ.update(library_environment())
     if arguments is None:
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the record says so
     try:
         if words and words[0] in COMMANDS and words[2:3] not in (["participant"], ["group"]):

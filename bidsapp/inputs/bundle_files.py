@@ -14,7 +14,7 @@ from bidsapp.bundle import BundleName, Definition, Region
 from bidsapp.errors import BadDataError, suggestion
 from bidsapp.inputs import bundle_regions
 from bidsapp.inputs.bundle_regions import Mistake, require_keys, span
-from bidsapp.inputs.files import read_text, sha256_of
+from bidsapp.inputs.files import parse_toml, sha256_of
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("bundles.toml")
@@ -41,7 +41,7 @@ def read_bundles(path: Path | None = None) -> Catalogue:
 
 def _read(path: Path, files: list[Path]) -> list[Definition]:
     try:
-        content = tomllib.loads(read_text(path))
+        content = parse_toml(path)
     except tomllib.TOMLDecodeError as error:
         raise BadDataError(f"{path} is not valid TOML: {error}. Mend it in an editor.") from error
     if str(version := content.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):

@@ -11,7 +11,7 @@ from bidsapp.inputs.dataset import labels_in, select_participants, session_selec
 from bidsapp.inputs.files import read_json, sha256_of
 from bidsapp.inputs.participants import Table, read_participants
 from bidsapp.outputs import qc
-from bidsapp.outputs.names import ScanFiles, sidecar_of
+from bidsapp.outputs.names import ScanFiles
 from bidsapp.workflows import covariates, derivatives
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.question import Question
@@ -106,7 +106,7 @@ def _warn_of_changes(first: ScanFiles, second: ScanFiles) -> None:
 
 def _require_current(files: ScanFiles, bids_dir: Path) -> None:
     """Else one study's maps could be tested against another's table, for IDs repeat."""
-    hashes = read_json(sidecar_of(files.preprocessed)).get("SourceHashes", {})
+    hashes = read_json(derivatives.origin_of(files)).get("SourceHashes", {})
     for name, sha256 in hashes.items():
         if (bids_dir / name).is_file() and sha256_of(bids_dir / name) != sha256:
             raise BadDataError(

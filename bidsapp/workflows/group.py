@@ -20,6 +20,7 @@ from bidsapp.workflows import (
     derivatives,
     individual,
     optic,
+    ready_maps,
     regions,
     registration_contest,
     tbss,
@@ -70,6 +71,8 @@ def run_group(request: Request) -> list[Path]:
             test=study.tested or None,
             reference=study.reference,
         )
+        settings = ready_maps.settings_for(settings, study.scans)
+        job.request = replace(job.request, settings=settings)
         warn_of_doubts(study.members)
         balance = check_balance(study)
         if settings.statistics.inference == "uncorrected":

@@ -51,7 +51,8 @@ class _Parcels:
 def analyse(run: GroupRun) -> Findings:
     scans = run.study.scans
     inputs = run.skeleton.inputs(scans)
-    inputs += [path for s in scans for path in (run.space.warps[s.source], s.native("md"))]
+    inputs += [run.space.warps[s.source] for s in scans]
+    inputs += [s.native("md") for s in scans if _has_md(run)]
     settings = {"the regions": [atlas.title for atlas in run.places.chosen]}
     return run.step(STEP, settings, inputs, partial(_analyse, run))
 
@@ -61,7 +62,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     points = mask.grid.points(mask.data)
     parcels = [part for atlas in run.places.chosen for part in _parcels(atlas, points)]
     regions = [region for part in parcels for region in part.regions]
-    core = _core(run, mask.data)
+    core = _core(run, mask.data) if _has_md(run) else None
     means, widths = {}, {}
     with progress.task("Regions", len(scans)) as advance:
         measured = threads.stream(partial(_measure, run, parcels, core), scans)
@@ -72,17 +73,21 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         ([(region, metric) for region in regions], {who: own[n] for who, own in means.items()})
         for n, metric in enumerate(run.metrics)
     ]
-    families.append(([(_WHOLE_SKELETON, "psmd")], widths))
+    if core is not None:
+        families.append(([(_WHOLE_SKELETON, "psmd")], widths))
     tabled = [tabulating.test_columns(run, "regions", *family, out) for family in families]
     tests = tuple(test for part in tabled for test in part.tests)
     titles = ", ".join(atlas.title for atlas in run.places.chosen)
     fenced = f", where the mean FA was above {_CORE_FA:g} and the mean MD under {_FLUID_MD:g} mm²/s"
+    psmd = (
+        "The peak width of skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara "
+        f"and others, 2016){'' if run.settings.tbss.skeleton else fenced}. "
+    )
     methods = (
         f"{'' if 'tbss' in run.settings.scope.analyses else run.skeleton.methods + ' '}"
         f"Each metric was averaged in atlas regions ({titles}), on the skeleton and over the "
-        f"whole region, where a scan covered {LEAST_COVERED:.0%} of it. The peak width of "
-        "skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara and others, 2016)"
-        f"{'' if run.settings.tbss.skeleton else fenced}. {tabulating.describe(run, tests)}"
+        f"whole region, where a scan covered {LEAST_COVERED:.0%} of it. "
+        f"{'' if core is None else psmd}{tabulating.describe(run, tests)}"
     )
     found = Findings(
         "Regions",
@@ -128,6 +133,11 @@ def _parcels(atlas: Atlas, skeleton: Floats) -> list[_Parcels]:
     ]
 
 
+def _has_md(run: GroupRun) -> bool:
+    """Ready-made maps may be of FA alone."""
+    return all(scan.native("md").exists() for scan in run.study.scans)
+
+
 def _core(run: GroupRun, skeleton: Bools) -> Bools:
     """A user's skeleton is taken whole, so that PSMD compares with that of other studies."""
     if run.settings.tbss.skeleton:
@@ -138,12 +148,13 @@ def _core(run: GroupRun, skeleton: Bools) -> Bools:
 
 
 def _measure(
-    run: GroupRun, parcels: list[_Parcels], core: Bools, scan: ScanFiles
+    run: GroupRun, parcels: list[_Parcels], core: Bools | None, scan: ScanFiles
 ) -> tuple[Floats, float]:
     """Means (metrics, regions), and PSMD."""
     warp = read_positions(run.space.warps[scan.source])
     places = [None if part.points is None else sample(warp, part.points) for part in parcels]
-    projected = {name: run.skeleton.read(name, scan) for name in {"md", *run.metrics}}
+    names = {*run.metrics} if core is None else {"md", *run.metrics}
+    projected = {name: run.skeleton.read(name, scan) for name in names}
     means = [
         np.concatenate(
             [
@@ -153,6 +164,6 @@ def _measure(
         )
         for name, native in zip(run.metrics, derivatives.read_maps(scan, run.metrics), strict=True)
     ]
-    md = projected["md"][core]
+    md = np.empty(0) if core is None else projected["md"][core]
     enough = len(md) and np.isfinite(md).mean() >= LEAST_COVERED
     return np.array(means), maps.peak_width(md) if enough else np.nan

@@ -7,7 +7,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.cli.main import main
 from bidsapp.errors import BadDataError, MissingInputError, UsageError
 from bidsapp.outputs.names import ScanFiles, sidecar_of
 from bidsapp.settings import Scope
@@ -22,7 +21,6 @@ from tests.support import (
     fit_only,
     load,
     query,
-    shared,
     value_at,
 )
 
@@ -139,12 +137,18 @@ def test_only_what_needs_more_than_the_maps_is_left_out(said):
         scope_for(Scope(metrics=("ear",)), ["fa", "md"], "sub-01")
 
 
-def test_a_real_fa_map_goes_through_the_participant_level(tmp_path):
-    write_maps(tmp_path / "bids")
-    shutil.copy(shared("fa-maps/niivue_FA.nii.gz"), tmp_path / "bids/sub-01/dwi/sub-01_FA.nii.gz")
-    assert main([str(tmp_path / "bids"), str(tmp_path / "out"), "participant"]) == 0
-    [row] = query(tmp_path / "out", "from qc where name = 'registration_similarity'")
-    assert not row["flagged"]
-    assert 0.9 < load(ScanFiles(tmp_path / "out", Source("01")).standard("fa")).max() <= 1
-    page = (tmp_path / "out/sub-01.html").read_text()
+def test_the_group_level_runs_what_an_fa_map_allows(copy, capsys):
+    files = ScanFiles(copy.out, Source("01"))
+    shutil.rmtree(copy.bids / "sub-01/dwi")
+    write_maps(copy.bids, FA=nib.load(files.native("fa")))
+    assert copy.run("participant", "--participant-label", "01") == 0
+    assert not any(p.exists() for p in (files.preprocessed, files.native("md"), files.bundle_stats))
+    page = (copy.out / "sub-01.html").read_text()
     assert "ready-made" in page and "tensor was fitted to" not in page
+    flags = "--name maps --analyses regions bundles --permutations 100 --exclude 03 04 07 08"
+    assert copy.run("group", *flags.split(), "--template", "standard") == 0
+    assert "bundles, md cannot be had" in capsys.readouterr().err
+    tested = query(
+        copy.out, "select metric, max(n) as n from region_tests where name = 'maps' group by 1"
+    )
+    assert tested == [{"metric": "fa", "n": 4}]
