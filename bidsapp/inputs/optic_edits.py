@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, Field, StrictInt, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from bidsapp.arrays import Bools
 from bidsapp.errors import BadDataError, MissingInputError
@@ -13,7 +13,7 @@ from bidsapp.inputs.files import read_json
 from bidsapp.source import Source
 
 FORMAT, FORMAT_VERSION = "voxtract-optic-edits", 1
-_Index = Annotated[StrictInt, Field(ge=0)]
+_Index = Annotated[int, Field(ge=0)]
 _Runs = list[tuple[_Index, _Index, _Index, _Index]]  # first i, last i, j, k
 
 

@@ -35,6 +35,7 @@ METHODS = (
     "linearity, planarity and the Juelich atlas."
 )
 _ATLAS_FWHM_MM = 3.0  # the atlas is of ten brains, and speckled
+_MIDLINE_MM = 8.0
 _LEAST_LENGTH_MM = 25.0  # a whole bundle is about 42 mm long in its slice
 
 
@@ -109,7 +110,8 @@ def _segment(files: ScanFiles, edits: OpticEdits | None, out: Writer) -> None:
     digest = hashlib.sha256(content).hexdigest()[:16]
     automatic = Outline(Image(found.mask, grid.affine), found.slice, digest, None)
     outline = automatic.edited(edits) if edits else automatic
-    _say(files, outline)
+    _say_edits(files, automatic, outline, field.brain.data)
+    _say_gaps(automatic, outline)
 
     automatic.write(out, files.optic_mask(automatic=True))
     outline.write(out, files.optic_mask())
@@ -137,23 +139,36 @@ def _named(side: str) -> str:
     return str(BundleName("optic radiation", side))
 
 
-def _say(files: ScanFiles, outline: Outline) -> None:
+def _say_edits(files: ScanFiles, automatic: Outline, outline: Outline, brain: Bools) -> None:
     before = sidecar_of(files.optic_mask())
     if edits := outline.edits:
         messages.inform(
             "optic-edited",
             f"{edits['File']} added {edits['Added']} voxels to the optic radiations, and removed "
-            f"{edits['Removed']}.",
+            f"{edits['Removed']}. It chose slice {outline.slice}; the automatic one is "
+            f"{automatic.slice}.",
         )
+        astray = ~brain | (np.abs(segmentation.BOX.centres()[..., 0]) < _MIDLINE_MM)
+        if count := int((outline.mask.data & ~automatic.mask.data & astray).sum()):
+            messages.warn(
+                "optic-astray",
+                f"{edits['File']} adds {count} voxels outside the brain or by the midline. If a "
+                "stray click did that, erase them in the editor.",
+            )
     elif before.is_file() and b"SHA256" in before.read_bytes():
         messages.warn(
             "optic-unedited",
             "The optic radiations were edited before, and are not now. To keep the edits, give "
             "--edits again.",
         )
+
+
+def _say_gaps(automatic: Outline, outline: Outline) -> None:
     for side, half in SIDES.items():
         length_mm = outline.voxels(2)[half].any(axis=0).sum() * outline.mask.grid.voxel_mm[1]
-        if not outline.mask.data[half].any():
+        if automatic.mask.data[half].any() and not outline.mask.data[half].any():
+            messages.warn("optic-missing", f"The edits remove the whole {_named(side)}.")
+        elif not outline.mask.data[half].any():
             messages.warn(
                 "optic-missing",
                 f"The {_named(side)} was not found. Check the scan's coverage and b-vectors, or "

@@ -30,6 +30,7 @@ function refresh() {
   $("status").textContent =
     `${count(edits.added)} voxels added, ${count(edits.removed)} removed. ` +
     `Slice ${mask.slice} is analysed.${unsaved ? " Not yet saved." : ""}`;
+  for (const side of mask.emptySides()) $("status").append(` It holds nothing on the ${side}!`);
   $("chosen").textContent = mask.slice;
   $("undo").disabled = !mask.done.length;
   $("redo").disabled = !mask.undone.length;
@@ -60,6 +61,7 @@ function paintTo(goal) {
 canvas.onpointerdown = (event) => {
   if (event.button) return;
   pointer = voxelUnder(event);
+  $("outline").checked = true;
   if (picked("tool") === "island")
     return change(() => mask.removeIsland([...pointer, shown()], $("deep").checked, thresholds()));
   canvas.setPointerCapture(event.pointerId);
@@ -84,7 +86,7 @@ canvas.onwheel = (event) => {
 };
 
 function revert(from, to) {
-  $("slice").value = mask.revert(from, to);
+  $("slice").value = mask.revert(from, to, shown());
   refresh();
 }
 

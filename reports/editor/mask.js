@@ -37,13 +37,14 @@ const mask = {
     }
     this.stroke = null;
   },
-  // Undo or redo. Gives the slice in which the change shows.
-  revert(from, to) {
+  // Undo or redo. Gives a slice in which the change shows: the `shown` one, if it does there.
+  revert(from, to, shown) {
     const change = from.pop();
     for (const at of change.flipped) this.voxels[at] ^= 1;
     to.push({ flipped: change.flipped, slice: this.slice });
     this.slice = change.slice;
-    return change.flipped.length ? Math.floor(change.flipped[0] / PLANE) : this.slice;
+    const slices = change.flipped.map((at) => Math.floor(at / PLANE));
+    return slices.includes(shown) ? shown : (slices[0] ?? this.slice);
   },
   become(voxels, slice) {
     voxels.forEach((value, at) => this.set(at, value));
@@ -58,7 +59,7 @@ const mask = {
         for (let a = -reach; a <= reach; a++) {
           const at = indexOf(i + a, j + b, k + c);
           if (at < 0 || a * a + b * b + c * c > radius * radius) continue;
-          if (!value || passes(at)) this.set(at, value);
+          if (!value || (volumes.md[at] && passes(at))) this.set(at, value);
         }
   },
   removeIsland(start, deep, passes) {
@@ -71,6 +72,12 @@ const mask = {
       waiting.push([i - 1, j, k], [i + 1, j, k], [i, j - 1, k], [i, j + 1, k]);
       if (deep) waiting.push([i, j, k - 1], [i, j, k + 1]);
     }
+  },
+
+  emptySides() {
+    const plane = this.voxels.subarray(this.slice * PLANE, (this.slice + 1) * PLANE);
+    const has = (right) => plane.some((value, at) => value && at % NX >= NX / 2 === right);
+    return ["left", "right"].filter((side) => !has(side === "right"));
   },
 
   // The differences from the automatic mask, as runs of [first i, last i, j, k].

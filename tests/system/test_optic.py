@@ -130,6 +130,11 @@ def test_edits_in_the_browser_reach_the_rerun_voxel_for_voxel(
     for key in ("ArrowUp", "a", "z", "y"):
         page.keyboard.press(key)
     path, summary = save(page, tmp_path / "first"), status.inner_text()
+    for key in ("ArrowUp", "a"):
+        page.keyboard.press(key)
+    assert "Not yet saved" in status.inner_text()
+    page.keyboard.press("z")
+    assert status.inner_text() == summary
     assert path.stat().st_size < 1000
 
     page.reload()
