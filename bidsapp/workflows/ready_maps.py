@@ -56,9 +56,10 @@ def paths_of(session: Session) -> dict[str, Path]:
 
 def scope_for(scope: Scope, metrics: Sequence[str], whose: str) -> Scope:
     """What can be done with these maps alone. The rest is left out, with a warning."""
-    possible = Scope(
-        tuple(name for name in scope.analyses if name not in _NEED_DIRECTIONS),
-        tuple(name for name in scope.metrics if name in metrics),
+    possible = replace(
+        scope,
+        analyses=tuple(name for name in scope.analyses if name not in _NEED_DIRECTIONS),
+        metrics=tuple(name for name in scope.metrics if name in metrics),
     )
     lost = [
         n for n in scope.analyses + scope.metrics if n not in possible.analyses + tuple(metrics)

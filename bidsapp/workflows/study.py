@@ -67,12 +67,7 @@ class Study:
         """In place, if the study is."""
         design = self.design
         if self.harmonised and design.blocks is not None:
-            is_site = np.array(
-                [
-                    name.startswith(f"{self.blocks}[") and ":" not in name.rpartition("]")[2]
-                    for name in design.columns
-                ]
-            )
+            is_site = np.char.startswith(design.columns, f"{self.blocks}[")
             is_tested = design.contrasts[0].weights.any(axis=0)
             is_site[0] = True  # the intercept
             matrix = design.matrix - design.matrix.mean(axis=0)

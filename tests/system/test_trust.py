@@ -121,3 +121,20 @@ def test_the_viewer_jumps_to_a_cluster_and_reads_the_values_under_the_cursor(coh
     shown = page.inner_text(readout).replace("−", "-").split(" · ")
     assert shown[0] == "MNI " + ", ".join(f"{mm:g}" for mm in point)
     assert float(shown[1].split()[1]) == pytest.approx(value_at(path, point), rel=0.01)
+
+
+def test_a_true_effect_in_raw_scans_raises_no_doubt_of_its_cause(planted):
+    row = near(planted, TRUE, "name = 'group' and analysis = 'vba' and metric = 'fa'")[0]
+    where = f"name = 'group' and cluster_id = {row['cluster_id']} and verdict <> 'passes'"
+    doubted = {own["check_name"] for own in query(planted, f"from cluster_checks where {where}")}
+    assert doubted <= {"ventricle"}
+
+
+def test_a_lone_patient_gets_a_report_with_their_bundle_profiles(planted, open_page):
+    people = ["--participant-label", *(f"{n:02}" for n in range(1, 8))]
+    flags = ["--analyses", "individual", "--alpha", "0.15", "--name", "lone", *people]
+    assert main([str(planted.parent / "bids"), str(planted), *FLAGS, *flags]) == 0
+    rows = near(planted, TRUE, "name = 'lone' and participant_id = 'sub-07'")
+    assert rows and rows[0]["direction"] == "lower"
+    page = open_page(planted / "group/lone/individual/sub-07.html")
+    assert page.get_by_alt_text("profiles within the normal range").count() == 1
