@@ -26,7 +26,7 @@ from bidsapp.workflows.study import Study
 
 STEP = Step("trust", 1, list[Check])
 _SPARE_DF = 8  # all covariates are fitted together only if they leave this many
-_DIFFERS_P, _VOLUME_PERCENT, _SHIFT_MM = 0.01, 15.0, 1.5
+_DIFFERS_P, _SHIFT_MM = 0.01, 1.5
 _NEAR_MM, _NEAR_SHARE = 3.0, 0.3
 _EDGE_MM = 5.0
 
@@ -225,9 +225,8 @@ def _volume(model: _Model, warped: Floats | None) -> Answer:
         return None, np.nan, "This analysis registers masks: see the table of their sizes."
     [size], [p] = model.differences(warped[:, :1])
     percent, refit = 100 * float(np.expm1(size)), model.adjusted(warped[:, :1])
-    explains = p <= _DIFFERS_P and (
-        percent >= _VOLUME_PERCENT or not refit.share >= robustness.HOLDING_SHARE
-    )
+    # A true change of FA pulls the warp too, by a third in simulations. So size alone is no doubt.
+    explains = p <= _DIFFERS_P and not refit.share >= robustness.HOLDING_SHARE
     text = (
         f"The local volume differs by {number(percent, 2)}% (p = {p_value(p)}). With it in the "
         f"model, {_told(refit)}."

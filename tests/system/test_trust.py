@@ -59,8 +59,6 @@ def test_the_card_tells_four_causes_apart(cohort, place, doubted):
     causes = doubts.keys() & {"leave_one_out", "covariates", "misregistration", "volume"}
     if doubted == "leave_one_out":  # so weak an effect also falls to any covariate
         assert "sub-0023" in doubts[doubted] and "misregistration" not in causes
-    elif doubted == "misregistration":  # the shift stretches its borders too
-        assert causes - {"volume"} == {doubted}
     else:
         assert causes == ({doubted} if doubted else set())
 
