@@ -35,6 +35,11 @@ def measures(rows: Sequence[RegistrationMeasure]) -> bytes:
         )
     overlap.set(ylabel="κ with TBSS", ylim=(0, None))
     sums.set(ylabel="normalised sum of F", xlabel="the colour is the approach in the denominator")
+    if not any(row.value for row in _of(rows, "f_sum")):
+        sums.text(
+            1.5, 0.5, "No F is above the critical one,\nas with too few participants.", ha="center"
+        )
+        sums.set(ylim=(0, 1), yticks=[])
     sides.set(ylabel="κ of the hemispheres", xlabel="FA threshold")
     for axes in (overlap, sums):
         axes.set_xticks(range(len(names)), names)
