@@ -130,16 +130,16 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
                 task, partial(space.read, metric), len(space.touching), harmonised=False
             )
             found = single_case.deviations(data, covariates, is_control)
-            families[space, metric] = Family.of(found, space.touching)
+            families[space, metric] = Family(found, space.touching)
     maxima = single_case.null_maxima(list(families.values()))
-    smallest_p, alpha = 1 / (len(maxima) + 1), run.settings.statistics.alpha
+    smallest_p, alpha = 1 / (maxima.shape[1] + 1), run.settings.statistics.alpha
     if smallest_p > alpha:
         raise BadDataError(
-            f"Only {len(maxima)} controls can be tested against the others, so no p could reach "
+            f"Only {maxima.shape[1]} controls can be tested against the others, so no p could reach "
             f"{alpha:g}. One who is alone at their site cannot be. Add controls, or use "
             "fewer terms."
         )
-    methods = _methods(run, bool(tracked), len(maxima))
+    methods = _methods(run, bool(tracked), maxima.shape[1])
     normal = case_report.Normal.of(run, tracked, is_control, methods, smallest_p)
     cases, clusters, possible = [], [], single_case.estimable(covariates, is_control)
     with progress.task("Single cases", int((~is_control).sum())) as advance:
@@ -174,9 +174,9 @@ def _findings(
 ) -> tuple[list[tuple[Cluster, Floats]], float]:
     """Each cluster with its points in the participant's scan, and the smallest p of all."""
     member, shown, least_p = run.study.members[row], [], 1.0
-    for (space, metric), family in families.items():
-        t, p = family.found.t[row], single_case.p_values(maxima, family.scores(row))
-        least_p = min(least_p, float(p.min()))
+    corrected = single_case.p_values(list(families.values()), maxima, row)
+    for ((space, metric), family), p in zip(families.items(), corrected, strict=True):
+        t, least_p = family.found.t[row], min(least_p, float(p.min()))
         labels = components(np.nan_to_num(t) * (p <= run.settings.statistics.alpha), space.touching)
         for at in (np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)):
             at = at[np.argsort(-np.abs(t[at]), kind="stable")]

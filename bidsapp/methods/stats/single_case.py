@@ -81,35 +81,37 @@ def deviations(data: Floats, covariates: Floats, is_control: Bools) -> Deviation
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """One kind of location and one metric, with scores on a scale that all families share."""
+    """One kind of location and one metric."""
 
     found: Deviations
     neighbourhood: Neighbourhood
-    typical: float
-    maxima: Floats  # of the controls; 0 for one who cannot be left out
-
-    @classmethod
-    def of(cls, found: Deviations, neighbourhood: Neighbourhood) -> "Family":
-        raw = cls(found, neighbourhood, 1.0, np.zeros(0))
-        rows = np.flatnonzero(found.is_control).tolist()
-        maxima = np.array(threads.each(lambda row: raw.scores(row).max(), rows))
-        typical = float(np.median(maxima)) or np.inf
-        return cls(found, neighbourhood, typical, maxima / typical)
 
     def scores(self, row: int) -> Floats:
-        """TFCE grows with the cube of the height, so its cube root is like a z."""
-        touching = len(self.neighbourhood.neighbours) > 0
-        scores = Scorer("tfce" if touching else "voxel", self.neighbourhood).scores(
-            self.found.heights(row)
-        )
-        return (np.cbrt(scores) if touching else scores) / self.typical
+        method = "tfce" if len(self.neighbourhood.neighbours) else "voxel"
+        return np.log1p(Scorer(method, self.neighbourhood).scores(self.found.heights(row)))
 
 
 def null_maxima(families: Sequence[Family]) -> Floats:
-    """Each control's largest score anywhere, so that one threshold holds for all families."""
-    maxima = np.max([family.maxima for family in families], axis=0)
-    return np.sort(maxima[maxima > 0])
+    """The largest scores (families, controls) of the controls who can be left out."""
+    rows = np.flatnonzero(families[0].found.is_control).tolist()
+    maxima = np.array(threads.each(lambda row: [f.scores(row).max() for f in families], rows)).T
+    return maxima[:, maxima.any(axis=0)].astype(np.float64)
 
 
-def p_values(maxima: Floats, scores: Floats) -> Floats:
-    return (1 + len(maxima) - np.searchsorted(maxima, scores)) / (len(maxima) + 1)
+def p_values(families: Sequence[Family], maxima: Floats, row: int) -> list[Floats]:
+    """By family and location, corrected over all of them.
+
+    Each family's scores are first put on one scale, or the most erratic would set the threshold
+    for all. The patient helps to set that scale as any control does, so that they stay alike.
+    """
+    scores = [family.scores(row).astype(np.float64) for family in families]
+    everyone = np.column_stack([maxima, [own.max() for own in scores]])
+    middle = np.median(everyone, axis=1, keepdims=True)
+    # The largest deviation is left out, for it is a lesion's if there is one.
+    spread = np.sort(np.abs(everyone - middle), axis=1)[:, :-1].mean(axis=1, keepdims=True)
+    spread[spread == 0] = np.inf
+    null = np.sort(((maxima - middle) / spread).max(axis=0))
+    below = (
+        np.searchsorted(null, (x - m) / s) for x, m, s in zip(scores, middle, spread, strict=True)
+    )
+    return [(1 + len(null) - count) / (1 + len(null)) for count in below]

@@ -39,12 +39,12 @@ def test_few_healthy_people_get_any_finding():
         maps = ndimage.gaussian_filter(rng.normal(size=(30, 8, 8, 6)), (0, 1, 1, 1)).reshape(30, -1)
         both = maps + 0.01 * age[:, None], rng.standard_t(4, (30, 16))
         families = [
-            Family.of(single_case.deviations(data, sm.add_constant(age), is_control), own)
+            Family(single_case.deviations(data, sm.add_constant(age), is_control), own)
             for data, own in zip(both, touching, strict=True)
         ]
         maxima = single_case.null_maxima(families)
-        largest = [max(own.scores(row).max() for own in families) for row in range(20, 30)]
-        alarms += (single_case.p_values(maxima, np.array(largest)) <= 0.05).tolist()
+        for row in range(20, 30):
+            alarms.append(min(p.min() for p in single_case.p_values(families, maxima, row)) <= 0.05)
     assert 0.02 < np.mean(alarms) <= 0.075
 
 
