@@ -135,8 +135,8 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     smallest_p, alpha = 1 / (maxima.shape[1] + 1), run.settings.statistics.alpha
     if smallest_p > alpha:
         raise BadDataError(
-            f"Only {maxima.shape[1]} controls can be tested against the others, so no p could reach "
-            f"{alpha:g}. One who is alone at their site cannot be. Add controls, or use "
+            f"Only {maxima.shape[1]} controls can be tested against the others, so no p could "
+            f"reach {alpha:g}. One who is alone at their site cannot be. Add controls, or use "
             "fewer terms."
         )
     methods = _methods(run, bool(tracked), maxima.shape[1])
