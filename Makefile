@@ -28,6 +28,7 @@ bench: .venv/installed-dev
 
 docs: .venv/installed
 	$(BIN)/python -m bidsapp.cli.reference > docs/flags.md
+	$(BIN)/python -m bidsapp.cli.descriptor > schema/boutiques.json
 
 lock: $(BIN)/uv
 	$(LOCK) -o requirements.lock

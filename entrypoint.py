@@ -4,6 +4,8 @@
 import sys
 
 from bidsapp.cli.main import main
+from bidsapp.runtime import isolate_workers
 
 if __name__ == "__main__":
+    isolate_workers()
     sys.exit(main())

@@ -28,12 +28,15 @@ def run(bids_dir: Place, output_dir: Place, level: str, **settings: Any) -> list
         return run_level(options.path(bids_dir), options.path(output_dir), level, settings, command)
 
 
-def open_database(output_dir: Place) -> "duckdb.DuckDBPyConnection":
-    """A read-only connection to a snapshot of an output folder's database."""
+def open_database(output_dir: Place, *others: Place) -> "duckdb.DuckDBPyConnection":
+    """A read-only connection to a snapshot of an output folder's database.
+
+    With `others`, each view holds the rows of all the folders, and a column `folder`.
+    """
     from bidsapp.outputs import database
 
     with messages.listening(_log):
-        return database.open_database(options.path(output_dir))
+        return database.open_database(*map(options.path, (output_dir, *others)))
 
 
 def _log(message: messages.Message) -> None:

@@ -1,12 +1,14 @@
-"""Where voxtract keeps its own files: those it ships, and its cache."""
+"""Where voxtract keeps its own files: those it ships, its cache and its temporary files."""
 
 import os
+import sys
 import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
+PREBUILT = Path(sys.prefix, "share", "voxtract")  # the read-only cache of a container image
 
 
 def shipped(name: str) -> Path:
@@ -26,16 +28,30 @@ def cache_folder() -> Path:
             Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "voxtract"
         )
     for folder in candidates:
-        if _usable(folder):
+        if usable(folder):
             return folder
     # Compiled code is loaded from here, so a folder that someone else made will not do.
-    shared = Path(tempfile.gettempdir()) / f"voxtract-{os.getuid()}"
-    if _usable(shared) and shared.lstat().st_uid == os.getuid():
+    shared = temporary_folder() / f"voxtract-{os.getuid()}"
+    if usable(shared) and shared.lstat().st_uid == os.getuid():
         return shared
-    return Path(tempfile.mkdtemp(prefix="voxtract-"))
+    try:
+        return Path(tempfile.mkdtemp(prefix="voxtract-", dir=temporary_folder()))
+    except OSError:
+        return Path(os.devnull)  # nothing is found there, and nothing can be kept
 
 
-def _usable(folder: Path) -> bool:
+def temporary_folder() -> Path:
+    """With a read-only root, /dev/shm may be all there is. Python would try the current folder,
+    which can be the input dataset."""
+    places = filter(None, (os.environ.get("TMPDIR"), "/tmp", "/var/tmp", "/dev/shm"))
+    return next(filter(_writable, map(Path, places)), Path("/tmp"))
+
+
+def usable(folder: Path) -> bool:
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return folder.is_dir() and os.access(folder, os.W_OK)
+    return _writable(folder)
+
+
+def _writable(folder: Path) -> bool:
+    return os.access(folder, os.W_OK | os.X_OK) and folder.is_dir()

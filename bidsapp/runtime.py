@@ -1,8 +1,11 @@
 """The environment that the numerical libraries must find when they load."""
 
 import os
+import sys
+from contextlib import suppress
+from pathlib import Path
 
-from bidsapp.folders import cache_folder
+from bidsapp.folders import PREBUILT, cache_folder, temporary_folder, usable
 
 # voxtract spreads work over its own threads; the libraries' pools would multiply them.
 _ONE_THREAD = (
@@ -11,15 +14,34 @@ _ONE_THREAD = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_X86_64_V3 = {"avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "abm", "movbe", "xsave"}
 
 
 def library_environment() -> dict[str, str]:
-    caches = {"NUMBA_CACHE_DIR": "numba", "MPLCONFIGDIR": "matplotlib"}
-    return dict.fromkeys(_ONE_THREAD, "1") | {
-        name: os.environ.get(name) or str(cache_folder() / folder)
-        for name, folder in caches.items()
-    }
+    chosen = dict.fromkeys(_ONE_THREAD, "1") | {"TMPDIR": str(temporary_folder())}
+    own = os.environ.get("MPLCONFIGDIR")
+    chosen["MPLCONFIGDIR"] = (
+        own if own and usable(Path(own)) else str(cache_folder() / "matplotlib")
+    )
+    if PREBUILT.is_dir() and _cpu_flags() >= _X86_64_V3:
+        # An image is built on one processor and run on others, so it aims at what they share.
+        chosen |= {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
+    return chosen
+
+
+def isolate_workers() -> None:
+    """Workers do not inherit Python's -I, and would import the user's own packages."""
+    if sys.flags.isolated:
+        for name in [name for name in os.environ if name.startswith("PYTHON")]:
+            del os.environ[name]
+        os.environ.update(PYTHONNOUSERSITE="1", PYTHONSAFEPATH="1")
 
 
 def debugging() -> bool:
     return os.environ.get("VOXTRACT_DEBUG", "0") not in ("", "0")
+
+
+def _cpu_flags() -> set[str]:
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        return set(next((line for line in lines if line.startswith("flags")), "").split())
+    return set()

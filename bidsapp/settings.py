@@ -256,6 +256,9 @@ class Group:
         convert=_run_name,
         metavar="NAME",
     )
+    allow_mixed_settings: bool = option(
+        False, "Analyse participants together even if they were processed with different settings."
+    )
 
 
 @dataclass(frozen=True)

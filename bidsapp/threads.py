@@ -1,12 +1,12 @@
 """The threads that this process may use. Kernels release the GIL and share them."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import TypeVar
+
+from bidsapp import allowance
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -14,27 +14,14 @@ Result = TypeVar("Result")
 _limit: int | None = None
 
 
-def allowed_cpus() -> int:
-    """What this job may use: its affinity, Slurm's grant and the container's quota."""
-    limits = [os.cpu_count() or 1]
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
-    with suppress(KeyError, ValueError):
-        limits.append(int(os.environ["SLURM_CPUS_PER_TASK"]))
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(round(int(quota) / int(period)))
-    return max(1, min(limits))
-
-
 def count() -> int:
-    return _limit or allowed_cpus()
+    return _limit or allowance.cpus()
 
 
 @contextmanager
 def limited(threads: int | None) -> Iterator[None]:
     global _limit
-    before, _limit = _limit, threads
+    before, _limit = _limit, threads or allowance.cpus()
     try:
         yield
     finally:

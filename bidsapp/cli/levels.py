@@ -18,7 +18,10 @@ other commands, each with its own --help:
   voxtract demo DIR                simulate a small study and analyse it
   voxtract simulate DIR            write a BIDS study with a known effect
   voxtract query OUTPUT_DIR SQL    ask the database of an output folder
-  voxtract randomise -i ... -o ... test FSL's files, with the flags of FSL's randomise"""
+  voxtract randomise -i ... -o ... test FSL's files, with the flags of FSL's randomise
+  voxtract slurm BIDS_DIR OUTPUT_DIR
+                                   write or submit a study's Slurm jobs
+  voxtract status OUTPUT_DIR       show who is done, running, failed or not started"""
 
 
 def parser() -> Parser:

@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli import levels, query, randomise, simulate
+from bidsapp.cli import levels, query, randomise, simulate, slurm, status
 from bidsapp.errors import explained
 from bidsapp.runtime import debugging, library_environment
 
@@ -14,6 +14,8 @@ COMMANDS = {
     "simulate": simulate.main,
     "query": query.main,
     "randomise": randomise.main,
+    "slurm": slurm.main,
+    "status": status.main,
 }
 
 

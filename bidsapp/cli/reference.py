@@ -4,6 +4,7 @@ from bidsapp.cli.parsers import described
 from bidsapp.options import options_of
 from bidsapp.randomise_settings import Randomise
 from bidsapp.settings import SECTIONS, Demo, Invocation, Simulation
+from bidsapp.slurm_settings import Slurm
 
 _OPENING = """\
 # Flags
@@ -16,6 +17,7 @@ _COMMANDS: dict[str, list[type]] = {
     "voxtract BIDS_DIR OUTPUT_DIR participant|group": [*SECTIONS.values(), Invocation],
     "voxtract simulate DIR": [Simulation],
     "voxtract demo DIR": [Demo],
+    "voxtract slurm BIDS_DIR OUTPUT_DIR": [Slurm],
     "voxtract randomise": [Randomise],
 }
 

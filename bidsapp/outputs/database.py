@@ -1,4 +1,4 @@
-"""Build the DuckDB file from the records.
+"""Keep an output folder's DuckDB file up to date with its records, and open it.
 
 DuckDB allows one writer, and its locks are unsafe on network disks. So the file in the output
 folder is never opened in place: it is copied to local disk, brought up to date, and put back.
@@ -6,48 +6,51 @@ folder is never opened in place: it is copied to local disk, brought up to date,
 
 import shutil
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import duckdb
 
-from bidsapp import atomic, messages, threads
-from bidsapp.errors import BadDataError, InputOutputError, MissingInputError
+from bidsapp import atomic, locks, messages, threads
+from bidsapp.errors import BadDataError, InputOutputError, MissingInputError, UsageError
 from bidsapp.folders import shipped
-from bidsapp.outputs import names
-from bidsapp.outputs.records import read_record, record_stamps
+from bidsapp.outputs import names, store
+from bidsapp.outputs.records import SCHEMA_VERSION, record_stamps
+from bidsapp.outputs.store import Connection, quoted
 
-SCHEMA_VERSION = 4
-_CATCH_UPS = 3
-
-Connection = duckdb.DuckDBPyConnection
+_BUILDING_MEMORY = "768MB"  # beyond this, DuckDB works on disk
 
 
 def refresh(root: Path, work_dir: Path | None = None) -> None:
-    """Bring the folder's database up to date, again if other jobs added records meanwhile."""
-    with tempfile.TemporaryDirectory(dir=work_dir) as scratch:
-        local = _local_copy(root, Path(scratch))
-        for _ in range(_CATCH_UPS):
-            stamps = record_stamps(root)
-            _update(local, root, stamps)
-            with local.open("rb") as built, atomic.writing(root / names.DATABASE) as file:
-                shutil.copyfileobj(built, file)
-            if record_stamps(root) == stamps:
-                break
+    with (
+        locks.holding(root, "database", "the database"),
+        tempfile.TemporaryDirectory(prefix="voxtract-", dir=work_dir) as scratch,
+    ):
+        for folder in (root, root / names.RECORDS):
+            atomic.sweep(folder, within="")
+        local = _snapshot(root, Path(scratch, names.DATABASE))
+        with local.open("rb") as built, atomic.writing(root / names.DATABASE) as file:
+            shutil.copyfileobj(built, file)
 
 
-def open_database(root: Path) -> Connection:
-    """A read-only snapshot with every record in it. Nothing in the folder is written or locked."""
-    stamps = record_stamps(root)
-    if not stamps and not (root / names.DATABASE).is_file():
-        raise MissingInputError(
-            f"{root} holds no voxtract results. Give the output folder of a run."
-        )
-    with tempfile.TemporaryDirectory() as scratch:
-        local = _local_copy(root, Path(scratch))
-        _update(local, root, stamps)
-        return _connect(local, read_only=True)
+def open_database(*roots: Path) -> Connection:
+    """A read-only snapshot with every record in it. Nothing in a folder is written or locked.
+
+    With several folders, each view holds the rows of all, and a column `folder`.
+    """
+    for number, root in enumerate(roots):
+        if not (root / names.DATABASE).is_file() and not record_stamps(root):
+            raise MissingInputError(
+                f"{root} holds no voxtract results. Give the output folder of a run."
+            )
+        if any(root.samefile(other) for other in roots[:number]):
+            raise UsageError(f"{root} is given twice, so its rows would count twice. Drop one.")
+    with tempfile.TemporaryDirectory(prefix="voxtract-") as scratch:
+        files = [_snapshot(root, Path(scratch, f"{n}.duckdb")) for n, root in enumerate(roots)]
+        if len(roots) == 1:
+            return _connect(files[0], read_only=True)
+        return _joined(roots, files, Path(scratch, names.DATABASE))
 
 
 def _connect(path: Path, read_only: bool = False) -> Connection:
@@ -57,85 +60,97 @@ def _connect(path: Path, read_only: bool = False) -> Connection:
         "autoload_known_extensions": False,
         "storage_compatibility_version": "v1.0.0",
     }
+    config |= {} if read_only else {"memory_limit": _BUILDING_MEMORY}
     return duckdb.connect(str(path), read_only=read_only, config=config)
 
 
-def _local_copy(root: Path, scratch: Path) -> Path:
-    """The folder's database if it is sound and of this schema; else an empty one."""
-    stored, local = root / names.DATABASE, scratch / names.DATABASE
-    if stored.is_file():
-        shutil.copyfile(stored, local)
-        try:
-            with _connect(local, read_only=True) as database:
-                [(version,)] = database.sql("select version from schema_version").fetchall()
-        except (duckdb.Error, ValueError):
-            messages.warn("database-rebuilt", f"{stored} is damaged. The records were read anew.")
-            version = 0
-        if version > SCHEMA_VERSION:
-            raise BadDataError(f"{stored} was written by a newer voxtract. Upgrade voxtract.")
-        if version == SCHEMA_VERSION:
-            return local
-        local.unlink()
-    with _connect(local) as database:
-        scripts = [(shipped("schema") / n).read_text("utf-8") for n in ("tables.sql", "views.sql")]
-        version_row = f"insert into store.schema_version values ({SCHEMA_VERSION});"
-        database.execute("\n".join(["begin;", *scripts, version_row, "commit;"]))
-    return local
-
-
-def _update(local: Path, root: Path, stamps: dict[str, str]) -> None:
+def _snapshot(root: Path, local: Path) -> Path:
+    """Make `local` the folder's database, in this schema and with every record in it."""
+    stored = root / names.DATABASE
     try:
-        with _connect(local) as database:
-            known = dict(database.sql("select file, stamp from store.records").fetchall())
-            if new := {file: stamp for file, stamp in stamps.items() if known.get(file) != stamp}:
-                _load(database, root, new, local.parent)
-    except duckdb.IOException as error:
+        if stored.is_file():
+            try:
+                return _updated(root, local, _copy_of(stored, local.with_suffix(".copy")))
+            except (duckdb.Error, ValueError) as error:
+                if _disk_is_full(error):
+                    raise
+                _forget_damaged(root, local)
+        return _updated(root, local, None)
+    except (duckdb.IOException, duckdb.FatalException, duckdb.TransactionException) as error:
         raise InputOutputError(
-            f"The database could not be built in {local.parent} ({error}). "
-            "Free some space there, or choose another place with --work-dir."
+            f"The database could not be built in {local.parent.parent} ({error}). "
+            "Free some space there, or choose another place with --work-dir or TMPDIR."
         ) from error
 
 
-def _load(database: Connection, root: Path, stamps: dict[str, str], scratch: Path) -> None:
-    """Stream the records through one CSV file for each table, which DuckDB reads fastest."""
-    columns = dict(
-        database.sql(
-            "select table_name, list(column_name order by column_index) from duckdb_columns() "
-            "where schema_name = 'store' and table_name <> 'schema_version' group by all"
-        ).fetchall()
-    )
-    with ExitStack() as stack:
-        sheets = {
-            table: stack.enter_context(
-                (scratch / table).open("w", encoding="utf-8", errors="replace")
+def _disk_is_full(error: Exception) -> bool:
+    return "No space left" in str(error) or "quota exceeded" in str(error)
+
+
+def _forget_damaged(root: Path, local: Path) -> None:
+    stored = root / names.DATABASE
+    if not record_stamps(root):
+        raise BadDataError(
+            f"{stored} is damaged, and there are no records to build it from. "
+            f"Put {root / names.RECORDS} back, or copy the database again."
+        )
+    messages.warn("database-rebuilt", f"{stored} is damaged. The records were read anew.")
+    for path in local.parent.glob(f"{local.stem}.*"):
+        if path.is_file():
+            path.unlink()
+
+
+def _copy_of(stored: Path, copy: Path) -> tuple[Path, int]:
+    """With its schema's version."""
+    shutil.copyfile(stored, copy)
+    with _connect(copy, read_only=True) as database:
+        [(version,)] = database.sql("select version from schema_version").fetchall()
+    if version > SCHEMA_VERSION:
+        raise BadDataError(
+            f"{stored} was written by a newer voxtract: its schema is {version}, and this one "
+            f"reads up to {SCHEMA_VERSION}. Upgrade voxtract."
+        )
+    return copy, version
+
+
+def _updated(root: Path, local: Path, earlier: tuple[Path, int] | None) -> Path:
+    copy, version = earlier or (None, 0)
+    if copy and version == SCHEMA_VERSION:
+        copy.rename(local)
+    stamps = record_stamps(root)
+    with _connect(local) as database:
+        if version < SCHEMA_VERSION:
+            _create(database)
+            if copy:
+                store.carry_over(database, copy, list(stamps))
+        store.load(database, root, stamps, local.parent)
+        database.execute("checkpoint")  # closing would do it too, but hides a failure
+    return local
+
+
+def _create(database: Connection) -> None:
+    scripts = [(shipped("schema") / n).read_text("utf-8") for n in ("tables.sql", "views.sql")]
+    version_row = f"insert into store.schema_version values ({SCHEMA_VERSION});"
+    database.execute("\n".join(["begin;", *scripts, version_row, "commit;"]))
+
+
+def _joined(roots: Sequence[Path], files: Sequence[Path], path: Path) -> Connection:
+    attach = "".join(f"attach {quoted(file)} as f{n} (read_only);" for n, file in enumerate(files))
+    with _connect(path) as database:
+        database.execute(attach)
+        views = "select view_name from duckdb_views() where database_name = 'f0' and not internal"
+        for (view,) in database.sql(views).fetchall():
+            parts = (
+                f"select {quoted(root)} as folder, * from f{n}.main.{view}"
+                for n, root in enumerate(roots)
             )
-            for table in columns
-        }
-        for file, stamp in sorted(stamps.items()):
-            if not (record := read_record(root / names.RECORDS / file)):
-                messages.warn("damaged-record", f"{file} in {root / names.RECORDS} cannot be read.")
-                continue
-            run_id, tables = record
-            for table, rows in {**tables, "records": [{"file": file, "stamp": stamp}]}.items():
-                for row in rows:
-                    cells = (_cell({**row, "run_id": run_id}.get(name)) for name in columns[table])
-                    sheets[table].write(",".join(cells) + "\n")
-
-    def copy(sheet: str, table: str) -> None:
-        quoted = str(scratch / sheet).replace("'", "''")
-        if (scratch / sheet).stat().st_size:
-            database.execute(
-                f"copy {table} from '{quoted}' (auto_detect false, header false, delimiter ',', "
-                "quote '\"', escape '\"', allow_quoted_nulls false)"
-            )
-
-    database.execute("begin; create temp table fresh as from store.records limit 0")
-    copy("records", "fresh")
-    for table in columns:
-        database.execute(f"delete from store.{table} where run_id in (select run_id from fresh)")
-        copy(table, f"store.{table}")
-    database.execute("commit")
-
-
-def _cell(value: Any) -> str:
-    return "" if value is None else '"' + str(value).replace('"', '""').replace("\r", "\n") + '"'
+            database.execute(f"create view {view} as {' union all '.join(parts)}")
+    database = _connect(path, read_only=True).execute(attach)
+    [(twice,)] = database.sql("select count(*) - count(distinct run_id) from runs").fetchall()
+    if twice:
+        messages.warn(
+            "shared-runs",
+            f"The folders share runs ({twice}), as one began as a copy of another. Their rows "
+            "appear once for each folder, so join on folder as well as on run_id.",
+        )
+    return database

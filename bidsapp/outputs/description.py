@@ -2,21 +2,29 @@
 
 import json
 import tempfile
+from contextlib import suppress
 from pathlib import Path
+from urllib.parse import unquote
 
+from bidsapp import locks
 from bidsapp.errors import CannotCreateError
 from bidsapp.outputs import names
+from bidsapp.outputs.records import SCHEMA_VERSION
 from bidsapp.outputs.writer import FORMAT_VERSION, Writer
 from bidsapp.version import __version__
 
 BIDS_VERSION = "1.10.0"
+BATCHES = "slurm"
+# Folders have no closing slash, for the validator would then still object to the folder itself.
 _NOT_YET_IN_BIDS = (
     "*.html",
-    "figures/",
-    "group/",
-    f"{names.RECORDS}/",
-    f"{names.STEPS}/",
-    "tpl-*/",
+    "figures",
+    "/group",
+    f"/{names.RECORDS}",
+    f"/{names.STEPS}",
+    f"/{locks.FOLDER}",
+    f"/{BATCHES}",
+    "/tpl-*",
     names.DATABASE,
     "*_dwimap.*",
     "*_xfm.*",
@@ -24,6 +32,9 @@ _NOT_YET_IN_BIDS = (
     "*_timeseries.*",
     "*_tract-*",
     "*_desc-bundles_*",
+    "*_desc-shift_fieldmap.*",
+    "*_desc-preproc_dwi.bval",
+    "*_desc-preproc_dwi.bvec",
 )
 
 
@@ -43,13 +54,23 @@ def check_output_folder(root: Path, bids_dir: Path) -> None:
     if not path.is_file():
         return
     try:
-        version = int(json.loads(path.read_bytes())["VoxtractFormatVersion"])
+        content = json.loads(path.read_bytes())
+        version = int(content["VoxtractFormatVersion"])
+        schema = int(content.get("VoxtractSchemaVersion", 0))
     except (ValueError, KeyError, TypeError):
         raise CannotCreateError(
             f"{root} holds a dataset that voxtract did not make. Choose a new output folder."
         ) from None
-    if version > FORMAT_VERSION:
+    if version > FORMAT_VERSION or schema > SCHEMA_VERSION:
         raise CannotCreateError(f"{root} was written by a newer voxtract. Upgrade voxtract.")
+
+
+def source_of(root: Path) -> Path | None:
+    """Where the last run found its dataset."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        link = json.loads((root / "dataset_description.json").read_bytes())["DatasetLinks"]["raw"]
+        return Path(unquote(link.removeprefix("file://"), errors="surrogateescape"))
+    return None
 
 
 def require_writable(folder: Path) -> None:
@@ -75,6 +96,7 @@ def describe_derivative(root: Path, dataset_name: str, bids_dir: Path) -> None:
             "SourceDatasets": [{"URL": bids_dir.as_uri()}],
             "DatasetLinks": {"raw": bids_dir.as_uri()},
             "VoxtractFormatVersion": FORMAT_VERSION,
+            "VoxtractSchemaVersion": SCHEMA_VERSION,
         },
     )
     ignore = root / ".bidsignore"

@@ -4,6 +4,8 @@ import json
 import os
 import platform
 import secrets
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
@@ -11,12 +13,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from bidsapp import atomic
+from bidsapp import atomic, locks
 from bidsapp.errors import BadDataError
 from bidsapp.outputs import names
 from bidsapp.version import __version__
 
 FORMAT_VERSION = 1
+SCHEMA_VERSION = 5  # of schema/tables.sql and views.sql, whose rows the records hold
+_HEAD_BYTES = 16_384
 
 Row = dict[str, Any]
 
@@ -27,7 +31,10 @@ def now() -> str:
 
 @dataclass
 class Record:
-    """`tables` holds rows by the name of their table in schema/tables.sql, less their run_id."""
+    """`tables` holds rows by the name of their table in schema/tables.sql, less their run_id.
+
+    `token` is that of the job's lock, and `asked` stands for the settings as they were given.
+    """
 
     level: str
     name: str | None
@@ -38,6 +45,7 @@ class Record:
     status: str = "running"
     version: str = __version__
     token: str = field(default_factory=lambda: secrets.token_hex(4))
+    asked: str = ""
     tables: dict[str, list[Row]] = field(default_factory=dict)
 
     @property
@@ -49,13 +57,23 @@ class Record:
         self.tables.setdefault(table, []).append(row)
 
     def save(self, root: Path) -> None:
-        run = {name: value for name, value in vars(self).items() if name not in ("token", "tables")}
+        run = {n: value for n, value in vars(self).items() if n not in ("token", "asked", "tables")}
         content = {
             "format_version": FORMAT_VERSION,
+            "schema_version": SCHEMA_VERSION,
             "run_id": self.run_id,
+            "asked": self.asked,
             "tables": {"runs": [run], "software": software(), **self.tables},
         }
-        atomic.write(root / names.RECORDS / f"{self.run_id}.json", json.dumps(content, default=str))
+        atomic.write(path_of(root, self.run_id), json.dumps(content, default=str))
+
+
+def path_of(root: Path, run_id: str) -> Path:
+    return root / names.RECORDS / f"{run_id}.json"
+
+
+def container_image() -> str | None:
+    return os.environ.get("APPTAINER_CONTAINER") or os.environ.get("SINGULARITY_CONTAINER")
 
 
 @cache
@@ -63,6 +81,8 @@ def software() -> list[Row]:
     """Python, the system, and every library that voxtract asks for."""
     versions = {"voxtract": __version__, "python": platform.python_version()}
     versions["platform"] = f"{platform.system()} {platform.release()} {platform.machine()}"
+    if image := container_image():
+        versions["image"] = image
     for requirement in metadata.requires("voxtract") or ():
         name = requirement.translate(str.maketrans("<>=!~[;", " " * 7)).split()[0]
         versions[name] = metadata.version(name)
@@ -71,22 +91,53 @@ def software() -> list[Row]:
 
 def record_stamps(root: Path) -> dict[str, str]:
     """By file name, a text that changes when the record does."""
-    if not (root / names.RECORDS).is_dir():
-        return {}
-    with os.scandir(root / names.RECORDS) as entries:
-        return {
-            entry.name: f"{entry.stat().st_size}-{entry.stat().st_mtime_ns}"
-            for entry in entries
-            if entry.name.endswith(".json") and not entry.name.startswith(".")
-        }
+    found = (root / names.RECORDS).glob("[!.]*.json")
+    return {path.name: stamp for path in found if (stamp := _stamp(path))}
 
 
-def read_record(path: Path) -> tuple[str, dict[str, list[Row]]] | None:
-    """Its run_id and tables, or None if the file is damaged."""
+def _stamp(path: Path) -> str | None:
+    with suppress(FileNotFoundError), path.open("rb") as file:  # opened, so that NFS looks anew
+        found = os.fstat(file.fileno())
+        return f"{found.st_size}-{found.st_mtime_ns}"
+    return None
+
+
+def read_record(path: Path) -> Record | None:
+    """None if the file is damaged, or is a copy under another name."""
+    return _parsed(path, path.read_bytes())
+
+
+def read_head(path: Path) -> Record | None:
+    """The record without its tables. That of a large group run holds gigabytes."""
+    with path.open("rb") as file:
+        head, found, _ = file.read(_HEAD_BYTES).partition(b'], "software": [')
+    return _parsed(path, head + b"]}}") if found else read_record(path)
+
+
+def _parsed(path: Path, text: bytes) -> Record | None:
     try:
-        content = json.loads(path.read_bytes())
-        if content["format_version"] > FORMAT_VERSION:
+        content = json.loads(text)
+        versions = content["format_version"], content.get("schema_version", 0)
+        if versions[0] > FORMAT_VERSION or versions[1] > SCHEMA_VERSION:
             raise BadDataError(f"{path} was written by a newer voxtract. Upgrade voxtract.")
-        return content["run_id"], content["tables"]
-    except (ValueError, KeyError, TypeError):
+        tables, token = content["tables"], content["run_id"].rpartition("-")[2]
+        [run] = tables.pop("runs")
+        record = Record(**run, token=token, asked=content.get("asked", ""), tables=tables)
+        return record if record.run_id == path.stem else None
+    except (ValueError, KeyError, TypeError, AttributeError):
         return None
+
+
+def killed_among(root: Path, run_ids: Iterable[str]) -> set[str]:
+    """Of runs that were seen running, those that have ended with no word in their record.
+
+    A job lets go of its lock after its last word, so the locks must be looked at first.
+    """
+    living, killed = locks.holders(root), set()
+    for run_id in run_ids:
+        if run_id.rpartition("-")[2] not in living:
+            path = path_of(root, run_id)
+            record = read_head(path) if path.is_file() else None
+            if not record or record.status == "running":
+                killed.add(run_id)
+    return killed

@@ -1,7 +1,6 @@
 """Who takes part in a group run, and who is left out and why."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from bidsapp.outputs import qc
 from bidsapp.outputs.names import ScanFiles, sidecar_of
 from bidsapp.workflows import covariates, derivatives
 from bidsapp.workflows.job import Request
+from bidsapp.workflows.mixing import require_same_settings, who_has
 from bidsapp.workflows.question import Question
 from bidsapp.workflows.sessions import order_pair
 from bidsapp.workflows.study import Member
@@ -39,7 +39,8 @@ def read_table(request: Request) -> Table:
     return read_participants(path, labels_in(request.dataset.root) + labels_in(request.root))
 
 
-def gather(request: Request, table: Table, question: Question) -> Cohort:
+def gather(request: Request, table: Table, question: Question, read_raw: bool = True) -> Cohort:
+    """Without `read_raw`, the results are not checked against the hashes of the raw files."""
     selection, finished = request.settings.selection, ScanFiles.finished_in(request.root)
     if not finished:
         raise MissingInputError(
@@ -82,7 +83,7 @@ def gather(request: Request, table: Table, question: Question) -> Cohort:
             leave_out(left_out, label, f"No processed scan in ses-{lacking[0]}.")
         else:
             scans[label] = tuple(own[name] for name in pair or own)
-            for files in scans[label]:
+            for files in scans[label] if read_raw else ():
                 _require_current(files, request.dataset.root)
             if pair:
                 _warn_of_changes(*scans[label])
@@ -91,6 +92,7 @@ def gather(request: Request, table: Table, question: Question) -> Cohort:
             f"No processed participant in {request.root} is both selected and listed in "
             f"{table.path}. Check the labels, and that the participant level has run for them."
         )
+    require_same_settings(request, [files for own in scans.values() for files in own])
     return Cohort(covariates.with_facts(table, scans), scans, left_out, pair)
 
 
@@ -160,24 +162,15 @@ def warn_of_doubts(members: list[Member]) -> None:
                 f"others: {'; '.join(told)}.",
                 who,
             )
-    if len(by_settings) > 1:
-        messages.warn("mixed-settings", f"The settings differ: {_listed(by_settings)}.")
-    elif len(by_corrections) > 1:
+    if len(by_settings) == 1 and len(by_corrections) > 1:
         messages.warn(
             "mixed-corrections",
-            f"Not every scan supports the same corrections: {_listed(by_corrections)}. Make sure "
+            f"Not every scan supports the same corrections: {who_has(by_corrections)}. Make sure "
             "that the groups are alike in this, or give --corrections that all support.",
         )
     if len(by_shell) > 1:
         messages.warn(
             "mixed-shells",
             f"The tensors were fitted at different b-values, which changes every metric: "
-            f"{_listed(by_shell)}. Make sure that the groups are alike in this, or model it.",
+            f"{who_has(by_shell)}. Make sure that the groups are alike in this, or model it.",
         )
-
-
-def _listed(kinds: Mapping[str, list[str]]) -> str:
-    return "; ".join(
-        f"{kind} for {', '.join(who) if len(who) <= 8 else f'{len(who)} scans'}"
-        for kind, who in sorted(kinds.items())
-    )

@@ -1,20 +1,24 @@
 """A job: one participant, or one group run, with the record that it leaves whatever happens."""
 
+import os
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from bidsapp import messages, threads
+from bidsapp import atomic, locks, messages, threads
 from bidsapp.errors import explained
 from bidsapp.folders import shipped
 from bidsapp.inputs.dataset import Dataset
+from bidsapp.inputs.files import sha256_of
 from bidsapp.messages import Message
 from bidsapp.options import as_text
+from bidsapp.outputs import names
 from bidsapp.outputs.records import Record, Row, now
 from bidsapp.settings import Settings
-from bidsapp.workflows.steps import Steps
+from bidsapp.workflows.steps import Steps, digest
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,15 @@ class Request:
     root: Path
     settings: Settings
     command: str
+
+    def asked(self, level: str) -> str:
+        """Stands for the settings that bear on the results of one job of the level."""
+        used = {name: asdict(section) for name, section in self.settings.used_at(level).items()}
+        selection = self.settings.selection
+        chosen = [selection.participant_label, selection.exclude] if level == "group" else []
+        runs = selection.bids_filter_file if level == "participant" else None
+        used["selection"] = {"by": [*chosen, selection.session_label, runs and sha256_of(runs)]}
+        return digest(used | {"resources": None})
 
 
 @dataclass
@@ -43,7 +56,9 @@ class Job:
         """Every setting of the level; `of_methods` leaves out those that cannot change a result."""
         return [
             {"step": step, "name": name, "value": as_text(self.resolved.get(name, value))}
-            for step, section in self.request.settings.used_at(self.record.level).items()
+            for step, section in self.request.settings.used_at(
+                _settings_level(self.record.level)
+            ).items()
             if not (of_methods and step in ("resources", "selection"))
             for name, value in asdict(section).items()
         ]
@@ -53,18 +68,42 @@ class Job:
 def running(
     request: Request, level: str, name: str | None = None, participant_id: str | None = None
 ) -> Iterator[Job]:
-    job = Job(request, Record(level, name, participant_id, request.command), Steps(request.root))
-    job.resolve(nprocs=threads.count())
-    _save(job)
-    try:
-        with messages.listening(job.said.append):
-            yield job
-    except BaseException as error:
-        job.said.append(Message("error", "failed", str(explained(error))))
-        with suppress(OSError):  # the first fault is the one to report
-            _save(job, "failed")
-        raise
-    _save(job, "done")
+    """Two jobs for one participant, or for one group name, take turns."""
+    who = participant_id or name
+    with locks.holding(request.root, f"{level}/{who}", participant_id or f"'{name}'") as token:
+        asked = request.asked(_settings_level(level))
+        record = Record(level, name, participant_id, request.command, token=token, asked=asked)
+        job = Job(request, record, Steps(request.root))
+        job.resolve(nprocs=threads.count())
+        if own := {"participant": who, "group": f"group/{who}"}.get(level):
+            for top in (request.root, request.root / names.STEPS):
+                atomic.sweep(top / own, alone=True)
+        _save(job)
+        try:
+            with messages.listening(job.said.append):
+                yield job
+            job.steps.require_unchanged(job.steps.files)
+        except BaseException as error:
+            job.said.append(Message("error", "failed", str(explained(error))))
+            with suppress(OSError):  # the first fault is the one to report
+                _save(job, "failed")
+            raise
+        _save(job, "done")
+
+
+def jobs_running(root: Path) -> bool:
+    """Whether a job of either level is at work in the output folder."""
+    return any(lock.startswith(("participant+", "group+")) for lock in locks.holders(root).values())
+
+
+def _settings_level(level: str) -> str:
+    """On a cluster, the template and the registrations to it are jobs of their own."""
+    return "participant" if level == "participant" else "group"
+
+
+def _slurm_job() -> str | None:
+    array, task = (os.environ.get(f"SLURM_ARRAY_{name}_ID") for name in ("JOB", "TASK"))
+    return f"{array}_{task}" if array else os.environ.get("SLURM_JOB_ID")
 
 
 def _save(job: Job, status: str = "running") -> None:
@@ -72,6 +111,8 @@ def _save(job: Job, status: str = "running") -> None:
     record.status, record.finished = status, None if status == "running" else now()
     record.tables |= {"parameters": job.parameters(), "files": [], "messages": []}
     record.add("parameters", step="selection", name="bids_dir", value=str(job.request.dataset.root))
+    for name, value in (("host", platform.node()), ("slurm_job", _slurm_job())):
+        record.add("parameters", step="resources", name=name, value=value)
     for step, version in job.steps.versions.items():
         record.add("parameters", step=step, name="method_version", value=str(version))
     for path, (role, sha256) in job.steps.files.items():

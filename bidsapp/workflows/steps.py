@@ -14,13 +14,15 @@ from typing import Any, Generic, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from bidsapp import atomic, messages
+from bidsapp import atomic, locks, messages
+from bidsapp.errors import BadDataError
 from bidsapp.inputs.files import sha256_of
 from bidsapp.messages import Message
 from bidsapp.outputs import names
 from bidsapp.outputs.writer import Writer
 
 FORMAT_VERSION = 1
+DECLARED: set[tuple[str, int]] = set()  # the name and version of every step
 _adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 Result = TypeVar("Result")
 
@@ -32,6 +34,9 @@ class Step(Generic[Result]):
     name: str
     version: int
     result: type[Result]
+
+    def __post_init__(self) -> None:
+        DECLARED.add((self.name, self.version))
 
 
 @dataclass(frozen=True)
@@ -53,9 +58,11 @@ class Steps:
     files: dict[Path, tuple[str, str]] = field(default_factory=dict)
     versions: dict[str, int] = field(default_factory=dict)
     before_change: Callable[[], None] = lambda: None
+    _marks: dict[Path, tuple[int, ...] | None] = field(default_factory=dict)
 
     def sha256(self, path: Path) -> str:
         if path not in self.files:
+            self._marks[path] = _mark(path)
             self.files[path] = "input", sha256_of(path)
         return self.files[path][1]
 
@@ -70,38 +77,64 @@ class Steps:
         """Do the step for its `owner`: a scan, a template or a group run."""
         self.versions[step.name] = step.version
         settings = as_json(settings)
+        inputs = list(inputs)
         hashes = [(path.name, self.sha256(path)) for path in inputs]
         stamp_path = self._stamp_path(owner, step.name)
-        before = _read_stamp(stamp_path)
-        if before:
-            reason = self._what_changed(before, step.version, settings, hashes)
-            if not reason:
-                messages.inform("step-skipped", f"{owner}: {step.name} is up to date.")
-                for message in before.messages:
-                    messages.send(message)
-                self._note_outputs(before.outputs)
-                return _adapter(step.result).validate_python(before.result)
-            messages.inform("step-rerun", f"{owner}: {step.name} runs again, as {reason}.")
+        # Group runs of different names share their template's steps.
+        with locks.holding(self.root, f"step/{owner}/{step.name}", f"{owner} ({step.name})"):
+            before = _read_stamp(stamp_path)
+            if before:
+                reason = self._what_changed(before, step.version, settings, hashes)
+                if not reason:
+                    messages.inform("step-skipped", f"{owner}: {step.name} is up to date.")
+                    for message in before.messages:
+                        messages.send(message)
+                    self._note_outputs(before.outputs)
+                    return _adapter(step.result).validate_python(before.result)
+                messages.inform("step-rerun", f"{owner}: {step.name} runs again, as {reason}.")
 
-        self.before_change()
-        out, said = Writer(), list[Message]()
-        with messages.listening(said.append):
-            result = work(out)
-        outputs = {path.relative_to(self.root).as_posix(): sha256_of(path) for path in out.written}
-        # What the step wrote last time and not now would pass for a result of this run.
-        self._remove(name for name in (before.outputs if before else ()) if name not in outputs)
-        self._note_outputs(outputs)
-        stored = _adapter(step.result).dump_python(result, mode="json")
-        stamp = _Stamp(
-            FORMAT_VERSION, step.version, settings, hashes, outputs, lasting(said), stored
-        )
-        atomic.write(stamp_path, json.dumps(asdict(stamp)))
+            self.before_change()
+            out, said = Writer(), list[Message]()
+            with messages.listening(said.append):
+                result = work(out)
+            self.require_unchanged(inputs)
+            outputs = {p.relative_to(self.root).as_posix(): sha256_of(p) for p in out.written}
+            # What the step wrote last time and not now would pass for a result of this run.
+            self._remove(name for name in (before.outputs if before else ()) if name not in outputs)
+            self._note_outputs(outputs)
+            stored = _adapter(step.result).dump_python(result, mode="json")
+            stamp = _Stamp(
+                FORMAT_VERSION, step.version, settings, hashes, outputs, lasting(said), stored
+            )
+            atomic.write(stamp_path, json.dumps(asdict(stamp)))
         return result
+
+    def require_unchanged(self, paths: Iterable[Path]) -> None:
+        """A result must come from the very inputs whose hashes are recorded with it."""
+        for path in paths:
+            role, recorded = self.files[path]
+            if role == "input" and (mark := _mark(path)) != self._marks.get(path):
+                if not mark or sha256_of(path) != recorded:
+                    raise BadDataError(
+                        f"{path} changed while this run was using it. Wait for the job or the "
+                        "copy that writes it to end, then run the same command again."
+                    )
+                self._marks[path] = mark
+
+    def versions_for(self, owner: str) -> dict[str, int]:
+        """The method's version of each of the owner's finished steps."""
+        return {name: stamp.version for name, stamp in self._stamps_of(owner).items()}
+
+    def has_run(self, step: Step[Any], owner: str) -> bool:
+        """Whether it ended and its outputs are there. Only `run` knows if they are up to date."""
+        stamp = _read_stamp(self._stamp_path(owner, step.name))
+        if not stamp or stamp.version != step.version:
+            return False
+        return all((self.root / name).is_file() for name in stamp.outputs)
 
     def said_for(self, owner: str) -> list[Message]:
         """The messages of all the owner's finished steps."""
-        stamps = map(_read_stamp, sorted((self.root / names.STEPS / owner).glob("*.json")))
-        return [message for stamp in stamps if stamp for message in stamp.messages]
+        return [message for stamp in self._stamps_of(owner).values() for message in stamp.messages]
 
     def undo(self, step: str, owner: str) -> None:
         """Remove a step's outputs and its stamp."""
@@ -117,6 +150,10 @@ class Steps:
             self.before_change()
             self.undo(step, owner)
             messages.inform("step-removed", f"{owner}: {step} was out of date, and is removed.")
+
+    def _stamps_of(self, owner: str) -> dict[str, _Stamp]:
+        paths = sorted((self.root / names.STEPS / owner).glob("*.json"))
+        return {path.stem: stamp for path in paths if (stamp := _read_stamp(path))}
 
     def _stamp_path(self, owner: str, step: str) -> Path:
         return self.root / names.STEPS / owner / f"{step}.json"
@@ -159,6 +196,15 @@ def as_json(value: Any) -> Any:
 def digest(value: Any) -> str:
     """A short stand-in for something too large to keep in a stamp."""
     return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]
+
+
+def _mark(path: Path) -> tuple[int, ...] | None:
+    """Something that changes when the file does, and is quick to get."""
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def _read_stamp(path: Path) -> _Stamp | None:

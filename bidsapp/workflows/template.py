@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp import progress, threads
+from bidsapp import atomic, progress, threads
 from bidsapp.arrays import Floats
 from bidsapp.errors import VoxtractError
 from bidsapp.image import Image
@@ -21,14 +21,13 @@ from bidsapp.outputs.names import SPACE, ScanFiles, TemplateFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.progress import Advance
 from bidsapp.source import Source
-from bidsapp.workflows import derivatives, standard_space, targets, workers
+from bidsapp.workflows import costs, derivatives, standard_space, targets, workers
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.steps import Step, Steps, digest
 
 TEMPLATE = Step("template", 2, str)
 INITIAL = Step("initial-template", 2, str)
 REGISTER = Step("template-registration", 1, list[str])
-_REGISTRATION_MB = 900
 _LEAST_COVERED = 0.5  # of the participants, for a voxel to enter the mean
 _METHODS = {
     "study": (
@@ -64,19 +63,15 @@ class CommonSpace:
 
 def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> CommonSpace:
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
-    scans = sorted(scans, key=lambda files: str(files.source))
-    inputs = [path for files in scans for path in _inputs(files)]
-    word = kind if isinstance(kind, str) else "file"
-    inputs += [kind] if isinstance(kind, Path) else []
-    key = digest([word, TEMPLATE.version, [(path.name, job.steps.sha256(path)) for path in inputs]])
-    template = TemplateFiles(job.request.root, f"study{key[:10]}")
+    scans = _in_order(scans)
+    template, inputs, word = _identify(job.steps, scans, kind)
     warps = [s.to_standard if kind == "standard" else template.warp(s.source) for s in scans]
 
     def build(out: Writer) -> str:
         name = ""
+        atomic.sweep(template.folder)
         if kind != "standard":
-            target = partial(_write_target, template, scans, kind)
-            name = job.steps.run(INITIAL, template.folder.name, {}, inputs, target)
+            _, name = make_target(job, scans, kind)
             _register_all(job, template, scans, out)
         _write_mean(template.fa, scans, warps, out)
         return _METHODS[word].format(name=name)
@@ -84,6 +79,22 @@ def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> Comm
     methods = job.steps.run(TEMPLATE, template.folder.name, {"template": word}, inputs, build)
     sources = [files.source for files in scans]
     return CommonSpace(template, kind, scans, dict(zip(sources, warps, strict=True)), methods)
+
+
+def make_target(
+    job: Job, scans: Sequence[ScanFiles], kind: str | Path
+) -> tuple[TemplateFiles, str]:
+    """Write what everyone is registered to. Gives its template's files, and its own name."""
+    scans = _in_order(scans)
+    template, inputs, _ = _identify(job.steps, scans, kind)
+    target = partial(_write_target, template, scans, kind)
+    return template, job.steps.run(INITIAL, template.folder.name, {}, inputs, target)
+
+
+def unregistered(steps: Steps, scans: Sequence[ScanFiles], kind: str | Path) -> list[ScanFiles]:
+    """Those that a group run on these scans would still have to register."""
+    template, *_ = _identify(steps, _in_order(scans), kind)
+    return [files for files in scans if not steps.has_run(REGISTER, _owner(template, files))]
 
 
 def mean_of_covered(rows: Iterable[Floats], advance: Advance = lambda done: None) -> Floats:
@@ -94,6 +105,27 @@ def mean_of_covered(rows: Iterable[Floats], advance: Advance = lambda done: None
         total, count, size = total + np.where(known, row, 0), count + known, size + 1
         advance(1)
     return total / np.where(count >= _LEAST_COVERED * size, count, np.inf)
+
+
+def _in_order(scans: Sequence[ScanFiles]) -> list[ScanFiles]:
+    return sorted(scans, key=lambda files: str(files.source))
+
+
+def _identify(
+    steps: Steps, scans: Sequence[ScanFiles], kind: str | Path
+) -> tuple[TemplateFiles, list[Path], str]:
+    """The template of these scans, the files that it depends on, and a word for its kind."""
+    inputs = [path for files in scans for path in _inputs(files)]
+    word = kind if isinstance(kind, str) else "file"
+    inputs += [kind] if isinstance(kind, Path) else []
+    key = digest([word, TEMPLATE.version, [(path.name, steps.sha256(path)) for path in inputs]])
+    for files in scans:  # a scan that is being processed again loses this file first
+        steps.sha256(files.qc)
+    return TemplateFiles(steps.root, f"study{key[:10]}"), inputs, word
+
+
+def _owner(template: TemplateFiles, files: ScanFiles) -> str:
+    return f"{template.folder.name}/{files.source}"
 
 
 def _inputs(files: ScanFiles) -> list[Path]:
@@ -132,7 +164,7 @@ def _register_all(
     memory = job.request.settings.resources.mem_mb
     with progress.task("Registration to the template", len(scans)) as advance:
         for who, outcome in workers.side_by_side(
-            partial(_register, template), items, _REGISTRATION_MB, memory
+            partial(register, template), items, costs.REGISTRATION_MB, memory
         ):
             if isinstance(outcome, VoxtractError):
                 raise type(outcome)(f"{who}: {outcome}")
@@ -140,7 +172,9 @@ def _register_all(
             advance(1)
 
 
-def _register(template: TemplateFiles, files: ScanFiles) -> list[str]:
+def register(template: TemplateFiles, files: ScanFiles, steps: Steps | None = None) -> list[str]:
+    """Register one scan to the template's target. Gives the files that hold the warp."""
+
     def work(out: Writer) -> list[str]:
         target, earlier = read_image(template.initial_fa), read_positions(files.to_standard)
         [fa] = derivatives.read_maps(files, ["fa"])
@@ -151,7 +185,5 @@ def _register(template: TemplateFiles, files: ScanFiles) -> list[str]:
         out.displacement(template.warp(files.source), positions, {"Description": description})
         return [path.relative_to(template.root).as_posix() for path in out.written]
 
-    owner = f"{template.folder.name}/{files.source}"
-    return Steps(template.root).run(
-        REGISTER, owner, {}, [template.initial_fa, *_inputs(files)], work
-    )
+    inputs = [template.initial_fa, *_inputs(files)]
+    return (steps or Steps(template.root)).run(REGISTER, _owner(template, files), {}, inputs, work)

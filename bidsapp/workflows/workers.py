@@ -5,27 +5,16 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeVar
 
-from bidsapp import messages, threads
+from bidsapp import allowance, messages, threads
 from bidsapp.errors import VoxtractError, explained
 from bidsapp.messages import Message
 from bidsapp.runtime import debugging, library_environment
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def allowed_memory_mb() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**20]
-    with suppress(KeyError, ValueError):
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) // 2**20)
-    return min(limit for limit in limits if limit > 0)
 
 
 def side_by_side(
@@ -35,7 +24,7 @@ def side_by_side(
     mem_mb: int | None,
 ) -> Iterator[tuple[str, Result | VoxtractError]]:
     """Give each participant's ID with their result or failure, as each one ends."""
-    room = int((mem_mb or allowed_memory_mb()) // mb_each)
+    room = int((mem_mb or allowance.memory_mb()) // mb_each)
     lanes = max(1, min(threads.count(), len(items), room))
     if lanes > 1:
         ended = _in_processes(work, items, lanes)

@@ -7,6 +7,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.support import shared
+from tests.system import images, loopback
+from tests.system.studies import FLAGS, Small
+from tests.system.tools import unavailable
 
 
 @pytest.fixture(scope="session")
@@ -44,12 +47,53 @@ def planted(voxtract, tmp_path_factory):
     return out
 
 
+@pytest.fixture(scope="session")
+def small(voxtract, tmp_path_factory):
+    """Two controls and two patients through both levels, undisturbed. Only read it."""
+    folder = tmp_path_factory.mktemp("small")
+    made = Small(folder / "bids", folder / "out")
+    size = "--controls 2 --patients 2 --voxel-mm 5 --directions 12"
+    voxtract("simulate", made.bids, *size.split(), "--effect-size", 80, "--effect-radius", 14)
+    # Side by side, each registration has one thread, and so gives the same bytes as in a task.
+    for level in ("participant", "group"):
+        voxtract(made.bids, made.out, level, *FLAGS[level], "--nprocs", 2, "--mem-mb", 4000)
+    return made
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _image_build(request, tmp_path_factory):
+    """If a test will want the image, it is built while the tests before that one run."""
+    if any("image" in test.fixturenames for test in request.session.items) and not images.lacking():
+        with images.building(tmp_path_factory.mktemp("image")) as finished:
+            yield finished
+    else:
+        yield None
+
+
+@pytest.fixture(scope="session")
+def image(_image_build):
+    if not _image_build:
+        unavailable(images.lacking())
+    return _image_build()
+
+
+@pytest.fixture
+def slurm(tmp_path_factory, monkeypatch):
+    """A Slurm of one node with two CPUs, whose arrays hold two tasks at most."""
+    if lacking := loopback.lacking():
+        unavailable(lacking)
+    folder = tmp_path_factory.mktemp("slurm")
+    monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+    with loopback.cluster(folder):
+        yield
+
+
 @pytest.fixture
 def open_page():
     """Opens a file in Chromium, offline. The test fails on any console message or request."""
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium:
-        pytest.skip("needs Chromium on the PATH")
+        unavailable("Chromium on the PATH")
     problems = []
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import query
+from tests.support import Ball
 
 ROOT = Path(__file__).resolve().parents[2]
 UV = str(Path(sys.executable).with_name("uv"))
@@ -26,20 +26,21 @@ def venv(tmp_path_factory):
     subprocess.run([UV, "build", "--quiet", "--wheel", "--out-dir", folder, ROOT], check=True)
     subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
     # uv fetches the libraries in seconds; pip then finds them there, and installs voxtract.
-    libraries = [UV, "pip", "install", "--quiet", "--compile-bytecode", "--python", folder / "venv"]
+    libraries = [UV, "pip", "install", "--quiet", "--python", folder / "venv"]
     subprocess.run([*libraries, "-r", ROOT / "requirements.lock"], check=True)
     pip = [folder / "venv/bin/pip", "install", "--quiet"]
     subprocess.run([*pip, next(folder.glob("*.whl"))], check=True)
     return folder / "venv"
 
 
-def test_an_installed_copy_runs_the_demo_outside_the_checkout(venv, tmp_path):
+def test_an_installed_copy_runs_outside_the_checkout(venv, tmp_path):
+    """The image's tests take an installed copy through the demonstration and both levels."""
+    Ball.make().write(tmp_path / "bids")
     environment = {"PATH": os.defpath, "HOME": str(tmp_path), "LANG": "C.UTF-8"}
-    command = [venv / "bin/voxtract", "demo", "demo", "--group-size", "3"]
+    command = [venv / "bin/voxtract", "bids", "out", "participant", "--dry-run"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert Path(done.stdout.split("Report: ")[-1].strip()).is_file()
-    assert query(tmp_path / "demo/out", "select distinct n from tests") == [{"n": 6}]
+    assert "12 × b 1000" in done.stdout
 
 
 def test_an_install_from_git_holds_the_same_files(venv, tmp_path):

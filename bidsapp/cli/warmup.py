@@ -1,0 +1,24 @@
+"""Fill the cache by running the demonstration. An image does this once, as it is built."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from bidsapp.cli.main import main
+
+# For the kernels that the demonstration does not use.
+_MORE = (
+    "group --analyses vba --metrics fa --statistic welch",
+    "participant --participant-label 01 --analyses vba --corrections gibbs",
+)
+
+
+def warm_up(folder: Path) -> int:
+    commands = [["demo", str(folder), "--group-size", "3"]]
+    commands += [[str(folder / "bids"), str(folder / "out"), *run.split()] for run in _MORE]
+    return next(filter(None, map(main, commands)), 0)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        sys.exit(warm_up(Path(name)))

@@ -1,0 +1,1 @@
+"""Run a study as Slurm jobs: find what is missing, write the scripts, and submit them."""

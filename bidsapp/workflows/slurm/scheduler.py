@@ -1,0 +1,79 @@
+"""Ask Slurm's own commands. Where they are absent, as in a container, nothing is known."""
+
+import re
+import shutil
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+
+from bidsapp.errors import MissingInputError, VoxtractError
+
+_USUAL_ARRAY_LIMIT = 1000
+_PATIENCE_S = 120
+
+
+def has(command: str) -> bool:
+    return shutil.which(command) is not None
+
+
+def array_limit() -> int:
+    """Two arrays and two more jobs wait at once, and all count towards MaxJobCount."""
+    if not has("scontrol"):
+        return _USUAL_ARRAY_LIMIT
+    names = r"\b(MaxArraySize|max_array_tasks|MaxJobCount)\s*=\s*(\d+)"
+    found = {name: int(n) for name, n in re.findall(names, _ask("scontrol", "show", "config"))}
+    if "MaxJobCount" in found:
+        found["MaxJobCount"] = max(1, found["MaxJobCount"] // 2 - 1)
+    if not (limit := min(found.values(), default=_USUAL_ARRAY_LIMIT)):
+        raise VoxtractError("This cluster allows no job arrays. Run the two levels in one job.")
+    return limit
+
+
+def most_cpus() -> int | None:
+    """Those of the largest node."""
+    counts = re.findall(r"\d+", _ask("sinfo", "-h", "-e", "-o", "%c")) if has("sinfo") else []
+    return max(map(int, counts), default=None)
+
+
+def waiting_or_running(names: list[str]) -> Iterator[tuple[str, str, int | None, Path]]:
+    """The name, ID, array index and working folder of each such task."""
+    if has("squeue"):
+        which = ["--all", "--states=PD,CF,R,S", f"--name={','.join(names)}"]
+        for line in _ask("squeue", "-h", "-r", *which, "-o", "%j|%F|%K|%Z").splitlines():
+            if line.count("|") >= 3:
+                name, job, index, folder = line.split("|", 3)
+                yield name, job, int(index) if index.isdecimal() else None, Path(folder)
+
+
+def require_sbatch() -> None:
+    if not has("sbatch"):
+        raise MissingInputError(
+            "--submit needs Slurm's sbatch, which is not on the PATH, as within a container. "
+            "Leave --submit out, and run the submit.sh that is written on a login node."
+        )
+
+
+def submit(script: Path) -> list[str]:
+    """Run a batch's submit.sh. Gives the lines that name its jobs."""
+    done = subprocess.run(["bash", script], capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise VoxtractError(
+            f"Slurm refused a job of {script.parent}: {' '.join(done.stderr.split())} "
+            "Change --sbatch, --array-limit or the resources, and run the same command again; "
+            "jobs that were accepted are not submitted twice."
+        )
+    return done.stdout.splitlines()
+
+
+def _ask(*command: str) -> str:
+    try:
+        done = subprocess.run(
+            command, capture_output=True, text=True, errors="surrogateescape", timeout=_PATIENCE_S
+        )
+        problem = " ".join(done.stderr.split())
+    except subprocess.TimeoutExpired:
+        problem = f"no answer in {_PATIENCE_S} s"
+    else:
+        if not done.returncode:
+            return done.stdout
+    raise VoxtractError(f"Slurm's {command[0]} failed ({problem}). Try again when Slurm answers.")

@@ -1,0 +1,56 @@
+"""The group level's work that comes before its statistics, as jobs of their own."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from bidsapp import messages
+from bidsapp.errors import VoxtractError
+from bidsapp.messages import Message
+from bidsapp.outputs.names import ScanFiles, TemplateFiles
+from bidsapp.source import Source
+from bidsapp.workflows import template
+from bidsapp.workflows.cohort import gather, read_table
+from bidsapp.workflows.job import Request, running
+from bidsapp.workflows.levels import working
+from bidsapp.workflows.model import design_study
+from bidsapp.workflows.participant import summary_of
+from bidsapp.workflows.question import read_question
+from bidsapp.workflows.slurm.batches import read_versioned, write_versioned
+
+_COHORT = "cohort.json"
+
+
+def make_target(request: Request, batch: Path) -> None:
+    """It notes the cohort in the batch's folder, so that no registration has to gather it."""
+    with working(request), running(request, "template") as job:
+        table = read_table(request)
+        question = read_question(table, request.settings.model)
+        cohort = gather(request, table, question, read_raw=False)
+        design_study(cohort, question)  # a model that cannot be tested stops the registrations
+        scans = [files for own in cohort.scans.values() for files in own]
+        files, _ = template.make_target(job, scans, request.settings.group.template)
+        sessions = defaultdict(list)
+        for scan in scans:
+            sessions[scan.source.participant_id].append(scan.source.session)
+        write_versioned(batch / _COHORT, {"template": files.label, "sessions": sessions})
+
+
+def register(request: Request, batch: Path) -> None:
+    cohort, failures = read_versioned(batch / _COHORT), {}
+    files = TemplateFiles(request.root, cohort["template"])
+    chosen = request.settings.selection.participant_label
+    with working(request):
+        for who in chosen:
+            if who not in cohort["sessions"]:
+                messages.inform("left-out", "Not in the group run, so not registered.", who)
+                continue
+            try:
+                with running(request, "registration", participant_id=who) as job:
+                    for session in cohort["sessions"][who]:
+                        scan = ScanFiles(request.root, Source(who.removeprefix("sub-"), session))
+                        template.register(files, scan, job.steps)
+            except VoxtractError as error:
+                messages.send(Message("error", "failed", str(error), who))
+                failures[who] = error
+    if failures:
+        raise summary_of(failures, len(chosen))
