@@ -28,6 +28,11 @@ ROOT = Path(__file__).parents[2]
         ("bids file/out participant", 73, "Cannot write"),
         ("bids out group", 66, "participants.tsv"),
         ("query out select", 66, "no voxtract results"),
+        ("status out", 66, "no voxtract results"),
+        ("slurm bids out", 66, "--levels participant"),
+        ("slurm bids bids/out", 73, "never changes"),
+        ("slurm bids out --image none.sif", 66, "none.sif"),
+        ('slurm bids out --sbatch partition=a"b', 64, "as in partition=short"),
         ("simulate bids", 73, "already holds"),
     ],
 )
@@ -98,3 +103,12 @@ def test_help_loads_nothing_heavy():
 
 def test_the_page_of_flags_is_current():
     assert (ROOT / "docs/flags.md").read_text("utf-8") == reference.page(), "run make docs"
+
+
+def test_a_folder_of_a_newer_schema_is_refused_before_any_work(tmp_path, capsys):
+    Ball.make().write(tmp_path / "bids")
+    (tmp_path / "dataset_description.json").write_text(
+        '{"VoxtractFormatVersion": 1, "VoxtractSchemaVersion": 99}'
+    )
+    assert main([str(tmp_path / "bids"), str(tmp_path), "participant"]) == 73
+    assert "newer voxtract" in capsys.readouterr().err and not (tmp_path / "records").exists()

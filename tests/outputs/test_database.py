@@ -1,9 +1,15 @@
+import json
+import shutil
+from pathlib import Path
+
 import duckdb
 import pytest
 
-from bidsapp.errors import BadDataError
+import bidsapp
+from bidsapp import locks
+from bidsapp.errors import BadDataError, UsageError
 from bidsapp.outputs import database
-from bidsapp.outputs.records import Record
+from bidsapp.outputs.records import SCHEMA_VERSION, Record, path_of
 from tests.support import query
 
 AWKWARD = 'it\'s "quoted", with\na new line; drop table runs; -- é\\'
@@ -53,3 +59,92 @@ def test_a_newer_database_is_refused(tmp_path):
         stored.execute("update store.schema_version set version = 99")
     with pytest.raises(BadDataError, match="newer voxtract"):
         database.refresh(tmp_path)
+
+
+def test_a_newer_record_is_refused(tmp_path):
+    path = path_of(tmp_path, save(tmp_path).run_id)
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"schema_version": 99}))
+    with pytest.raises(BadDataError, match="newer voxtract"):
+        query(tmp_path, "from runs")
+
+
+def test_a_run_is_running_while_it_holds_its_lock_and_killed_after(tmp_path):
+    with locks.holding(tmp_path, "group/a", "a") as token:
+        Record("group", "a", None, "voxtract", token=token).save(tmp_path)
+        database.refresh(tmp_path)
+        assert query(tmp_path, "select status from runs") == [{"status": "running"}]
+    assert query(tmp_path, "select status, finished from runs") == [
+        {"status": "killed", "finished": None}
+    ]
+
+
+@pytest.mark.parametrize("rows", [{"qc": [{"value": "high"}]}, {"no_table": [{}]}, {"qc": [1]}])
+def test_a_record_with_impossible_rows_costs_no_other_record(tmp_path, said, rows):
+    records = [save(tmp_path) for _ in range(7)]
+    records[3].tables |= rows
+    records[3].save(tmp_path)
+    found = sorted(row["run_id"] for row in query(tmp_path, "from messages"))
+    assert found == sorted(record.run_id for record in records if record is not records[3])
+    [warning] = said
+    assert records[3].run_id in warning.text
+
+
+def test_a_renamed_copy_of_a_record_does_not_count_twice(tmp_path, said):
+    path = path_of(tmp_path, save(tmp_path).run_id)
+    shutil.copy(path, path.with_stem(f"{path.stem} (copy)"))
+    assert len(query(tmp_path, "from messages")) == 1 and "(copy)" in said[0].text
+
+
+def test_a_database_without_its_records_is_read_but_never_replaced_by_an_empty_one(tmp_path):
+    save(tmp_path)
+    database.refresh(tmp_path)
+    shutil.rmtree(tmp_path / "records")
+    assert len(query(tmp_path, "from runs")) == 1
+    (tmp_path / "voxtract.duckdb").write_text("cut short")
+    with pytest.raises(BadDataError, match="no records to build it from"):
+        database.refresh(tmp_path)
+
+
+def test_schema_1_is_migrated_with_the_runs_that_only_it_holds(tmp_path):
+    run = {"level": "group", "name": "a", "participant_id": None, "command": "voxtract"}
+    run |= {"started": "2025-01-02T03:04:05.6", "finished": None, "status": "done", "version": "0"}
+    recorded = "20250102T030405-group-0a1b2c3d"
+    tables = {"runs": [run], "clusters": [{"cluster_id": 1, "peak_x": -40.0}]}
+    (tmp_path / "records").mkdir()
+    path_of(tmp_path, recorded).write_text(
+        json.dumps({"format_version": 1, "run_id": recorded, "tables": tables})
+    )
+    with duckdb.connect(tmp_path / "voxtract.duckdb") as old:
+        old.execute(Path(__file__).with_name("schema-1.sql").read_text())
+        for run_id, x in ((recorded, -40), ("orphan", 12)):
+            old.execute(f"insert into store.records values ('{run_id}', '{run_id}.json', '')")
+            old.execute(f"insert into store.runs (run_id, status) values ('{run_id}', 'done')")
+            old.execute(f"insert into store.clusters (run_id, peak_x) values ('{run_id}', {x})")
+    database.refresh(tmp_path)
+    with duckdb.connect(tmp_path / "voxtract.duckdb", read_only=True) as new:
+        assert new.sql("from schema_version").fetchall() == [(SCHEMA_VERSION,)]
+        assert new.sql("select run_id, peak_x, cog_x from clusters order by 1").fetchall() == [
+            (recorded, -40, None),
+            ("orphan", 12, None),
+        ]
+
+
+def test_a_query_spans_folders_and_each_keeps_its_own_latest_run(tmp_path, said):
+    folders = [tmp_path / "it's one", tmp_path / "two"]
+    for folder, runs in zip(folders, (2, 1), strict=True):
+        for number in range(runs):
+            record = Record("group", "a", None, "voxtract", status="done")
+            record.add("clusters", n_voxels=10 * runs + number)
+            record.save(folder)
+    with bidsapp.open_database(*folders) as both:
+        latest = both.sql("select folder, n_voxels from clusters where is_latest order by 1")
+        assert latest.fetchall() == [(str(folders[0]), 21), (str(folders[1]), 10)]
+        for change in ("drop view runs", "delete from f0.store.runs"):
+            with pytest.raises(duckdb.Error, match="read-only"):
+                both.execute(change)
+    assert said == [] and not list(tmp_path.rglob("*.duckdb"))
+
+    bidsapp.open_database(folders[0], shutil.copytree(folders[0], tmp_path / "copy")).close()
+    assert [message.code for message in said] == ["shared-runs"]
+    with pytest.raises(UsageError, match="given twice"):
+        bidsapp.open_database(folders[1], folders[1] / ".." / "two")

@@ -1,3 +1,5 @@
+import os
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -29,3 +31,13 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         file.write(b"ne")
         raise RuntimeError
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
+
+
+def test_a_half_written_file_is_swept_only_when_no_other_job_can_be_writing_it(tmp_path):
+    (tmp_path / ".old.partial").touch()
+    os.utime(tmp_path / ".old.partial", (0, 0))
+    with atomic.writing(tmp_path / "in" / "a"):
+        atomic.sweep(tmp_path)
+    (tmp_path / "in" / ".new.partial").touch()
+    atomic.sweep(tmp_path / "in", alone=True)
+    assert [path.name for path in tmp_path.rglob("*")] == ["in", "a"]

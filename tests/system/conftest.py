@@ -53,7 +53,7 @@ def small(voxtract, tmp_path_factory):
     folder = tmp_path_factory.mktemp("small")
     made = Small(folder / "bids", folder / "out")
     size = "--controls 2 --patients 2 --voxel-mm 5 --directions 12"
-    voxtract("simulate", made.bids, *size.split(), "--effect-size", 80, "--effect-radius", 14)
+    voxtract("simulate", made.bids, *size.split(), "--effect-size", 150, "--effect-radius", 30)
     # Side by side, each registration has one thread, and so gives the same bytes as in a task.
     for level in ("participant", "group"):
         voxtract(made.bids, made.out, level, *FLAGS[level], "--nprocs", 2, "--mem-mb", 4000)

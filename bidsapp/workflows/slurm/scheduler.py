@@ -6,6 +6,7 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
+from bidsapp import messages
 from bidsapp.errors import MissingInputError, VoxtractError
 
 _USUAL_ARRAY_LIMIT = 1000
@@ -18,10 +19,8 @@ def has(command: str) -> bool:
 
 def array_limit() -> int:
     """Two arrays and two more jobs wait at once, and all count towards MaxJobCount."""
-    if not has("scontrol"):
-        return _USUAL_ARRAY_LIMIT
     names = r"\b(MaxArraySize|max_array_tasks|MaxJobCount)\s*=\s*(\d+)"
-    found = {name: int(n) for name, n in re.findall(names, _ask("scontrol", "show", "config"))}
+    found = {name: int(n) for name, n in re.findall(names, _limits("scontrol", "show", "config"))}
     if "MaxJobCount" in found:
         found["MaxJobCount"] = max(1, found["MaxJobCount"] // 2 - 1)
     if not (limit := min(found.values(), default=_USUAL_ARRAY_LIMIT)):
@@ -31,7 +30,7 @@ def array_limit() -> int:
 
 def most_cpus() -> int | None:
     """Those of the largest node."""
-    counts = re.findall(r"\d+", _ask("sinfo", "-h", "-e", "-o", "%c")) if has("sinfo") else []
+    counts = re.findall(r"\d+", _limits("sinfo", "-h", "-e", "-o", "%c"))
     return max(map(int, counts), default=None)
 
 
@@ -63,6 +62,15 @@ def submit(script: Path) -> list[str]:
             "jobs that were accepted are not submitted twice."
         )
     return done.stdout.splitlines()
+
+
+def _limits(*command: str) -> str:
+    """Scripts can be written without an answer; sbatch refuses one that asks too much."""
+    try:
+        return _ask(*command) if has(command[0]) else ""
+    except VoxtractError as error:
+        messages.warn("limits-unknown", f"The cluster's limits were guessed. {error}")
+        return ""
 
 
 def _ask(*command: str) -> str:

@@ -1,0 +1,21 @@
+-- The tables of schema 1, as its databases hold them. Never change this file.
+create schema store;
+create table store.schema_version (version integer not null);
+create table store.records (run_id text not null, file text, stamp text);
+create table store.runs (run_id text not null, level text, name text, participant_id text, started timestamp, finished timestamp, status text, command text, version text);
+create table store.parameters (run_id text not null, step text, name text, value text);
+create table store.software (run_id text not null, name text, version text);
+create table store.files (run_id text not null, role text, path text, sha256 text);
+create table store.messages (run_id text not null, participant_id text, severity text, code text, text text);
+create table store.qc (run_id text not null, participant_id text, session_id text, name text, value double, flagged boolean);
+create table store.participants (run_id text not null, participant_id text, session_id text, analysed boolean, level text, reason text);
+create table store.tests (run_id text not null, analysis text, contrast text, metric text, statistic text, inference text, alpha double, n integer, df integer, n_locations integer, permutations integer, exhaustive boolean, smallest_attainable_p double, smallest_p double);
+create table store.clusters (run_id text not null, cluster_id integer, analysis text, contrast text, metric text, direction text, n_voxels integer, volume_mm3 double, peak_x double, peak_y double, peak_z double, peak_stat double, p_fwe double, hemisphere text, label text, participant_id text, p double);
+create table store.cluster_values (run_id text not null, cluster_id integer, participant_id text, value double);
+create table store.cluster_regions (run_id text not null, cluster_id integer, atlas text, region text, share double);
+create table store.bundle_values (run_id text not null, participant_id text, session_id text, bundle text, hemisphere text, metric text, value double);
+create table store.bundle_tests (run_id text not null, bundle text, hemisphere text, metric text, contrast text, n integer, effect double, t double, df double, p double, p_fwe double);
+create table store.region_values (run_id text not null, participant_id text, session_id text, region text, hemisphere text, metric text, value double);
+create table store.region_tests (run_id text not null, region text, hemisphere text, metric text, contrast text, n integer, effect double, t double, df double, p double, p_fwe double);
+create view schema_version as select version from store.schema_version;
+insert into store.schema_version values (1);

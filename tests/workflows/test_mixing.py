@@ -1,0 +1,49 @@
+import json
+
+import pytest
+
+from tests.support import query
+
+QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses", "vba")
+
+
+def change(path, edit):
+    content = json.loads(path.read_text())
+    edit(content)
+    path.write_text(json.dumps(content))
+
+
+def test_other_settings_are_refused_by_name_unless_they_are_allowed(copy, capsys):
+    sidecar = copy.out / "sub-03/dwi/sub-03_model-tensor_param-fa_dwimap.json"
+    change(sidecar, lambda content: content["Parameters"].update(fit="ols"))
+    assert copy.run("group", *QUICK) == 65
+    refusal = capsys.readouterr().err
+    assert "--fit ols for sub-03; --fit wls for sub-01, sub-02, sub-04" in refusal
+    assert "--max-b" not in refusal and "--allow-mixed-settings" in refusal
+
+    assert copy.run("group", *QUICK, "--allow-mixed-settings") == 0
+    assert "--fit ols for sub-03" in (copy.out / "group/group/report.html").read_text()
+    assert len(query(copy.out, "from messages where code = 'mixed-settings'")) == 1
+
+
+@pytest.mark.parametrize(
+    ("file", "edit", "words", "avoided"),
+    [
+        (
+            "sub-03/dwi/sub-03_desc-bundles_stats.json",
+            lambda content: content["Parameters"].update(track_fa=0.3),
+            "--track-fa 0.3 for sub-03",
+            ("--analyses", "vba"),
+        ),
+        (
+            "steps/sub-03/tensor.json",
+            lambda content: content.update(version=0),
+            "tensor in version 0 for sub-03",
+            ("--exclude", "03"),
+        ),
+    ],
+)
+def test_only_what_the_run_uses_must_be_alike(copy, capsys, file, edit, words, avoided):
+    change(copy.out / file, edit)
+    assert copy.run("group", "--dry-run") == 65 and words in capsys.readouterr().err
+    assert copy.run("group", "--dry-run", *avoided) == 0
