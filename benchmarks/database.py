@@ -1,9 +1,6 @@
 """Build the database from many participants' records: the time must be linear, within 2 GB."""
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import usage
 from benchmarks.cohort import voxtract
 from benchmarks.measure import DATA
 from bidsapp.outputs import names
@@ -69,9 +67,6 @@ def _like(model: Record, number: int) -> Record:
 
 
 def _refreshed(root: Path, expected: int) -> tuple[float, float]:
-    """CPU seconds and peak GB, in a process of its own."""
-    process = subprocess.Popen([sys.executable, "-c", _REFRESH, root, str(expected)])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"The database of {expected} records could not be built.")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+    """CPU seconds and peak GB."""
+    seconds, peak = usage.python("-c", _REFRESH, root, expected)
+    return seconds, peak / 1e9

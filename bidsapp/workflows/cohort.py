@@ -53,7 +53,7 @@ def gather(request: Request, table: Table, question: Question, read_raw: bool = 
             sessions[files.source.participant].append(files)
     processed = {files.source.participant for files in finished}
     everyone = sorted({*labels_in(request.dataset.root), *table.rows, *processed})
-    selected = select_participants(everyone, selection, request.dataset.root)
+    selected = set(select_participants(everyone, selection, request.dataset.root))
 
     pair: tuple[str, ...] = ()
     if question.is_repeated:

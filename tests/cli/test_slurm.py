@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 
@@ -159,6 +160,13 @@ def test_what_is_queued_is_waited_for_and_not_submitted_again(balls, program, tm
     assert len(jobs(arrange(*balls, "--fit", "ols"))["participants"]) == 7
 
 
+def test_a_refused_group_job_is_all_that_is_submitted_again(balls, program):
+    first = arrange(*balls, "--array-limit", 1)
+    lines = ["participants|1|0", "template|2|N/A", "registrations|3|0"]
+    program("squeue", "\n".join(f"echo {shlex.quote(f'voxtract-{n}|{first}')}" for n in lines))
+    assert jobs(arrange(*balls, "--group-mem-mb", 900)) == {"group": []}
+
+
 def test_only_what_is_missing_is_arranged(copy, program):
     def needed(*flags):
         return jobs(arrange(copy.bids, copy.out, *flags))
@@ -167,6 +175,10 @@ def test_only_what_is_missing_is_arranged(copy, program):
     assert needed("--fwhm", 4) == {"group": []}
     assert len(needed("--fit", "ols")["participants"]) == 8
     assert len(needed("--exclude", "08")["registrations"]) == 7
+    other = arrange(copy.bids, copy.out, "--fit", "ols")
+    program("squeue", f'echo "voxtract-participants|41|6|{other}"')
+    assert needed()["participants"] == ["sub-07"]
+    program("squeue", "")
     next(copy.out.glob("tpl-*/xfm/sub-05*.gz")).unlink()
     assert needed() == {"template": [], "registrations": ["sub-05"], "group": []}
 

@@ -45,7 +45,8 @@ def building(folder):
         build.wait()
         log = (folder / "log").read_text()
         assert build.returncode == 0, log[-3000:]
-        buildah("from", "--pull-never", "--name", "built", "localhost/voxtract")
+        limits = ["--ulimit", "nofile=1024:1024", "--ulimit", "nproc=1024:1024"]
+        buildah("from", "--pull-never", *limits, "--name", "built", "localhost/voxtract")
         root = Path(buildah("mount", "built").stdout.strip())
         config = json.loads(buildah("inspect", "localhost/voxtract").stdout)["OCIv1"]["config"]
         image = Image(root, folder / "voxtract.sif", folder / "bin/apptainer", log, buildah)

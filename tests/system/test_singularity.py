@@ -46,14 +46,14 @@ def test_the_image_is_under_2_gb_and_open_to_any_user(image):
     assert 500e6 < sum(one.st_size for one in found.values()) < 2e9
     ours = (path for path in found if path.is_relative_to(image.root / "opt"))
     assert [path for path in ours if not found[path].st_mode & stat.S_IROTH] == []
-    user = ["--isolation", "chroot", "--user", "1234:1234", "--ulimit", "nofile=1024:1024"]
+    user = ["--isolation", "chroot", "--user", "1234:1234"]
     assert image.buildah("run", *user, "built", "voxtract", "--version").stdout.startswith("voxt")
     assert "non-commercial" in (image.root / CACHE / "containers.md").read_text()
 
 
 def test_the_installed_copy_ran_the_demo_and_kept_every_kernel(image):
     assert "Planted in the patients" in image.log and "out/group/group/report.html" in image.log
-    assert "FA is lower in patient than in control" in image.log or "Nothing could" in image.log
+    assert "Reports of 6 participants" in image.log and "Left out" not in image.log
     package = next(image.root.glob("opt/voxtract/lib/*/site-packages"))
     declared = {
         f"{'.'.join(path.relative_to(package).with_suffix('').parts)}.{name}"
@@ -95,7 +95,7 @@ def test_a_study_on_slurm_in_the_image_gives_the_results_of_a_local_run(
     (tmp_path / "scratch").mkdir()
     monkeypatch.setenv("IMAGE_TMP", str(tmp_path / "scratch"))
     monkeypatch.setenv("PATH", f"{image.apptainer.parent}{os.pathsep}{os.environ['PATH']}")
-    call = ["slurm", bids, out, *FLAGS["participant"], *FLAGS["group"], "--submit"]
+    call = ["slurm", bids, out, *FLAGS["participant"], "--alpha", 0.5, "--submit"]
 
     said = say(*call, "--image", image.file)
     assert said.count("an array of 2,") == 2 and said.count("Submitted") == 4

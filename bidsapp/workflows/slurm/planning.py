@@ -75,22 +75,18 @@ class _Planner:
         self.sessions = find_sessions(request.dataset, request.settings.selection)
         wanted = wanted_bundles(request, self.sessions)
         masks = [(mask.source.participant, mask.path) for mask in (wanted.drawn if wanted else ())]
-        coming = {
-            who
-            for task in self._waiting("participants")
-            for who in task.participants
-            if task.batch.asked["participant"] == asked
-        }
+        in_turn = self._waiting("participants")
+        coming = {who: t.batch.asked["participant"] for t in in_turn for who in t.participants}
         needed, done = {}, 0
         for label, own in self.sessions.items():
             who = f"sub-{label}"
             offered = [path for s in own for run in (*s.runs, *s.fieldmaps) for path in _of(run)]
             offered += [path for whose, path in masks if whose == label]
-            if who in coming:
+            if coming.get(who) == asked:
                 continue
-            if files := current_files(
-                request, self.newest.get(("participant", who)), asked, offered
-            ):
+            # A task that waits with other settings will replace whatever is there now.
+            head = None if who in coming else self.newest.get(("participant", who))
+            if files := current_files(request, head, asked, offered):
                 self.steps.files |= {path: ("input", sha256) for path, sha256 in files.items()}
                 done += 1
             else:
@@ -103,7 +99,7 @@ class _Planner:
 
     def add_group(self, table: Table, question: Question, name: str, asked: str) -> None:
         request, kind = self.request, self.request.settings.group.template
-        if not self.stages and self._group_is_queued(name, asked):
+        if self._is_queued("group", name, asked):
             messages.inform("plan", f"The group run '{name}' is in the queue.")
             return
         if self.stages or self._waiting("participants"):
@@ -126,7 +122,7 @@ class _Planner:
             size, contrasts = len(scans), len(study.design.contrasts)
 
         cpus = self.slurm.group_cpus or min(_GROUP_CPUS, scheduler.most_cpus() or _GROUP_CPUS)
-        if sources and kind != "standard":
+        if sources and kind != "standard" and not self._is_queued("registrations", name, asked):
             self.stages.append(self._sized("template", [], 1, costs.of_target(size)))
             counts = Counter(source.participant_id for source in sources)
             each = {who: costs.of_registrations(count) for who, count in counts.items()}
@@ -135,18 +131,18 @@ class _Planner:
         self.stages.append(self._sized("group", [], cpus, cost, self.slurm.group_mem_mb))
 
     def _waiting(self, stage: str) -> list[Queued]:
-        return [task for task in self.queue if task.stage == stage]
+        """In the order of their submission."""
+        own = (task for task in self.queue if task.stage == stage)
+        return sorted(own, key=lambda task: int(task.job))
 
-    def _group_is_queued(self, name: str, asked: str) -> bool:
-        """With these settings, and behind every participant that is."""
-        for task in self._waiting("group"):
-            batch = task.batch
-            if (batch.group_name, batch.asked["group"]) == (name, asked) and all(
-                other.batch is batch or other.job in batch.after
-                for other in self._waiting("participants")
-            ):
-                return True
-        return False
+    def _is_queued(self, stage: str, name: str, asked: str) -> bool:
+        """With these settings, and behind every participant that is still to run."""
+        ahead = {task.job: task.batch for task in self._waiting("participants")}
+        return not self.stages and any(
+            (batch.group_name, batch.asked["group"]) == (name, asked)
+            and all(other is batch or job in batch.after for job, other in ahead.items())
+            for batch in (task.batch for task in self._waiting(stage))
+        )
 
     def _group_is_done(self, name: str, asked: str) -> bool:
         head = self.newest.get(("group", name))

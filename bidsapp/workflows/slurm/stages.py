@@ -49,6 +49,7 @@ def register(request: Request, batch: Path) -> None:
                     for session in cohort["sessions"][who]:
                         scan = ScanFiles(request.root, Source(who.removeprefix("sub-"), session))
                         template.register(files, scan, job.steps)
+                messages.inform("registered", f"Registered to {files.folder.name}.", who)
             except VoxtractError as error:
                 messages.send(Message("error", "failed", str(error), who))
                 failures[who] = error

@@ -1,0 +1,48 @@
+"""What jobs take on one core, beside what `voxtract slurm` expects of them."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks import usage
+from benchmarks.cohort import linked
+from benchmarks.measure import DATA
+from bidsapp.inputs.dataset import find_sessions, open_dataset
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.settings import Settings
+from bidsapp.workflows import costs
+from bidsapp.workflows.costs import Cost
+
+_GROUPS = ((14, 200, "standard"), (14, 200, "study"), (70, 200, "standard"), (70, 1200, "standard"))
+
+
+def run() -> Iterator[str]:
+    yield "\n| Job | CPU s | Expected | Peak MB | Expected | MB written |"
+    yield "|---|---|---|---|---|---|"
+    selection = Settings.from_values({}).selection
+    with tempfile.TemporaryDirectory() as name:
+        out = Path(name, "out")
+        found = find_sessions(open_dataset(DATA / "scans", selection), selection)
+        for label, sessions in found.items():
+            command = [DATA / "scans", out, "participant", "--participant-label", label]
+            yield _row(f"sub-{label}", costs.of_participant(sessions), command)
+        for number, (size, permutations, template) in enumerate(_GROUPS):
+            folders = linked(ScanFiles.finished_in(out), size, Path(name, str(number)))
+            settings = Settings.from_values({"permutations": permutations})
+            expected = costs.of_group(size, 1, 1, settings)
+            if template == "study":
+                before = costs.of_target(size).seconds + costs.of_registrations(size).seconds
+                expected = Cost(before + expected.seconds, expected.mb)
+            command = [*folders, "group", "--permutations", permutations, "--template", template]
+            yield _row(f"{size} people, {permutations} permutations, {template}", expected, command)
+
+
+def _row(job: str, expected: Cost, arguments: list) -> str:
+    before = _mb_in(arguments[1])
+    seconds, peak = usage.python("-m", "bidsapp", *arguments, "--nprocs", 1)
+    cells = seconds, expected.seconds, peak / 2**20, expected.mb, _mb_in(arguments[1]) - before
+    return f"| {job} | {' | '.join(f'{cell:.0f}' for cell in cells)} |"
+
+
+def _mb_in(folder: Path) -> float:
+    return sum(path.lstat().st_size for path in folder.rglob("*")) / 2**20
