@@ -15,15 +15,20 @@ _ABANDONED_S = 3600
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[BinaryIO]:
-    """Write to a hidden neighbour, which takes the path's place only when all went well."""
+def writing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
+    """Write to a hidden neighbour, which takes the path's place only when all went well.
+
+    A `durable` file also outlasts a loss of power. That is slow, and a step's outputs do not
+    need it, as a rerun checks their hashes.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(_PARTIAL.format(secrets.token_hex(6)))
     try:
         with partial.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())  # else a node that goes down can leave the name with no data
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         locks.require_held()
         partial.replace(path)
     except OSError as error:
@@ -33,8 +38,8 @@ def writing(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-def write(path: Path, content: str | bytes) -> None:
-    with writing(path) as file:
+def write(path: Path, content: str | bytes, durable: bool = False) -> None:
+    with writing(path, durable) as file:
         file.write(content.encode(errors="replace") if isinstance(content, str) else content)
 
 

@@ -16,7 +16,12 @@ _MORE = (
 def warm_up(folder: Path) -> int:
     commands = [["demo", str(folder), "--group-size", "3"]]
     commands += [[str(folder / "bids"), str(folder / "out"), *run.split()] for run in _MORE]
-    return next(filter(None, map(main, commands)), 0)
+    failure = next(filter(None, map(main, commands)), 0)
+
+    from bidsapp.inputs import atlases  # only now, as main prepares for NumPy
+
+    atlases.harvard_oxford()  # it names clusters, and so small a study may find none
+    return failure
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ class Record:
             "asked": self.asked,
             "tables": {"runs": [run], "software": software(), **self.tables},
         }
-        atomic.write(path_of(root, self.run_id), json.dumps(content, default=str))
+        atomic.write(path_of(root, self.run_id), json.dumps(content, default=str), durable=True)
 
 
 def path_of(root: Path, run_id: str) -> Path:
