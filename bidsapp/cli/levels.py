@@ -24,7 +24,10 @@ other commands, each with its own --help:
   voxtract import-dicom DIR BIDS_DIR
                                    convert the scanner's files into a BIDS dataset
   voxtract query OUTPUT_DIR SQL    ask the database of an output folder
-  voxtract randomise -i ... -o ... test FSL's files, with the flags of FSL's randomise"""
+  voxtract randomise -i ... -o ... test FSL's files, with the flags of FSL's randomise
+  voxtract slurm BIDS_DIR OUTPUT_DIR
+                                   write or submit a study's Slurm jobs
+  voxtract status OUTPUT_DIR       show who is done, running, failed or not started"""
 
 
 def parser() -> Parser:

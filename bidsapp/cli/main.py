@@ -5,7 +5,17 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli import import_dicom, levels, query, randomise, raters, replay, simulate
+from bidsapp.cli import (
+    import_dicom,
+    levels,
+    query,
+    randomise,
+    raters,
+    replay,
+    simulate,
+    slurm,
+    status,
+)
 from bidsapp.errors import explained
 from bidsapp.runtime import debugging, library_environment
 
@@ -17,6 +27,8 @@ COMMANDS = {
     "import-dicom": import_dicom.main,
     "query": query.main,
     "randomise": randomise.main,
+    "slurm": slurm.main,
+    "status": status.main,
 }
 
 

@@ -5,6 +5,7 @@ from bidsapp.dicom_settings import DicomImport
 from bidsapp.options import options_of
 from bidsapp.randomise_settings import Randomise
 from bidsapp.settings import SECTIONS, Demo, Invocation, Simulation
+from bidsapp.slurm_settings import Slurm
 
 _OPENING = """\
 # Flags
@@ -18,6 +19,7 @@ _COMMANDS: dict[str, list[type]] = {
     "voxtract import-dicom DICOM_DIR BIDS_DIR": [DicomImport],
     "voxtract simulate DIR": [Simulation],
     "voxtract demo DIR": [Demo],
+    "voxtract slurm BIDS_DIR OUTPUT_DIR": [Slurm],
     "voxtract randomise": [Randomise],
 }
 

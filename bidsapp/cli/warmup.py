@@ -1,0 +1,29 @@
+"""Fill the cache by running the demonstration. An image does this once, as it is built."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from bidsapp.cli.main import main
+
+# For the kernels that the demonstration does not use.
+_MORE = (
+    "group --analyses vba --metrics fa --statistic welch",
+    "participant --participant-label 01 --analyses vba --corrections gibbs",
+)
+
+
+def warm_up(folder: Path) -> int:
+    commands = [["demo", str(folder), "--group-size", "3"]]
+    commands += [[str(folder / "bids"), str(folder / "out"), *run.split()] for run in _MORE]
+    failure = next(filter(None, map(main, commands)), 0)
+
+    from bidsapp.inputs import atlases  # only now, as main prepares for NumPy
+
+    atlases.harvard_oxford()  # it names clusters, and so small a study may find none
+    return failure
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        sys.exit(warm_up(Path(name)))
