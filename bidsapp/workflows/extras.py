@@ -23,6 +23,11 @@ class Extras:
     bundles: tracts.Wanted | None
     optic: dict[Source, OpticEdits] | None
 
+    @property
+    def edits(self) -> list[tuple[Path, Source]]:
+        drawn = self.bundles.drawn if self.bundles else []
+        return [(one.path, one.source) for one in drawn] + [(one.path, one.source) for one in (self.optic or {}).values()]
+
     def run(self, steps: Steps, files: ScanFiles, settings: Settings) -> None:
         owner = str(files.source)
         if self.bundles:
@@ -39,9 +44,7 @@ def read_extras(request: Request, found: Mapping[str, Sequence[Session]]) -> Ext
     analyses, settings = request.settings.scope.analyses, request.settings.tracking
     bundles = tracts.read_wanted(settings) if "bundles" in analyses else None
     optic = find_optic_edits(settings.edits)
-    edited = [
-        (one.path, one.source) for one in (*optic.values(), *(bundles.drawn if bundles else ()))
-    ]
+    edited = Extras(bundles, optic).edits
     if edited:
         _require_scans(request, [one.source for own in found.values() for one in own], edited)
     if optic and "optic" not in analyses:

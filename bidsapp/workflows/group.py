@@ -29,7 +29,7 @@ from bidsapp.workflows import (
 )
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cluster_maps import write_cluster_maps
-from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
+from bidsapp.workflows.cohort import Cohort, gather, read_table, warn_of_doubts
 from bidsapp.workflows.group_report import Results, write_report
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
@@ -64,7 +64,7 @@ def run_group(request: Request) -> list[Path]:
         if table.columns:
             job.steps.sha256(table.path)
         cohort = gather(request, table, question)
-        study = design_study(cohort, question, set(settings.scope.analyses) == {"individual"})
+        study = study_of(cohort, question, settings)
         job.resolve(
             name=files.name,
             model=study.formula or None,
@@ -126,6 +126,14 @@ def read_request(request: Request) -> tuple[Table, Question]:
     return Table(path, (), {label: {} for label in labels}), Question(
         [()], (), {}, "session", settings.model
     )
+
+
+def study_of(cohort: Cohort, question: Question, settings: Settings) -> Study:
+    return design_study(cohort, question, set(settings.scope.analyses) == {"individual"})
+
+
+def needs_template(settings: Settings) -> bool:
+    return not {"vba", "tbss", "regions", "individual"}.isdisjoint(settings.scope.analyses)
 
 
 def _resolve_smoothing(job: Job) -> None:

@@ -7,7 +7,7 @@ from bidsapp.workflows import ready_maps, sources
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.extras import read_extras
-from bidsapp.workflows.group import read_request, require_inputs
+from bidsapp.workflows.group import read_request, require_inputs, study_of
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.model import design_study
 from bidsapp.workflows.participant import summary_of
@@ -38,8 +38,7 @@ def plan_participants(request: Request) -> None:
 def plan_group(request: Request) -> None:
     settings = request.settings
     table, question = read_request(request)
-    alone = set(settings.scope.analyses) == {"individual"}
-    study = design_study(gather(request, table, question), question, alone)
+    study = study_of(gather(request, table, question), question, settings)
     warn_of_doubts(study.members)
     settings = ready_maps.settings_for(settings, study.scans)
     check_balance(study)

@@ -13,7 +13,7 @@ from bidsapp import messages
 from bidsapp.errors import MissingInputError, UsageError, VoxtractError, suggestion
 from bidsapp.inputs.files import sha256_of
 from bidsapp.outputs import names
-from bidsapp.outputs.records import Row, read_record, record_stamps, software
+from bidsapp.outputs.records import Record, Row, path_of, read_record, record_stamps, software
 from bidsapp.workflows.levels import run_level
 
 Tables = Mapping[str, list[Row]]
@@ -43,8 +43,9 @@ class Differences:
 
 def replay(root: Path, run_id: str, bids_dir: Path | None, command: str) -> Differences:
     """The past run's files stay as they are."""
-    old = _finished(root, run_id)
-    [run], recorded = old["runs"], {row["name"]: row["value"] for row in old["parameters"]}
+    run = _finished(root, run_id)
+    old = run.tables
+    recorded = {row["name"]: row["value"] for row in old["parameters"]}
     then = Path(recorded["bids_dir"])
     bids_dir = bids_dir or then
     if not bids_dir.is_dir():
@@ -57,13 +58,13 @@ def replay(root: Path, run_id: str, bids_dir: Path | None, command: str) -> Diff
     settings = {row["name"]: json.loads(row["value"]) for row in old["settings"]}
     settings |= {"work_dir": None, "mem_mb": None, "nprocs": recorded["nprocs"], "exclude": None}
     try:
-        if run["level"] == "group":
+        if run.level == "group":
             found.run_id, new = _again(
-                bids_dir, root, "group", _for_group(root, old, settings), command
+                bids_dir, root, "group", _for_group(root, run, settings), command
             )
         else:
             with tempfile.TemporaryDirectory() as scratch:
-                settings["participant_label"] = [run["participant_id"]]
+                settings["participant_label"] = [run.participant_id]
                 _, new = _again(bids_dir, Path(scratch), "participant", settings, command)
     except VoxtractError as error:
         found.results = [f"It could not be run again. {error}"]
@@ -72,25 +73,26 @@ def replay(root: Path, run_id: str, bids_dir: Path | None, command: str) -> Diff
     return found
 
 
-def _finished(root: Path, run_id: str) -> Tables:
+def _finished(root: Path, run_id: str) -> Record:
     known = [name.removesuffix(".json") for name in record_stamps(root)]
-    if run_id not in known or not (record := read_record(root / names.RECORDS / f"{run_id}.json")):
+    if run_id not in known or not (run := read_record(path_of(root, run_id))):
         raise MissingInputError(
             f"{root} has no readable record of a run '{run_id}'.{suggestion(run_id, known)} "
             'List them with voxtract query OUTPUT_DIR "select run_id, level, name from runs".'
         )
-    [run] = record[1]["runs"]
-    if run["status"] != "done" or run["level"] not in ("participant", "group"):
+    if run.status != "done" or run.level not in ("participant", "group"):
         raise UsageError(
-            f"{run_id} is a {run['level']} run whose status is {run['status']}. Choose a "
+            f"{run_id} is a {run.level} run whose status is {run.status}. Choose a "
             "participant or group run that is done."
         )
-    return record[1]
+    if "settings" not in run.tables:
+        raise UsageError(f"The record of {run_id} does not hold its settings. Run it by hand.")
+    return run
 
 
-def _for_group(root: Path, old: Tables, settings: dict[str, Any]) -> dict[str, Any]:
+def _for_group(root: Path, run: Record, settings: dict[str, Any]) -> dict[str, Any]:
     """The same people, under a name of its own. Templates whose inputs are unchanged are reused."""
-    name = f"{old['runs'][0]['name'][:93]}-replay"
+    name, old = f"{str(run.name)[:93]}-replay", run.tables
     for stale in (root / names.STEPS / "group" / name, root / "group" / name):
         shutil.rmtree(stale, ignore_errors=True)
     people = {row["participant_id"] for row in old["participants"] if row["analysed"]}
@@ -105,7 +107,7 @@ def _again(
     with messages.listening(lambda message: None, alone=True):
         run_level(bids_dir, root, level, settings, command)
     records = (read_record(root / names.RECORDS / n) for n in record_stamps(root).keys() - before)
-    return next(own for own in records if own and own[1]["runs"][0]["command"] == command)
+    return next((own.run_id, own.tables) for own in records if own and own.command == command)
 
 
 def _changed_inputs(old: Tables, root: Path, then: Path, now: Path) -> Iterator[str]:
