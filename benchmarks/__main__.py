@@ -18,6 +18,8 @@ NAMES = (
     "optic",
     "asymmetry",
     "trust",
+    "costs",
+    "database",
     "calibration",
 )
 

@@ -1,5 +1,5 @@
--- The tables under the views. Users query the views, so these are free to change:
--- raise SCHEMA_VERSION with them, and older databases are built again from their records.
+-- The tables under the views. Tables and columns are only ever added, as old records and databases
+-- must still load. Raise SCHEMA_VERSION in outputs/records.py with them.
 -- A record's "tables" object holds rows by these names.
 
 create schema store;

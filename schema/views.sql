@@ -60,15 +60,14 @@ select x.*, r.is_latest from store.cluster_groups as x join main.runs as r using
 create view bundle_values as
 select
     run_id, r.level, r.name, x.* exclude (run_id),
-    if(
-        r.level = 'group',
-        r.is_latest,
-        r.started = (
+    case
+        when r.level = 'group' then r.is_latest
+        else r.started = (
             select max(started) from store.qc as q join store.runs using (run_id)
             where q.participant_id = x.participant_id
                 and q.session_id is not distinct from x.session_id
         )
-    ) as is_latest
+    end as is_latest
 from store.bundle_values as x join main.runs as r using (run_id);
 
 create view bundle_stretches as

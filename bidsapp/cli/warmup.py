@@ -9,7 +9,7 @@ from bidsapp.cli.main import main
 # For the kernels that the demonstration does not use.
 _MORE = (
     "group --analyses vba --metrics fa --statistic welch",
-    "participant --participant-label 01 --analyses vba --corrections gibbs",
+    "participant --participant-label 01 --analyses optic --corrections gibbs",
 )
 
 
@@ -18,9 +18,13 @@ def warm_up(folder: Path) -> int:
     commands += [[str(folder / "bids"), str(folder / "out"), *run.split()] for run in _MORE]
     failure = next(filter(None, map(main, commands)), 0)
 
-    from bidsapp.inputs import atlases  # only now, as main prepares for NumPy
+    import numpy as np  # only now, as main prepares for it
+
+    from bidsapp.inputs import atlases
+    from bidsapp.methods.optic import ffd
 
     atlases.harvard_oxford()  # it names clusters, and so small a study may find none
+    ffd.register(np.eye(8, dtype=bool), np.eye(8, dtype=bool))
     return failure
 
 

@@ -20,6 +20,7 @@ _GROUP_S, _GROUP_S_PER_SCAN, _S_PER_MAP = 60.0, 1.0, 0.3
 _PERMUTATION_S, _PERMUTATION_S_PER_SCAN = 0.015, 2e-5
 _GROUP_MB, _MB_PER_THREAD, _MB_PER_SCAN = 1200, 200, 1.5
 _COPIES_IF_NOT_PLAIN = 3
+_S_PER_SCAN = {"optic": 3.0, "asymmetry": 25.0, "individual": 4.0}  # what they do within the job
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,12 @@ def of_group(scans: int, contrasts: int, threads: int, settings: Settings) -> Co
     permutation = _PERMUTATION_S + _PERMUTATION_S_PER_SCAN * scans
     seconds = _GROUP_S + scans * (_GROUP_S_PER_SCAN + _S_PER_MAP * maps)
     seconds += maps * contrasts * settings.statistics.permutations * permutation
+    seconds += scans * sum(_S_PER_SCAN.get(name, 0) for name in analyses)
+    seconds += scans * settings.asymmetry.compare_registrations * 3 * _S_PER_SCAN["asymmetry"]
     copies = 1 if settings.model.statistic == "t" else _COPIES_IF_NOT_PLAIN
-    return Cost(seconds, _GROUP_MB + _MB_PER_THREAD * threads + _MB_PER_SCAN * copies * scans)
+    each = REGISTRATION_MB if "asymmetry" in analyses else _MB_PER_THREAD
+    copies += 2 * len(set(settings.scope.metrics)) * ("individual" in analyses)
+    return Cost(seconds, _GROUP_MB + each * threads + _MB_PER_SCAN * copies * scans)
 
 
 def _values_in(session: Session) -> int:

@@ -26,7 +26,9 @@ class Extras:
     @property
     def edits(self) -> list[tuple[Path, Source]]:
         drawn = self.bundles.drawn if self.bundles else []
-        return [(one.path, one.source) for one in drawn] + [(one.path, one.source) for one in (self.optic or {}).values()]
+        return [(one.path, one.source) for one in drawn] + [
+            (one.path, one.source) for one in (self.optic or {}).values()
+        ]
 
     def run(self, steps: Steps, files: ScanFiles, settings: Settings) -> None:
         owner = str(files.source)

@@ -1,5 +1,6 @@
 """A job: one participant, or one group run, with the record that it leaves whatever happens."""
 
+import json
 import os
 import platform
 from collections.abc import Iterator
@@ -111,6 +112,12 @@ def _save(job: Job, status: str = "running") -> None:
     record.status, record.finished = status, None if status == "running" else now()
     record.tables |= {"parameters": job.parameters(), "files": [], "messages": []}
     record.add("parameters", step="selection", name="bids_dir", value=str(job.request.dataset.root))
+    used = job.request.settings.used_at(_settings_level(record.level)).values()
+    record.tables["settings"] = [
+        {"name": name, "value": json.dumps(value, default=str)}
+        for section in used
+        for name, value in asdict(section).items()
+    ]
     for name, value in (("host", platform.node()), ("slurm_job", _slurm_job())):
         record.add("parameters", step="resources", name=name, value=value)
     for step, version in job.steps.versions.items():

@@ -1,8 +1,6 @@
 """The participant level: every session through its steps, then the participant's report."""
 
-import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -12,13 +10,13 @@ from bidsapp import messages, progress
 from bidsapp.errors import VoxtractError
 from bidsapp.inputs.dataset import Session
 from bidsapp.inputs.files import read_json
-from bidsapp.inputs.nifti import open_nifti
 from bidsapp.messages import Message
 from bidsapp.outputs import bundle_tables, html, names, qc
 from bidsapp.outputs.bundle_tables import BundleRow
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import (
+    costs,
     derivatives,
     normalise,
     optic_masks,
@@ -38,7 +36,6 @@ from bidsapp.workflows.tensor import fit_tensor
 
 QC_ROW = Step("qc", 1, type(None))
 REPORT = Step("report", 1, type(None))
-_BASE_MB, _COPIES_OF_SCAN = 900, 3
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ def run_participants(request: Request) -> list[Path]:
     items = [(f"sub-{label}", sessions) for label, sessions in found.items()]
     standard_space.registration_target()  # cached once here, and not by every worker
     wanted = read_extras(request, found)
-    mb_each = max(_memory_mb(session) for sessions in found.values() for session in sessions)
+    mb_each = max(costs.of_participant(sessions).mb for sessions in found.values())
     reports, failures = [], {}
     with progress.task("Participants", len(items)) as advance:
         work = partial(_run_participant, request, wanted)
@@ -96,16 +93,6 @@ def summary_of(failures: dict[str, VoxtractError], total: int) -> VoxtractError:
         f"{len(failed)} of {total} participants failed: {', '.join(failed)}. "
         f"Mend the cause and run again, or leave them out with --exclude {labels}."
     )
-
-
-def _memory_mb(session: Session) -> float:
-    values = 0
-    for run in session.runs:
-        # A bad file is reported by its own job.
-        with suppress(VoxtractError, OSError), messages.listening(lambda message: None, alone=True):
-            file = open_nifti(run.image)
-            values += file.volumes * math.prod(file.grid.shape)
-    return _BASE_MB + _COPIES_OF_SCAN * 4 * values / 2**20
 
 
 def _run_participant(request: Request, wanted: Extras, sessions: Sequence[Session]) -> Path:

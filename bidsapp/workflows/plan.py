@@ -9,7 +9,6 @@ from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
 from bidsapp.workflows.extras import read_extras
 from bidsapp.workflows.group import read_request, require_inputs, study_of
 from bidsapp.workflows.job import Request
-from bidsapp.workflows.model import design_study
 from bidsapp.workflows.participant import summary_of
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.protocols import compare_protocols

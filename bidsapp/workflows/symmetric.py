@@ -96,6 +96,7 @@ def target() -> Image:
     return plain.holding((plain.data + plain.data[::-1]) / 2 * (plain.data * plain.data[::-1] > 0))
 
 
+@workers.reused()
 def symmetric_space(job: Job, scans: Sequence[ScanFiles], approach: str) -> SymmetricSpace:
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
     scans = sorted(scans, key=lambda files: str(files.source))

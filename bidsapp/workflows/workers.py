@@ -5,6 +5,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,6 +17,21 @@ from bidsapp.runtime import debugging, library_environment
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_idle: ContextVar[list[Any] | None] = ContextVar("idle", default=None)
+
+
+@contextmanager
+def reused() -> Iterator[None]:
+    """Within it, processes go on from one call of `side_by_side` to the next: each takes seconds
+    to start."""
+    lanes: list[Any] = []
+    token = _idle.set(lanes)
+    try:
+        yield
+    finally:
+        _idle.reset(token)
+        for lane in lanes:
+            lane.shutdown()
 
 
 def side_by_side(
@@ -58,7 +75,8 @@ def _in_processes(
             1, initializer=_end_with, initargs=(os.getpid(),), env=library_environment()
         )
 
-    waiting, free = list(reversed(items)), [new_lane() for _ in range(lanes)]
+    idle, waiting = _idle.get(), list(reversed(items))
+    free = [idle.pop() if idle else new_lane() for _ in range(lanes)]
     busy: dict[Future[Any], tuple[str, loky.ProcessPoolExecutor]] = {}
     try:
         while waiting or busy:
@@ -74,7 +92,7 @@ def _in_processes(
         for _, lane in busy.values():
             lane.shutdown(kill_workers=True)
         for lane in free:
-            lane.shutdown()
+            lane.shutdown() if idle is None else idle.append(lane)
 
 
 def _killed() -> VoxtractError:

@@ -7,23 +7,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.errors import VoxtractError
-from bidsapp.inputs.dataset import Run, Session, find_sessions
+from bidsapp.errors import MissingInputError
+from bidsapp.inputs.dataset import Run, Session
 from bidsapp.inputs.participants import Table
 from bidsapp.outputs.records import Record
 from bidsapp.slurm_settings import Slurm
-from bidsapp.workflows import costs, template
-from bidsapp.workflows.bundles import require_tracked
-from bidsapp.workflows.cohort import gather, read_table
+from bidsapp.workflows import costs, ready_maps, template
+from bidsapp.workflows.cohort import gather
 from bidsapp.workflows.costs import Cost
+from bidsapp.workflows.extras import read_extras
+from bidsapp.workflows.group import needs_template, read_request, require_inputs, study_of
 from bidsapp.workflows.job import Request
-from bidsapp.workflows.model import design_study
-from bidsapp.workflows.participant import wanted_bundles
-from bidsapp.workflows.question import Question, read_question
+from bidsapp.workflows.question import Question
 from bidsapp.workflows.skeleton import check_files
 from bidsapp.workflows.slurm import batches, scheduler
 from bidsapp.workflows.slurm.batches import Batch, Queued, Stage
 from bidsapp.workflows.slurm.missing import current_files
+from bidsapp.workflows.sources import valid_sessions
 from bidsapp.workflows.status import newest_runs
 from bidsapp.workflows.steps import Steps
 
@@ -40,8 +40,7 @@ def plan(request: Request, slurm: Slurm) -> Batch:
     planner = _Planner(request, slurm, queue, newest_runs(request.root), Steps(request.root))
     name = None
     if "group" in slurm.levels:
-        table = _table(request)
-        question = read_question(table, request.settings.model)
+        table, question = _question(request)
         check_files(request.settings)
         name = request.settings.group.name or question.name
     if "participant" in slurm.levels:
@@ -51,10 +50,10 @@ def plan(request: Request, slurm: Slurm) -> Batch:
     return Batch(planner.stages, name, asked, sorted({task.job for task in queue}))
 
 
-def _table(request: Request) -> Table:
+def _question(request: Request) -> tuple[Table, Question]:
     try:
-        return read_table(request)
-    except VoxtractError as error:
+        return read_request(request)
+    except MissingInputError as error:
         raise type(error)(f"{error} To leave that level out, give --levels participant.") from None
 
 
@@ -72,16 +71,16 @@ class _Planner:
 
     def add_participants(self, asked: str) -> None:
         request = self.request
-        self.sessions = find_sessions(request.dataset, request.settings.selection)
-        wanted = wanted_bundles(request, self.sessions)
-        masks = [(mask.source.participant, mask.path) for mask in (wanted.drawn if wanted else ())]
+        self.sessions = valid_sessions(request)
+        edits = read_extras(request, self.sessions).edits
         in_turn = self._waiting("participants")
         coming = {who: t.batch.asked["participant"] for t in in_turn for who in t.participants}
         needed, done = {}, 0
         for label, own in self.sessions.items():
             who = f"sub-{label}"
             offered = [path for s in own for run in (*s.runs, *s.fieldmaps) for path in _of(run)]
-            offered += [path for whose, path in masks if whose == label]
+            offered += [ready.image for s in own for ready in s.maps]
+            offered += [path for path, source in edits if source.participant == label]
             if coming.get(who) == asked:
                 continue
             # A task that waits with other settings will replace whatever is there now.
@@ -98,14 +97,13 @@ class _Planner:
         self._add_array("participants", needed, request.settings.resources.mem_mb)
 
     def add_group(self, table: Table, question: Question, name: str, asked: str) -> None:
-        request, kind = self.request, self.request.settings.group.template
+        request = self.request
+        kind = request.settings.group.template if needs_template(request.settings) else "standard"
         if self._is_queued("group", name, asked):
             messages.inform("plan", f"The group run '{name}' is in the queue.")
             return
         if self.stages or self._waiting("participants"):
-            self.sessions = self.sessions or find_sessions(
-                request.dataset, request.settings.selection
-            )
+            self.sessions = self.sessions or valid_sessions(request)
             sources = [one.source for own in self.sessions.values() for one in own]
             size, contrasts = len(sources), _contrasts_at_most(table, question)
         elif self._group_is_done(name, asked):
@@ -114,8 +112,8 @@ class _Planner:
         else:
             with messages.listening(lambda message: None, alone=True):  # the job will say it all
                 cohort = gather(request, table, question, read_raw=False)
-                study = design_study(cohort, question)
-            require_tracked(request.settings, study)
+                study = study_of(cohort, question, request.settings)
+                require_inputs(ready_maps.settings_for(request.settings, study.scans), study)
             scans = [files for own in cohort.scans.values() for files in own]
             lacking = [] if kind == "standard" else template.unregistered(self.steps, scans, kind)
             sources = [files.source for files in lacking]

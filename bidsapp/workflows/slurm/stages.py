@@ -9,12 +9,11 @@ from bidsapp.messages import Message
 from bidsapp.outputs.names import ScanFiles, TemplateFiles
 from bidsapp.source import Source
 from bidsapp.workflows import template
-from bidsapp.workflows.cohort import gather, read_table
+from bidsapp.workflows.cohort import gather
+from bidsapp.workflows.group import read_request, study_of
 from bidsapp.workflows.job import Request, running
 from bidsapp.workflows.levels import working
-from bidsapp.workflows.model import design_study
 from bidsapp.workflows.participant import summary_of
-from bidsapp.workflows.question import read_question
 from bidsapp.workflows.slurm.batches import read_versioned, write_versioned
 
 _COHORT = "cohort.json"
@@ -23,10 +22,9 @@ _COHORT = "cohort.json"
 def make_target(request: Request, batch: Path) -> None:
     """It notes the cohort in the batch's folder, so that no registration has to gather it."""
     with working(request), running(request, "template") as job:
-        table = read_table(request)
-        question = read_question(table, request.settings.model)
+        table, question = read_request(request)
         cohort = gather(request, table, question, read_raw=False)
-        design_study(cohort, question)  # a model that cannot be tested stops the registrations
+        study_of(cohort, question, request.settings)  # a wrong model stops the registrations
         scans = [files for own in cohort.scans.values() for files in own]
         files, _ = template.make_target(job, scans, request.settings.group.template)
         sessions = defaultdict(list)
