@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
 	--custom-compile-command "make lock" pyproject.toml
+# Tests that share a processed study stay in one process: see tests/conftest.py.
+SIDE_BY_SIDE := --numprocesses 2 --dist loadgroup
 
 .PHONY: install demo test test-system lint bench docs lock
 
@@ -12,7 +14,7 @@ demo: .venv/installed
 	$(BIN)/voxtract demo demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --ignore tests/system
+	$(BIN)/pytest $(SIDE_BY_SIDE) --ignore tests/system
 
 test-system: .venv/installed-dev
 	$(BIN)/pytest tests/system

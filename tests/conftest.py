@@ -13,6 +13,19 @@ os.environ.update(library_environment())
 from bidsapp.cli.main import main
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under xdist, keep together the tests of a slow fixture, so that it is made once."""
+    for test in items:
+        uses = {*test.fixturenames}
+        if uses & {"study", "real", "planted"}:
+            test.add_marker(pytest.mark.xdist_group("studies"))
+        elif uses & {"small", "image"}:
+            test.add_marker(pytest.mark.xdist_group("faults"))
+        else:
+            test.add_marker(pytest.mark.xdist_group(test.path.stem))
+
+
 @dataclass
 class Study:
     bids: Path
