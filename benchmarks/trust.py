@@ -7,11 +7,12 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from scipy import ndimage
 
 import bidsapp
 from benchmarks.cohort import processed
 from benchmarks.map_cohort import LESION, head_of, in_standard_space
-from bidsapp.methods.stats import combat, neighbourhood
+from bidsapp.methods.stats import combat, neighbourhood, single_case
 from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.methods.stats.terms import Factor, build_design
 from bidsapp.outputs.names import ScanFiles
@@ -23,6 +24,7 @@ _SITE, _GROUP = np.repeat([0, 1], [14, 10]), np.repeat([0, 1, 0, 1], [10, 4, 3, 
 
 def run() -> Iterator[str]:
     yield f"Error rate after harmonisation, 1,000 null studies: {error_rate(1000):.3f}"
+    yield control_groups()
     with tempfile.TemporaryDirectory() as name:
         like = processed(Path(name) / "real")[1]
         yield single_cases(like, Path(name) / "cases")
@@ -46,6 +48,25 @@ def two_sites(seed: int, effect: float = 0.0) -> float:
 
 def error_rate(studies: int) -> float:
     return float(np.mean([two_sites(seed) <= 0.05 for seed in range(studies)]))
+
+
+def control_groups(groups: int = 100) -> str:
+    """Smooth maps, and tables with heavy tails. Each group of 20 meets 200 healthy people."""
+    rng, is_control, rates = np.random.default_rng(0), np.arange(220) < 20, []
+    touching = neighbourhood.volume(np.ones((8, 8, 6), bool)), neighbourhood.unconnected(16)
+    for _ in range(groups):
+        maps = ndimage.gaussian_filter(rng.normal(size=(220, 8, 8, 6)), (0, 1, 1, 1))
+        families = [
+            single_case.Family(single_case.deviations(data, np.ones((220, 1)), is_control), own)
+            for data, own in zip(
+                (maps.reshape(220, -1), rng.standard_t(4, (220, 16))), touching, strict=True
+            )
+        ]
+        maxima = single_case.null_maxima(families)
+        found = (single_case.p_values(families, maxima, row) for row in range(20, 220))
+        rates.append(np.mean([min(map(np.min, p)) <= 0.05 for p in found]))
+    mean, over = np.mean(rates), np.mean(np.array(rates) > 0.075)
+    return f"Healthy people with a finding: {mean:.1%}; over 7.5 % in {over:.0%} of the groups"
 
 
 def single_cases(like: ScanFiles, folder: Path, healthy: int = 200) -> str:

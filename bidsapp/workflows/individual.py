@@ -256,6 +256,7 @@ def _methods(run: GroupRun, tracked: bool, controls: int) -> str:
         f"{'in bundle means, ' if tracked else ''}and on a skeleton (Smith and others, 2006). Maps "
         "were enhanced by TFCE (Smith and Nichols, 2009). One family-wise threshold of "
         f"{run.settings.statistics.alpha:g} held for all of a participant's tests and metrics. It "
-        f"came from testing each of {controls} controls against the others, so the smallest "
+        f"came from testing each of {controls} controls against the others, with an upper "
+        "bound from a Gumbel fit to their largest scores. The smallest "
         f"attainable p was {1 / (controls + 1):.3f}."
     )

@@ -252,7 +252,8 @@ def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
     ):
         start = read_positions(files.coarse(scan.source, side))
         fine = registration.follow(fixed, _prepared(image, approach.contrast), start, "fine")
-        points = _then(_then(anchor, fine), start).data
+        # Rounded as it will be stored, but before the mirroring, so that both sides round alike.
+        points = np.rint(_then(_then(anchor, fine), start).data * 256) / 256
         moved.append([sample(fa, points)])
         about = {"Description": "ITK displacement field onto the template's left hemisphere."}
         native = anchor.holding(points if side == "L" else points * FLIP)

@@ -55,7 +55,7 @@ def test_mirrored_inputs_swap_the_sides_and_change_nothing_else(lopsided, voxtra
 def test_a_model_reuses_the_template_and_compares_the_groups_asymmetry(lopsided, voxtract):
     bids, out = lopsided
     written = {path: path.stat().st_mtime_ns for path in out.glob("tpl-*/**/*.n*")}
-    voxtract(bids, out, *FLAGS, "--model", "group", "--inference", "uncorrected", "--alpha", 1e-4)
+    voxtract(bids, out, *FLAGS, "--model", "group", "--inference", "uncorrected", "--alpha", 0.002)
     assert written and written == {
         path: path.stat().st_mtime_ns for path in out.glob("tpl-*/**/*.n*")
     }

@@ -18,6 +18,7 @@ from bidsapp.methods.stats.scoring import Scorer
 
 LEAST_SHARE = 0.75  # of the controls, for a location to be tested
 LEAST_DF = 5
+_CONFIDENCE_Z = 0.84  # 80 %, one-sided
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,23 @@ def p_values(families: Sequence[Family], maxima: Floats, row: int) -> list[Float
     spread = np.sort(np.abs(everyone - middle), axis=1)[:, :-1].mean(axis=1, keepdims=True)
     spread[spread == 0] = np.inf
     null = np.sort(((maxima - middle) / spread).max(axis=0))
-    below = (
-        np.searchsorted(null, (x - m) / s) for x, m, s in zip(scores, middle, spread, strict=True)
-    )
-    return [(1 + len(null) - count) / (1 + len(null)) for count in below]
+    return [_tail(null, (x - m) / s) for x, m, s in zip(scores, middle, spread, strict=True)]
+
+
+def _tail(null: Floats, scores: Floats) -> Floats:
+    """The share of the controls that reach each score, or else an upper bound from their spread.
+
+    The share alone is right on average, but one group of 20 controls in five is so mild by chance
+    that over 7.5 % of healthy people would pass at 0.05. The bound is from a Gumbel distribution.
+    """
+    from scipy.stats import gumbel_r  # scipy.stats is slow to import
+
+    share = (1 + len(null) - np.searchsorted(null, scores)) / (1 + len(null))
+    if not np.ptp(null):
+        return share
+    mode, scale = gumbel_r.fit(null)
+    reduced = ((scores - mode) / scale).clip(-3, 50)
+    error = np.sqrt(
+        (1.11 + 0.52 * reduced + 0.61 * reduced**2) / len(null)
+    )  # of maximum likelihood
+    return np.maximum(share, -np.expm1(-np.exp(_CONFIDENCE_Z * error - reduced)))

@@ -45,7 +45,7 @@ def test_few_healthy_people_get_any_finding():
         maxima = single_case.null_maxima(families)
         for row in range(20, 30):
             alarms.append(min(p.min() for p in single_case.p_values(families, maxima, row)) <= 0.05)
-    assert 0.02 < np.mean(alarms) <= 0.075
+    assert 0.005 < np.mean(alarms) <= 0.075
 
 
 def test_nineteen_controls_reach_five_per_cent():
