@@ -17,7 +17,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest $(SIDE_BY_SIDE) --ignore tests/system
 
 test-system: .venv/installed-dev
-	$(BIN)/pytest tests/system
+	$(BIN)/pytest $(SIDE_BY_SIDE) tests/system
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -60,21 +60,12 @@ def small(voxtract, tmp_path_factory):
     return made
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _image_build(request, tmp_path_factory):
-    """If a test will want the image, it is built while the tests before that one run."""
-    if any("image" in test.fixturenames for test in request.session.items) and not images.lacking():
-        with images.building(tmp_path_factory.mktemp("image")) as finished:
-            yield finished
-    else:
-        yield None
-
-
 @pytest.fixture(scope="session")
-def image(_image_build):
-    if not _image_build:
-        unavailable(images.lacking())
-    return _image_build()
+def image(tmp_path_factory):
+    if lacking := images.lacking():
+        unavailable(lacking)
+    with images.building(tmp_path_factory.mktemp("image")) as finished:
+        yield finished()
 
 
 @pytest.fixture

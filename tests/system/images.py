@@ -58,7 +58,7 @@ def building(folder):
 
     with (folder / "log").open("w") as log:
         build = subprocess.Popen(
-            ["nice", "bash", HERE / "build_image.sh"],
+            ["bash", HERE / "build_image.sh"],
             cwd=folder,
             env=environment,
             stdout=log,

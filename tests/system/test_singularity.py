@@ -1,5 +1,4 @@
-"""The image, alone and as the jobs of a Slurm cluster. The name puts this late, as it is built
-meanwhile."""
+"""The image, alone and as the jobs of a Slurm cluster."""
 
 import json
 import os

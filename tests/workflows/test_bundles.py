@@ -101,7 +101,10 @@ def test_bundles_that_are_not_asked_for_stay_only_while_they_are_current(copy, c
     files, flags = first_scan(copy), ["--participant-label", "01", "--analyses", "vba"]
     assert copy.run("participant", *flags) == 0 and files.bundle_stats.exists()
     assert copy.run("participant", *flags, "--fit", "ols") == 0
-    assert not list(files.mask.parent.glob("*tract-*")) and copy.run("group") == 66
+    assert (
+        not list(files.mask.parent.glob("*tract-*"))
+        and copy.run("group", "--allow-mixed-settings") == 66
+    )
     assert "No bundles were tracked in sub-01" in capsys.readouterr().err
 
 

@@ -131,7 +131,9 @@ def test_a_map_that_cannot_be_right_is_refused(tmp_path, fa_scale, md_scale, vox
 
 
 def test_only_what_needs_more_than_the_maps_is_left_out(said):
-    assert scope_for(Scope(), ["fa"], "sub-01") == Scope(("vba", "tbss", "regions"), ("fa",))
+    assert scope_for(Scope(), ["fa"], "sub-01") == Scope(
+        analyses=("vba", "tbss", "regions"), metrics=("fa",)
+    )
     assert "bundles, md cannot be had" in said[0].text
     with pytest.raises(MissingInputError, match="Ask for other"):
         scope_for(Scope(metrics=("ear",)), ["fa", "md"], "sub-01")
