@@ -28,7 +28,7 @@ KNOWN_SHORT = {("03", "uncinate", "L"), ("04", "fornix", "L")}
 
 
 def found_in(out):
-    where = "level = 'participant' and metric = 'fa' and value is not null"
+    where = "level = 'participant' and is_latest and metric = 'fa' and value is not null"
     rows = query(out, f"from bundle_values where {where} and participant_id <= 'sub-06'")
     return [(row["participant_id"][4:], row["bundle"], row["hemisphere"]) for row in rows]
 

@@ -63,7 +63,7 @@ def test_world_directions_match_mrtrix(real, who, tmp_path):
 
 
 def test_arbitrary_groups_give_no_cluster(real):
-    assert query(real[0], "from clusters") == []
+    assert query(real[0], "from clusters where name = 'group'") == []
     assert load(real[0] / "group/group/vba/contrast-bVsA_param-fa_stat-t_statmap.nii.gz").std() > 0
     assert "No significant effect was found" in (real[0] / "group/group/report.html").read_text()
 
@@ -74,7 +74,7 @@ def test_a_participant_needs_under_two_gigabytes(real):
 
 def test_an_effect_planted_in_a_real_anatomy_is_found_where_it_is(planted):
     out, truth = planted, np.array([-40, -30, -6])
-    clusters = query(out, "from clusters")
+    clusters = query(out, "from clusters where name = 'group'")
     for analysis, metric in itertools.product(("vba", "tbss"), ("fa", "md")):
         top = next(c for c in clusters if (c["analysis"], c["metric"]) == (analysis, metric))
         assert top["direction"] == {"fa": "lower", "md": "higher"}[metric]
