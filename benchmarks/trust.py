@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -12,11 +13,13 @@ from scipy import ndimage
 import bidsapp
 from benchmarks.cohort import processed
 from benchmarks.map_cohort import LESION, head_of, in_standard_space
+from bidsapp import threads
 from bidsapp.methods.stats import combat, neighbourhood, single_case
 from bidsapp.methods.stats.engine import Inference, infer
+from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.stats.terms import Factor, build_design
 from bidsapp.outputs.names import ScanFiles
-from bidsapp.workflows import trust
+from bidsapp.workflows import individual, trust
 
 # One site has mostly controls. The other has mostly patients, an offset and three times the noise.
 _SITE, _GROUP = np.repeat([0, 1], [14, 10]), np.repeat([0, 1, 0, 1], [10, 4, 3, 7])
@@ -56,27 +59,49 @@ def control_groups(groups: int = 100) -> str:
     touching = neighbourhood.volume(np.ones((8, 8, 6), bool)), neighbourhood.unconnected(16)
     for _ in range(groups):
         maps = ndimage.gaussian_filter(rng.normal(size=(220, 8, 8, 6)), (0, 1, 1, 1))
-        families = [
-            single_case.Family(single_case.deviations(data, np.ones((220, 1)), is_control), own)
-            for data, own in zip(
-                (maps.reshape(220, -1), rng.standard_t(4, (220, 16))), touching, strict=True
-            )
-        ]
-        maxima = single_case.null_maxima(families)
-        found = (single_case.p_values(families, maxima, row) for row in range(20, 220))
-        rates.append(np.mean([min(map(np.min, p)) <= 0.05 for p in found]))
+        both = maps.reshape(220, -1), rng.standard_t(4, (220, 16))
+        rates.append(_rate(list(zip(both, touching, strict=True)), is_control))
     mean, over = np.mean(rates), np.mean(np.array(rates) > 0.075)
     return f"Healthy people with a finding: {mean:.1%}; over 7.5 % in {over:.0%} of the groups"
 
 
-def single_cases(like: ScanFiles, folder: Path, healthy: int = 200) -> str:
-    heads = [head_of(like)] * (20 + healthy)
-    rows = [{"group": "control" if n < 20 else "healthy"} for n in range(len(heads))]
-    bids, out = in_standard_space(like, heads, rows, folder)
-    bidsapp.run(bids, out, "group", analyses="individual", metrics="fa", template="standard")
-    with bidsapp.open_database(out) as database:
-        [(share,)] = database.sql("select avg((smallest_p <= 0.05)::int) from cases").fetchall()
-    return f"Of {healthy} healthy people against 20 controls, {share:.1%} have a finding"
+def single_cases(like: ScanFiles, folder: Path, groups: int = 5) -> str:
+    rows = [{"group": "control" if n < 20 else "healthy"} for n in range(220)]
+    return rates_in(*in_standard_space(like, [head_of(like)] * 220, rows, folder), groups)
+
+
+def rates_in(bids: Path, out: Path, groups: int) -> str:
+    """A run's matrices are caught, so that one 20 after another can serve as the controls."""
+    caught, rates = [], []
+
+    class Caught(Exception):
+        pass
+
+    with (
+        mock.patch.object(single_case, "deviations", lambda data, *model: data),
+        mock.patch.object(individual, "Family", lambda *parts: caught.append(parts)),
+        mock.patch.object(single_case, "null_maxima", side_effect=Caught),
+        suppress(Caught),
+    ):
+        bidsapp.run(bids, out, "group", analyses="individual", metrics="fa", template="standard")
+    for group in range(groups):
+        rates.append(_rate(caught, np.arange(220) // 20 == group))
+    listed = ", ".join(f"{rate:.1%}" for rate in rates)
+    return f"Of 200 healthy FA maps, with each group of 20 controls, these have a finding: {listed}"
+
+
+def _rate(matrices: list[tuple[np.ndarray, Neighbourhood]], is_control: np.ndarray) -> float:
+    mean = np.ones((len(is_control), 1))
+    families = [
+        single_case.Family(single_case.deviations(data, mean, is_control), touching)
+        for data, touching in matrices
+    ]
+    maxima = single_case.null_maxima(families)
+
+    def is_found(row: int) -> bool:
+        return min(map(np.min, single_case.p_values(families, maxima, row))) <= 0.05
+
+    return float(np.mean(threads.each(is_found, np.flatnonzero(~is_control).tolist())))
 
 
 def cards(like: ScanFiles, folder: Path) -> str:

@@ -1,6 +1,7 @@
 """Call the greedy registration library on arrays, in RAS and in silence."""
 
 import ctypes
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -36,7 +37,8 @@ def _run(options: str, inputs: dict[str, Image | Floats]) -> Any:
     command = f"{options} -o result -seed 1 -V 0 -threads {threads.count()}"
     try:
         with _silence():
-            greedy.execute(command, result=None, **objects)
+            # Its default streams are those of the moment of its import, and may be closed by now.
+            greedy.execute(command, out=io.StringIO(), err=io.StringIO(), result=None, **objects)
     except RuntimeError as error:
         raise BadDataError(
             f"Registration failed ({error}). Check that the image shows a brain."
