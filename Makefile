@@ -6,7 +6,7 @@ LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --genera
 # Tests that share a processed study stay in one process: see tests/conftest.py.
 SIDE_BY_SIDE := --numprocesses 2 --dist loadgroup
 
-.PHONY: install demo test test-system lint bench docs lock
+.PHONY: install demo test test-system test-long lint bench docs lock
 
 install: .venv/installed
 
@@ -17,7 +17,10 @@ test: .venv/installed-dev
 	$(BIN)/pytest $(SIDE_BY_SIDE) --ignore tests/system
 
 test-system: .venv/installed-dev
-	$(BIN)/pytest $(SIDE_BY_SIDE) tests/system
+	$(BIN)/pytest $(SIDE_BY_SIDE) tests/system -m "not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest $(SIDE_BY_SIDE) tests/system -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -27,7 +27,11 @@ Sidecar = Mapping[str, Any]
 
 
 class Writer:
-    """Every file appears whole or not at all, and the same content gives the same bytes."""
+    """Every file appears whole or not at all.
+
+    The same content gives the same bytes, but that ISA-L on rare occasions packs them otherwise.
+    The steps that follow then run again without need.
+    """
 
     def __init__(self) -> None:
         self.written: list[Path] = []

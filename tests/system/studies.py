@@ -1,9 +1,12 @@
 """The small study that is run under faults, and what it means to give the same results."""
 
+import hashlib
 import re
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+
+from isal import igzip
 
 import bidsapp
 from tests.support import query
@@ -34,11 +37,14 @@ class Small:
 def results_in(out):
     """The content of every result by its name. A report names its run, which is left out."""
     files = {path.relative_to(out): path for path in out.rglob("[!.]*") if path.is_file()}
-    return {
-        name: _RUN_ID.sub(b"", path.read_bytes()) if name.suffix == ".html" else path.read_bytes()
-        for name, path in files.items()
-        if name.parts[0] not in _BOOKKEEPING
-    }
+    return {name: _content(p) for name, p in files.items() if name.parts[0] not in _BOOKKEEPING}
+
+
+def _content(path):
+    """ISA-L now and then packs the same bytes in another way, so images count as unpacked."""
+    if path.suffix == ".gz":
+        return hashlib.sha256(igzip.decompress(path.read_bytes())).digest()
+    return _RUN_ID.sub(b"", path.read_bytes()) if path.suffix == ".html" else path.read_bytes()
 
 
 def latest_rows(out):

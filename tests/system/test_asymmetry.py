@@ -37,6 +37,7 @@ def test_both_methods_find_the_lower_fa_and_nothing_else_goes_unmarked(lopsided)
     assert "FA is higher on the right than on the left" in report
 
 
+@pytest.mark.long
 def test_mirrored_inputs_swap_the_sides_and_change_nothing_else(lopsided, voxtract, tmp_path):
     bids, out = lopsided
     voxtract(bids, mirror_copy(out, tmp_path), *FLAGS)
@@ -66,6 +67,7 @@ def test_a_model_reuses_the_template_and_compares_the_groups_asymmetry(lopsided,
     assert (row["peak_x"] < 0) == (row["hemisphere"] == "L")
 
 
+@pytest.mark.long
 def test_the_four_registrations_are_ranked_on_real_scans(real, voxtract):
     three = ("--participant-label", "02", "04", "07")
     voxtract(shared("scans"), real[0], *FLAGS, *three, "--compare-registrations")

@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import duckdb
+import pytest
 
 from bidsapp.workflows.status import standings
 from tests.support import query
@@ -103,6 +104,7 @@ def kill_after(command, out, name, delay):
     return job.returncode != 0
 
 
+@pytest.mark.long
 def test_after_20_kills_a_rerun_gives_the_same_results(small, tmp_path):
     expected = results_in(small.out)
 
@@ -148,6 +150,7 @@ def on_a_small_disk(command, out, rooms_kb):
     return re.findall(r"^exit (\d+)", said, re.MULTILINE)
 
 
+@pytest.mark.long
 def test_after_a_full_disk_a_rerun_gives_the_same_results(small, tmp_path):
     if lacking := missing("unshare", "mount"):
         unavailable(lacking)

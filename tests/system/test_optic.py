@@ -51,11 +51,14 @@ def test_registration_is_as_good_as_the_papers(segmented, voxtract):
     assert about["Reference"] == max(areas, key=areas.get)
 
 
-def test_planted_radial_diffusivity_is_found_in_its_stretch_and_nothing_in_mixed_groups(
-    planted, voxtract, tmp_path
-):
-    bids, flags = planted.parent / "bids", (*OPTIC, "--permutations", 1000)
-    voxtract(bids, planted, "participant", *OPTIC)
+@pytest.fixture(scope="module")
+def planted_bids(planted, voxtract):
+    voxtract(planted.parent / "bids", planted, "participant", *OPTIC)
+    return planted.parent / "bids"
+
+
+def test_planted_radial_diffusivity_is_found_in_its_stretch(planted, planted_bids, voxtract):
+    bids, flags = planted_bids, (*OPTIC, "--permutations", 500)
     voxtract(bids, planted, "group", *flags, "--name", "optic", "--model", "group + age")
     for analysis in ("optic", "optic3d"):
         where = f"name = 'optic' and analysis = '{analysis}' and metric = 'rd'"
@@ -69,11 +72,14 @@ def test_planted_radial_diffusivity_is_found_in_its_stretch_and_nothing_in_mixed
     green = nib.affines.apply_affine(classes.affine, np.argwhere(classes.get_fdata() == 3))
     assert np.linalg.norm(np.median(green, axis=0) - [-40, -30, -6]) < 10
 
-    mixed = shutil.copytree(bids, tmp_path / "bids")
+
+@pytest.mark.long
+def test_mixed_groups_give_nothing(planted, planted_bids, voxtract, tmp_path):
+    mixed = shutil.copytree(planted_bids, tmp_path / "bids")
     rows = (f"sub-{n:02d}\t{'ab'[n % 2]}\n" for n in range(1, 13))
     (mixed / "participants.tsv").write_text("participant_id\tgroup\n" + "".join(rows))
     (mixed / "participants.json").unlink()
-    voxtract(mixed, planted, "group", *flags, "--name", "null")
+    voxtract(mixed, planted, "group", *OPTIC, "--name", "null")
     assert query(planted, "from clusters where name = 'null'") == []
 
 

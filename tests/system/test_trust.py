@@ -128,6 +128,7 @@ def test_a_true_effect_in_raw_scans_raises_no_doubt_of_its_cause(planted):
     assert doubted <= {"ventricle"}
 
 
+@pytest.mark.long
 def test_a_lone_patient_gets_a_report_with_their_bundle_profiles(planted, open_page):
     people = ["--participant-label", *(f"{n:02}" for n in range(1, 8))]
     flags = ["--analyses", "individual", "--alpha", "0.15", "--name", "lone", *people]
