@@ -41,7 +41,7 @@ def test_opposite_directions_come_to_agree_by_a_smooth_field(tmp_path, who):
 def test_the_wrong_table_is_flagged_and_no_one_is_dropped(real):
     flagged = query(real[0], "from qc where name = 'gradient_check' and flagged and is_latest")
     assert {row["participant_id"] for row in flagged} == {"sub-06"}
-    assert len(query(real[0], "from participants where analysed")) == 7
+    assert len(query(real[0], "from participants where analysed and name = 'group'")) == 7
     for name in ("mean_fd", "max_fd", "num_bad_slices", "neighbor_corr", "snr"):
         rows = query(real[0], f"from qc where name = '{name}' and is_latest")
         assert len({row["participant_id"] for row in rows}) == 7

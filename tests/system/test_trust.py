@@ -34,7 +34,7 @@ def cohort(real, tmp_path_factory):
     bids, out = in_standard_space(like, heads, rows, tmp_path_factory.mktemp("trust"), shifts)
     # One outlier does not survive correction, so the threshold is a lenient one.
     lenient = ["--inference", "uncorrected", "--alpha", "0.03"]
-    flags = ["--analyses", "vba", "tbss", "--fwhm", "6", *lenient, "--name", "lenient"]
+    flags = ["--analyses", "vba", "--fwhm", "6", *lenient, "--name", "lenient"]
     assert main([str(bids), str(out), *FLAGS, *flags]) == 0
     flags = ["--analyses", "vba", "tbss", "individual", "--model", "group + age", "--test", "group"]
     assert main([str(bids), str(out), *FLAGS, *flags, "--harmonize", "site"]) == 0
@@ -51,8 +51,10 @@ def near(out, place, where):
     [(TRUE, None), (OUTLIER, "leave_one_out"), (AGED, "covariates"), (SHIFTED, "misregistration")],
 )
 def test_the_card_tells_four_causes_apart(cohort, place, doubted):
-    row = near(cohort[1], place, "name = 'lenient' and analysis = 'vba'")[0]
-    where = f"name = 'lenient' and cluster_id = {row['cluster_id']} and verdict = 'doubt'"
+    # A shift is told by TBSS, which the run with corrected p values has.
+    run = f"name = '{'group' if doubted == 'misregistration' else 'lenient'}'"
+    row = near(cohort[1], place, f"{run} and analysis = 'vba'")[0]
+    where = f"{run} and cluster_id = {row['cluster_id']} and verdict = 'doubt'"
     doubts = {
         r["check_name"]: r["text"] for r in query(cohort[1], f"from cluster_checks where {where}")
     }
