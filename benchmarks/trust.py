@@ -83,7 +83,8 @@ def rates_in(bids: Path, out: Path, groups: int) -> str:
         mock.patch.object(single_case, "null_maxima", side_effect=Caught),
         suppress(Caught),
     ):
-        bidsapp.run(bids, out, "group", analyses="individual", metrics="fa", template="standard")
+        settings = {"analyses": "individual", "metrics": "fa", "template": "standard"}
+        bidsapp.run(bids, out, "group", name="rates", **settings)
     for group in range(groups):
         rates.append(_rate(caught, np.arange(220) // 20 == group))
     listed = ", ".join(f"{rate:.1%}" for rate in rates)
