@@ -1,4 +1,4 @@
-"""Each stage beside its peer, in one run with the same threads. Run alone, with `make bench`."""
+"""Speed, memory and validation. Run them alone on the machine."""
 
 import os
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import bidsapp
-from benchmarks.cohort import processed, voxtract
+from benchmarks.cohort import processed
 from benchmarks.measure import DATA
 from benchmarks.symmetric_cohort import cohort, symmetric_head
+from benchmarks.usage import voxtract
 from bidsapp.outputs.names import ScanFiles
 
 FLAGS = ("group", "--analyses", "asymmetry", "--metrics", "fa")
@@ -49,10 +50,10 @@ def planted(like: ScanFiles, folder: Path) -> Iterator[str]:
 
 
 def growth(like: ScanFiles, folder: Path) -> Iterator[str]:
-    """The memory is that of the largest process; each of the workers beside it takes less."""
     head = symmetric_head(like, True, False)
     for size in (20, 200):
         bids, out = cohort(like, head, size, folder / str(size))
-        seconds, gb = voxtract(bids, out, *FLAGS)
-        again, _ = voxtract(bids, out, *FLAGS, "--model", "group")
-        yield f"{size} people: {seconds / size:.1f} s each, {gb:.2f} GB; a new model {again:.0f} s"
+        first = voxtract(bids, out, *FLAGS)
+        again = voxtract(bids, out, *FLAGS, "--model", "group")
+        each = f"{first.seconds / size:.1f} s and {first.cpu_seconds / size:.1f} s of CPU each"
+        yield f"{size} people: {first}; {each}. A new model: {again}"

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import bidsapp
-from benchmarks.cohort import voxtract
 from benchmarks.measure import DATA
+from benchmarks.usage import voxtract
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.simulate import person
 

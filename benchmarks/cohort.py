@@ -1,29 +1,15 @@
 """Large studies made cheaply: the real scans are processed once, then linked under many names."""
 
-import os
 import shutil
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 from benchmarks.measure import DATA
+from benchmarks.usage import voxtract
 from bidsapp.outputs.names import ScanFiles
 
 
-def voxtract(*arguments: object) -> tuple[float, float]:
-    """Run the command, and give its seconds and the peak GB of its largest process."""
-    command = [sys.executable, "-m", "bidsapp", *map(str, arguments)]
-    start = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"This failed: {' '.join(command)}")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
-
-
-def processed(folder: Path) -> list[ScanFiles]:
-    voxtract(DATA / "scans", folder, "participant")
+def processed(folder: Path, *flags: str) -> list[ScanFiles]:
+    voxtract(DATA / "scans", folder, "participant", *flags)
     return ScanFiles.finished_in(folder)
 
 

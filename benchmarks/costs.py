@@ -4,9 +4,9 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import usage
 from benchmarks.cohort import linked
 from benchmarks.measure import DATA
+from benchmarks.usage import voxtract
 from bidsapp.inputs.dataset import find_sessions, open_dataset
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.settings import Settings
@@ -39,8 +39,9 @@ def run() -> Iterator[str]:
 
 def _row(job: str, expected: Cost, arguments: list) -> str:
     before = _mb_in(arguments[1])
-    seconds, peak = usage.python("-m", "bidsapp", *arguments, "--nprocs", 1)
-    cells = seconds, expected.seconds, peak / 2**20, expected.mb, _mb_in(arguments[1]) - before
+    used = voxtract(*arguments, "--nprocs", 1)
+    seconds, peak_mb = used.cpu_seconds, used.gb * 1e9 / 2**20
+    cells = seconds, expected.seconds, peak_mb, expected.mb, _mb_in(arguments[1]) - before
     return f"| {job} | {' | '.join(f'{cell:.0f}' for cell in cells)} |"
 
 

@@ -1,6 +1,7 @@
 """Build the database from many participants' records: the time must be linear, within 2 GB."""
 
 import json
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import usage
-from benchmarks.cohort import voxtract
 from benchmarks.measure import DATA
+from benchmarks.usage import voxtract
 from bidsapp.outputs import names
 from bidsapp.outputs.records import Record, read_record
 
@@ -68,5 +69,5 @@ def _like(model: Record, number: int) -> Record:
 
 def _refreshed(root: Path, expected: int) -> tuple[float, float]:
     """CPU seconds and peak GB."""
-    seconds, peak = usage.python("-c", _REFRESH, root, expected)
-    return seconds, peak / 1e9
+    used = usage.of_command([sys.executable, "-c", _REFRESH, root, expected])
+    return used.cpu_seconds, used.gb

@@ -1,42 +1,63 @@
 """Our small kernels against the libraries that they stand in for, on one thread."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from dipy.core.gradients import gradient_table
+from dipy.denoise.gibbs import gibbs_removal
+from dipy.denoise.localpca import mppca
 from dipy.reconst.dti import TensorModel
 from scipy import ndimage
 
-from benchmarks.measure import DATA, Comparison, timed
+from benchmarks.measure import faster, real_run, timed
 from bidsapp import threads
 from bidsapp.arrays import Floats
-from bidsapp.inputs.dataset import Run
-from bidsapp.inputs.scans import read_run
-from bidsapp.methods.dwi import shape, tensor
-from bidsapp.methods.dwi.mask import brain_mask
+from bidsapp.image import Image
+from bidsapp.methods.dwi import denoise, gibbs, shape, tensor
 from bidsapp.methods.space.sampling import sample
+from bidsapp.scan import Scan
+from tests.planting import read_with_brain
 
 
-def run() -> Iterator[Comparison]:
-    scan = read_run(Run.beside(DATA / "scans/sub-02/dwi/sub-02_dwi.nii.gz")).scan
-    b0 = scan.mean_b0()
-    brain = brain_mask(b0, scan.mean_weighted()).data & (scan.volumes > 0).all(axis=0)
-    signal = np.ascontiguousarray(scan.volumes[:, brain].T)
+def run() -> Iterator[str]:
+    with threads.limited(1):  # DIPY and SciPy use no more
+        yield from _tensor_and_sampling(*read_with_brain(real_run("02")))
+        yield from _cleaning(*read_with_brain(real_run("07")))
+
+
+def _tensor_and_sampling(scan: Scan, brain: Image) -> Iterator[str]:
+    signal = np.ascontiguousarray(scan.volumes[:, brain.data & (scan.volumes > 0).all(axis=0)].T)
     model = TensorModel(gradient_table(scan.gradients.bvals, bvecs=scan.gradients.bvecs))
 
     def fa() -> Floats:
         evals, _ = tensor.decompose(tensor.fit(signal, scan.gradients).tensors)
         return shape.fractional_anisotropy(evals.clip(0))
 
-    with threads.limited(1):
-        (ours_s, ours), (theirs_s, theirs) = timed(fa), timed(lambda: model.fit(signal).fa)
-        gap = f"FA within {np.percentile(np.abs(ours - theirs), 99.9):.0e} in 99.9 % of voxels"
-        yield Comparison("Tensor fit and FA", "DIPY", ours_s, theirs_s, gap)
+    (ours_s, ours), (theirs_s, theirs) = timed(fa), timed(lambda: model.fit(signal).fa)
+    gap = f"FA within {np.percentile(np.abs(ours - theirs), 99.9):.0e} in 99.9 % of voxels"
+    yield faster("Tensor fit and FA", ours_s, "DIPY", theirs_s, gap)
 
-        points = b0.grid.part((slice(1, -1),) * 3).centres().reshape(-1, 3) + np.float32(0.7)
-        ours_s, ours = timed(lambda: sample(b0, points))
-        theirs_s, theirs = timed(
-            lambda: ndimage.map_coordinates(b0.data, b0.grid.to_voxels(points).T, order=1)
-        )
-        gap = f"within {np.abs(ours - theirs).max() / b0.data.max():.0e} of the maximum"
-        yield Comparison("Trilinear sampling", "SciPy", ours_s, theirs_s, gap)
+    b0 = scan.mean_b0()
+    points = b0.grid.part((slice(1, -1),) * 3).centres().reshape(-1, 3) + np.float32(0.7)
+    ours_s, ours = timed(lambda: sample(b0, points))
+    theirs_s, theirs = timed(
+        lambda: ndimage.map_coordinates(b0.data, b0.grid.to_voxels(points).T, order=1)
+    )
+    gap = f"Within {np.abs(ours - theirs).max() / b0.data.max():.0e} of the maximum"
+    yield faster("Trilinear sampling", ours_s, "SciPy", theirs_s, gap)
+
+
+def _cleaning(scan: Scan, brain: Image) -> Iterator[str]:
+    def ours(work: Callable[..., None], given: object) -> Floats:
+        volumes = scan.volumes.copy()
+        work(volumes, given)
+        return np.moveaxis(volumes, 0, -1)
+
+    raw = scan.image.data
+    for stage, own, peer in (
+        ("MP-PCA", lambda: ours(denoise.denoise, brain.data), lambda: mppca(raw, mask=brain.data)),
+        ("Gibbs removal", lambda: ours(gibbs.unring, 2), lambda: gibbs_removal(raw, inplace=False)),
+    ):
+        (ours_s, mine), (theirs_s, theirs) = timed(own), timed(peer, 1)
+        gap = (mine - theirs)[brain.data].std() / (raw - theirs)[brain.data].std()
+        yield faster(stage, ours_s, "DIPY", theirs_s, f"Differs by {gap:.2f} of what is removed")

@@ -1,31 +1,41 @@
-"""The participant level's peak memory on a large scan, with every correction that applies."""
+"""Peak memory: of the participant level on a large scan, and of the engine on a large study."""
 
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cohort import voxtract
+from benchmarks import usage
+from benchmarks.peers.permutations import design_of, real_skeleton
 from bidsapp.image import Grid
 from bidsapp.methods.simulate import person
+from bidsapp.methods.stats import neighbourhood
+from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows.simulate import anatomy_of_atlases
 
 SHAPE, VOXEL_MM, DIRECTIONS = (140, 140, 90), 1.7, 93  # with its b0s, 100 volumes
+CROWD = 1000
 
 
 def run() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        bids = Path(folder, "bids")
-        writing = get_context("spawn").Process(target=_write, args=[bids])  # keeps this one small
-        writing.start()
-        writing.join()
+        _write(bids := Path(folder, "bids"))
         flags = ["--corrections", "denoise", "gibbs", "motion", "eddy", "outliers"]
-        seconds, gb = voxtract(bids, Path(folder, "out"), "participant", *flags, "--fit", "robust")
-    yield f"\n{' × '.join(map(str, SHAPE))} voxels, 100 volumes: {gb:.2f} GB, {seconds:.0f} s"
+        used = usage.voxtract(bids, Path(folder, "out"), "participant", *flags, "--fit", "robust")
+    yield f"{' × '.join(map(str, SHAPE))} voxels, 100 volumes: {used}"
+    yield f"200 permutations of {CROWD:,} people: {usage.of_call(_crowd)[0]}"
+
+
+def _crowd() -> None:
+    """A tenth of the people each lack a different part of the skeleton."""
+    rng, graph = np.random.default_rng(0), neighbourhood.skeleton(real_skeleton().data)
+    data = rng.standard_normal((CROWD, len(graph)), dtype=np.float32)
+    for row in data[::10]:
+        row[rng.integers(len(row)) :][:5000] = np.nan
+    infer(data, design_of(CROWD), graph, Inference("tfce", 200))
 
 
 def _write(bids: Path) -> None:

@@ -1,6 +1,5 @@
 """The optic radiations: time beside the rest of a run, place in three atlases, and power."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 import bidsapp
-from benchmarks.cohort import voxtract
-from benchmarks.measure import DATA, Comparison
+from benchmarks.measure import DATA, faster
+from benchmarks.usage import voxtract
 from bidsapp.image import Image
 from bidsapp.inputs import label_images
 from bidsapp.inputs.nifti import read_image
@@ -29,7 +28,7 @@ _FOUND = """
 """
 
 
-def run() -> Iterator[Comparison | str]:
+def run() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as name:
         yield from _real(Path(name) / "real")
         for size in (30, 0):
@@ -54,18 +53,14 @@ def atlas_shares(out: Path) -> dict[str, list[float]]:
     return {name: [inside[mask].mean() for mask in masks] for name, inside in atlases.items()}
 
 
-def _cpu_seconds(*arguments: object) -> float:
-    before = os.times()
-    voxtract(*arguments, "--nprocs", 1)
-    return sum(os.times()[2:4]) - sum(before[2:4])
-
-
-def _real(out: Path) -> Iterator[Comparison | str]:
+def _real(out: Path) -> Iterator[str]:
     """The second run repeats nothing, so it is the segmentation, its editor and the start-up."""
     level = DATA / "scans", out, "participant", *_SIX
-    rest = _cpu_seconds(*level, "--analyses", "vba") / 6
-    ours = _cpu_seconds(*level, "--analyses", "optic") / 6
-    yield Comparison("Optic radiations", "the rest of the run, with no tracking", ours, rest, "")
+    rest, ours = (
+        voxtract(*level, "--analyses", analysis, "--nprocs", 1).cpu_seconds / 6
+        for analysis in ("vba", "optic")
+    )
+    yield faster("Optic radiations", ours, "the rest of the run, with no tracking", rest)
     for name, shares in atlas_shares(out).items():
         yield f"{name}: {min(shares):.0%} to {max(shares):.0%}"
     voxtract(DATA / "scans", out, "group", *_SIX, "--analyses", "optic")

@@ -1,9 +1,6 @@
 """What the size of a dataset costs a job that wants one participant of it."""
 
 import io
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +9,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.measure import DATA
+from benchmarks.usage import voxtract
 from bidsapp.cli.main import main
 
 SIZES, REPEATS = (10, 1000), 7
@@ -47,9 +45,7 @@ def _in_turn(seconds_of: Callable[[list[str]], float], commands: list[list[str]]
 
 
 def _as_process(command: list[str]) -> float:
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run([sys.executable, "-m", "bidsapp", *command], check=True, capture_output=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return voxtract(*command).cpu_seconds
 
 
 def _in_process(command: list[str]) -> float:

@@ -8,17 +8,19 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks import cohort
-from benchmarks.measure import DATA, Comparison, timed
+from benchmarks.measure import DATA, faster, timed
+from benchmarks.usage import voxtract
 from bidsapp.inputs.nifti import read_image, read_mask
 from bidsapp.methods.tbss import projection
 from bidsapp.methods.tbss.skeleton import find_ridges
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import skeleton, targets
+from bidsapp.workflows.skeleton_masks import skeletons_of
 
 SIZES = (75, 750)
 
 
-def run() -> Iterator[Comparison | str]:
+def run() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         yield from _projection(folder)
@@ -26,17 +28,16 @@ def run() -> Iterator[Comparison | str]:
         for size in SIZES:
             bids, out = cohort.linked(scans, size, folder / str(size))
             flags = ["--analyses", "tbss", "--template", "standard", "--permutations", 1000]
-            seconds, gb = cohort.voxtract(bids, out, "group", *flags)
+            used = voxtract(bids, out, "group", *flags)
             voxels = read_mask(out / "group/group/tbss/desc-skeleton_mask.nii.gz").data.sum()
             yield (
-                f"TBSS of {size} people: {seconds:.0f} s and {gb:.2f} GB; "
-                f"the matrix takes {size * voxels * 4 / 1e9:.2f} GB"
+                f"TBSS of {size} people: {used}; the matrix takes {size * voxels * 4 / 1e9:.2f} GB"
             )
 
 
-def _projection(folder: Path) -> Iterator[Comparison]:
+def _projection(folder: Path) -> Iterator[str]:
     fa = targets.read_fa(DATA / "skeleton/FMRIB58_FA_1mm.nii.gz")
-    mask = skeleton.skeletons_of(fa)(0.2)
+    mask = skeletons_of(fa)(0.2)
     across = find_ridges(fa.data).perpendiculars(mask)
     tubular = skeleton.in_lower_cingulum(fa.grid.points(mask))
     search = projection.plan_search(mask, projection.distance_map(mask), across, fa.data, tubular)
@@ -47,4 +48,4 @@ def _projection(folder: Path) -> Iterator[Comparison]:
         ("reading the image, with nibabel", lambda: nib.load(path).get_fdata(dtype=np.float32)),
         ("reading the image, with our reader", lambda: read_image(path)),
     ):
-        yield Comparison("Projection", peer, ours_s, timed(read)[0], f"{mask.sum():,} voxels")
+        yield faster(f"Projection onto {mask.sum():,} voxels", ours_s, peer, timed(read)[0])

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsapp import messages, options
+from bidsapp.runtime import load_scipy
 from bidsapp.settings import require_level
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def run(bids_dir: Place, output_dir: Place, level: str, **settings: Any) -> list
     from bidsapp.workflows.levels import run_level
 
     require_level(level)
+    load_scipy()  # so that the limit on threads reaches its BLAS too
     command = f"bidsapp.run({str(bids_dir)!r}, {str(output_dir)!r}, {level!r}, **{settings!r})"
     with messages.listening(_log):
         return run_level(options.path(bids_dir), options.path(output_dir), level, settings, command)

@@ -1,5 +1,6 @@
 """The environment that the numerical libraries must find when they load."""
 
+import importlib
 import os
 import sys
 from contextlib import suppress
@@ -27,6 +28,13 @@ def library_environment() -> dict[str, str]:
         # An image is built on one processor and run on others, so it aims at what they share.
         chosen |= {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
     return chosen
+
+
+def load_scipy() -> None:
+    """SciPy loads each part at its first use, which spares a rerun a second. Before real work, load
+    them here: threads that did so at once could meet a part half loaded."""
+    for part in ("fft", "interpolate", "ndimage", "optimize", "spatial.transform", "special"):
+        importlib.import_module(f"scipy.{part}")
 
 
 def isolate_workers() -> None:

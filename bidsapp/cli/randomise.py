@@ -4,16 +4,21 @@ from bidsapp import options, threads
 from bidsapp.cli.parsers import Parser
 from bidsapp.errors import UsageError
 from bidsapp.randomise_settings import Randomise
+from bidsapp.runtime import load_scipy
 
 _ABOUT = """\
 A permutation test of FSL's files, with the output names of FSL's randomise.
 As there, and unlike the rest of voxtract, tests are one-sided and maps hold 1 - p."""
 
 
+def parser() -> Parser:
+    made = Parser("voxtract randomise", "-i IMAGE -o ROOT -d MAT -t CON [flags]", _ABOUT)
+    made.add_section(Randomise)
+    return made
+
+
 def main(arguments: list[str]) -> None:
-    parser = Parser("voxtract randomise", "-i IMAGE -o ROOT -d MAT -t CON [flags]", _ABOUT)
-    parser.add_section(Randomise)
-    given, unknown = parser.parse_known_args(arguments)
+    given, unknown = parser().parse_known_args(arguments)
     if unknown:  # likelier one of FSL's other flags than a slip, so nothing is suggested
         flags = " ".join(item.flag for item in options.options_of(Randomise))
         raise UsageError(f"voxtract randomise does not have '{unknown[0]}'. It has: {flags}.")
@@ -22,6 +27,7 @@ def main(arguments: list[str]) -> None:
     from bidsapp.cli.console import showing
     from bidsapp.workflows.randomise import randomise
 
+    load_scipy()
     with showing(), threads.limited(settings.nprocs):
         written = randomise(settings)
     print(f"Wrote {len(written)} files: {settings.output}_*")

@@ -12,12 +12,16 @@ How well two raters' edits of the optic radiations agree, in the analysed slice 
 whole bundle (optic3d). The overlap is a share of the first rater's mask."""
 
 
+def parser() -> Parser:
+    made = Parser("voxtract compare-edits", "OUTPUT_DIR FIRST_DIR SECOND_DIR", _ABOUT)
+    made.add_argument("root", metavar="OUTPUT_DIR", help="The output folder that was edited.")
+    made.add_argument("first", metavar="FIRST_DIR", help="One rater's edits files.")
+    made.add_argument("second", metavar="SECOND_DIR", help="The other's.")
+    return made
+
+
 def main(arguments: list[str]) -> None:
-    parser = Parser("voxtract compare-edits", "OUTPUT_DIR FIRST_DIR SECOND_DIR", _ABOUT)
-    parser.add_argument("root", metavar="OUTPUT_DIR", help="The output folder that was edited.")
-    parser.add_argument("first", metavar="FIRST_DIR", help="One rater's edits files.")
-    parser.add_argument("second", metavar="SECOND_DIR", help="The other's.")
-    given = parser.values(arguments)
+    given = parser().values(arguments)
     root, first, second = (options.path(given[name]) for name in ("root", "first", "second"))
 
     from bidsapp.cli.console import showing

@@ -4,17 +4,18 @@ from bidsapp.cli.parsers import described
 from bidsapp.dicom_settings import DicomImport
 from bidsapp.options import options_of
 from bidsapp.randomise_settings import Randomise
-from bidsapp.settings import SECTIONS, Demo, Invocation, Simulation
+from bidsapp.settings import SECTIONS, Invocation
+from bidsapp.simulation_settings import Demo, Simulation
 from bidsapp.slurm_settings import Slurm
 
 _OPENING = """\
 # Flags
 
-<!-- Made by `make docs` from bidsapp/settings.py. -->
+<!-- Made by `make docs` from the declarations in bidsapp/*settings.py. -->
 
 Every flag also works with underscores for its hyphens. A flag of the two levels can be a key in
 the `--config` file, as in `metrics = ["fa", "ear"]`, or a keyword of `bidsapp.run`."""
-_COMMANDS: dict[str, list[type]] = {
+SECTIONS_OF: dict[str, list[type]] = {
     "voxtract BIDS_DIR OUTPUT_DIR participant|group": [*SECTIONS.values(), Invocation],
     "voxtract import-dicom DICOM_DIR BIDS_DIR": [DicomImport],
     "voxtract simulate DIR": [Simulation],
@@ -26,7 +27,7 @@ _COMMANDS: dict[str, list[type]] = {
 
 def page() -> str:
     parts = [_OPENING]
-    for command, sections in _COMMANDS.items():
+    for command, sections in SECTIONS_OF.items():
         parts.append(f"## `{command}`")
         for section in sections:
             rows = [

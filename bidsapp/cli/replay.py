@@ -12,12 +12,16 @@ same. The exit code is 1 if the results are not."""
 _MOST_LISTED = 20
 
 
+def parser() -> Parser:
+    made = Parser("voxtract replay", "OUTPUT_DIR RUN_ID [--bids-dir DIR]", _ABOUT)
+    made.add_argument("root", metavar="OUTPUT_DIR", help="The output folder of the run.")
+    made.add_argument("run_id", metavar="RUN_ID", help="From the view runs, or a report's foot.")
+    made.add_argument("--bids-dir", metavar="DIR", help="The dataset, if it has moved.")
+    return made
+
+
 def main(arguments: list[str]) -> None:
-    parser = Parser("voxtract replay", "OUTPUT_DIR RUN_ID [--bids-dir DIR]", _ABOUT)
-    parser.add_argument("root", metavar="OUTPUT_DIR", help="The output folder of the run.")
-    parser.add_argument("run_id", metavar="RUN_ID", help="From the view runs, or a report's foot.")
-    parser.add_argument("--bids-dir", metavar="DIR", help="The dataset, if it has moved.")
-    given = parser.values(arguments)
+    given = parser().values(arguments)
     bids_dir = options.path(given["bids_dir"]) if given["bids_dir"] else None
 
     from bidsapp.cli.console import showing

@@ -6,7 +6,9 @@ from bidsapp import options, threads
 from bidsapp.cli import levels
 from bidsapp.cli.parsers import Parser
 from bidsapp.presets import PRESETS, Preset
-from bidsapp.settings import LEVELS, Demo, Resources, Simulation
+from bidsapp.runtime import load_scipy
+from bidsapp.settings import LEVELS, Resources
+from bidsapp.simulation_settings import Demo, Simulation
 
 
 def parser() -> Parser:
@@ -63,5 +65,6 @@ def _simulate(folder: Path, settings: Simulation, resources: Resources) -> None:
     from bidsapp.cli.console import showing
     from bidsapp.workflows.simulate import simulate
 
+    load_scipy()
     with showing(), threads.limited(resources.nprocs):
         simulate(folder, settings)

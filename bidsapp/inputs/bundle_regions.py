@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.bundle import Box, Range, Region, Sphere
 from bidsapp.errors import suggestion
@@ -186,5 +186,7 @@ def _grown(mask: Image, mm: float) -> Image:
         return mask
     margin, shift = math.ceil(mm / mask.grid.voxel_mm.min()), np.eye(4)
     shift[:3, 3] = -margin
-    gaps = ndimage.distance_transform_edt(~np.pad(mask.data, margin), sampling=mask.grid.voxel_mm)
+    gaps = scipy.ndimage.distance_transform_edt(
+        ~np.pad(mask.data, margin), sampling=mask.grid.voxel_mm
+    )
     return Image(gaps <= mm, mask.affine @ shift)

@@ -31,9 +31,6 @@ class Variable:
 
 def read_formula(text: str, table: Table, flag: str) -> list[tuple[Variable, ...]]:
     """Its terms, the intercept `()` first. Only placeholders reach the formula library."""
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
     variables: list[Variable] = []
 
     def placeholder(match: re.Match[str]) -> str:
@@ -60,14 +57,29 @@ def read_formula(text: str, table: Table, flag: str) -> list[tuple[Variable, ...
         "v", body
     ):
         raise unreadable
-    try:
-        parsed = Formula(_VARIABLE.sub(placeholder, body))
-        names = [[f.expr for f in term.factors if f.expr != "1"] for term in parsed]
-    except (FormulaicError, AttributeError) as error:
-        raise unreadable from error
-    if not body.strip() or not all(re.fullmatch(r"v\d+", name) for term in names for name in term):
+    names = _expanded(_VARIABLE.sub(placeholder, body))
+    if (
+        not names
+        or not body.strip()
+        or not all(re.fullmatch(r"v\d+", name) for term in names for name in term)
+    ):
         raise unreadable
     return [tuple(variables[int(name[1:])] for name in term) for term in names]
+
+
+def _expanded(formula: str) -> list[list[str]]:
+    """The factors of each term; nothing if it cannot be read."""
+    parts = [part.strip() for part in formula.split("+")]
+    if all(map(str.isidentifier, parts)):  # the library takes half a second to load
+        return [[], *([part] for part in dict.fromkeys(parts))]
+
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        return [[f.expr for f in term.factors if f.expr != "1"] for term in Formula(formula)]
+    except (FormulaicError, AttributeError):
+        return []
 
 
 def require_lower_terms(terms: list[tuple[Variable, ...]]) -> None:

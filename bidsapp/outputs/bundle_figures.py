@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp.arrays import Bools, Floats
 from bidsapp.bundle import NODES, BundleName
@@ -104,7 +104,7 @@ def _mean_and_margin(data: Floats) -> tuple[Floats, Floats]:
     mean = np.nansum(data, axis=0) / np.where(count, count, np.nan)
     df = np.where(count > 2, count - 1, np.nan)  # that of two people would dwarf the curves
     error = np.sqrt(np.nansum((data - mean) ** 2, axis=0) / df / (df + 1))
-    return mean, error * special.stdtrit(df, 0.975)
+    return mean, error * scipy.special.stdtrit(df, 0.975)
 
 
 def _tidy(axes: "Axes") -> None:

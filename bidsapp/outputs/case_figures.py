@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.bundle import NODES, BundleName
@@ -19,7 +19,7 @@ def on_own_scan(fa: Image, points: Floats, solid: bool) -> bytes:
     voxels = np.rint(fa.grid.to_voxels(points)).astype(int).clip(0, np.array(fa.grid.shape) - 1)
     mask = np.zeros(fa.grid.shape, bool)
     mask[tuple(voxels.T)] = True
-    mask |= solid and ndimage.binary_closing(mask, np.ones((2, 2, 2)))
+    mask |= solid and scipy.ndimage.binary_closing(mask, np.ones((2, 2, 2)))
     middle = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
     strip = Strip(
         [Layer(fa.zero_filled(), 0, 0.9, "FA")], slices.through(fa, middle), fa.holding(mask)

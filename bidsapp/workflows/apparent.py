@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from bidsapp import messages
 from bidsapp.arrays import Floats, Ints
@@ -68,7 +68,7 @@ def _tbss_shares(root: Path, voxels: Findings, tbss: Findings | None) -> Sequenc
 
 def same_share(cluster: Cluster, own: Floats, other: Findings, points: Floats) -> float | None:
     """Of another analysis's `points` near the cluster's `own`, the share with its finding."""
-    tree = KDTree(own)
+    tree = scipy.spatial.KDTree(own)
     low, high = tree.mins - NEAR_MM, tree.maxes + NEAR_MM
     near = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
     near = near[tree.query(points[near], distance_upper_bound=NEAR_MM)[0] < np.inf]

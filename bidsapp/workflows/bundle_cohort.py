@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bidsapp import messages
 from bidsapp.bundle import BundleName
@@ -156,4 +156,4 @@ def _goes_with_group(row: Presence) -> bool:
         ]
     )
     counts = counts[counts.any(axis=1)][:, counts.any(axis=0)]
-    return min(counts.shape) > 1 and stats.chi2_contingency(counts).pvalue < 0.05
+    return min(counts.shape) > 1 and scipy.stats.chi2_contingency(counts).pvalue < 0.05

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp.arrays import Bools, Floats
 from bidsapp.bundle import NODES, BundleName
@@ -76,7 +76,7 @@ def write(
     for metric, (data, found) in normal.profiles.items():
         label, scale = value_axis(metric, run.study.is_change)
         with np.errstate(invalid="ignore", divide="ignore"):
-            half = found.effect[row] / found.t[row] * special.stdtrit(found.df, 0.975)
+            half = found.effect[row] / found.t[row] * scipy.special.stdtrit(found.df, 0.975)
         curves = scale * np.array([data[row], data[row] - found.effect[row], half])
         profiles[metric] = folder / f"param-{metric}_profiles.png"
         out.file(

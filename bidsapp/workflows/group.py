@@ -38,7 +38,7 @@ from bidsapp.workflows.optic_reference import require_segmented
 from bidsapp.workflows.overlaps import compare_with_clusters
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.question import Question, read_question
-from bidsapp.workflows.skeleton import check_files
+from bidsapp.workflows.skeleton_masks import check_files
 from bidsapp.workflows.study import Study
 
 # By the name of its step: the choice of --analyses that runs it, and its work.

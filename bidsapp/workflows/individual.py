@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp import messages, progress
 from bidsapp.arrays import Bools, Floats, Ints
@@ -200,7 +200,7 @@ def _cluster(
     centre = points.mean(axis=0)
     peak = points[0 if space.mask else np.linalg.norm(points - centre, axis=1).argmin()]
     t, effect = float(found.t[row, at[0]]), float(found.effect[row, at[0]])
-    half = effect / t * float(special.stdtrit(found.df[at[0]], 0.975))
+    half = effect / t * float(scipy.special.stdtrit(found.df[at[0]], 0.975))
     block = found.effect[:, at]
     means = np.nansum(block, axis=1) / np.where(
         np.isnan(block).all(axis=1), np.nan, np.isfinite(block).sum(axis=1)

@@ -13,7 +13,7 @@ from bidsapp.workflows.participant import summary_of
 from bidsapp.workflows.places import Places
 from bidsapp.workflows.protocols import compare_protocols
 from bidsapp.workflows.session_check import check_session
-from bidsapp.workflows.skeleton import check_files
+from bidsapp.workflows.skeleton_masks import check_files
 
 
 def plan_participants(request: Request) -> None:

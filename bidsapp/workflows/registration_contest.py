@@ -9,7 +9,7 @@ from functools import partial
 from itertools import permutations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats
@@ -122,13 +122,11 @@ def _compare(
 
 def ranks(rows: list[RegistrationMeasure]) -> dict[str, int]:
     """By the mean of the ranks in the paper's three measures; ties go to the hemispheres' κ."""
-    from scipy.stats import rankdata  # scipy.stats is slow to import
-
     names, places = list(dict.fromkeys(row.registration for row in rows)), []
     for measure, sign in (("hemispheric_kappa", -1), ("f_sum", 1), ("tbss_kappa", -1)):
         own = [row for row in rows if row.measure == measure]
         totals = [sum(row.value or 0 for row in own if row.registration == name) for name in names]
-        places.append(rankdata(sign * np.array(totals)))
+        places.append(scipy.stats.rankdata(sign * np.array(totals)))
     order = np.lexsort((places[0], np.sum(places, axis=0)))
     return {names[at]: rank for rank, at in enumerate(order, 1)}
 
@@ -138,7 +136,7 @@ def _uncorrected_p(run: GroupRun, sides: Floats, white: Image, unfolding: Unfold
     data = np.array([smoothed_difference(own, white, run.settings.asymmetry_fwhm) for own in sides])
     design = run.study.design
     found, _ = linear.fit(data, design, design.contrasts[0], coverage(data, design))
-    return special.stdtr(found.df[unfolding.source], -unfolding.values(found.statistic))
+    return scipy.special.stdtr(found.df[unfolding.source], -unfolding.values(found.statistic))
 
 
 def _thickened_tbss(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> Image:

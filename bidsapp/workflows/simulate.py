@@ -19,7 +19,8 @@ from bidsapp.methods.space import registration
 from bidsapp.outputs.description import BIDS_VERSION, require_writable
 from bidsapp.outputs.names import SPACE, sidecar_of
 from bidsapp.outputs.writer import Writer
-from bidsapp.settings import USUAL_CORRECTIONS, Simulation
+from bidsapp.settings import USUAL_CORRECTIONS
+from bidsapp.simulation_settings import Simulation
 from bidsapp.version import __version__
 from bidsapp.workflows import standard_space
 from bidsapp.workflows.corrections.directions import Directions

@@ -3,7 +3,6 @@
 Neither depends on the model, so both are kept with the template.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -19,13 +18,14 @@ from bidsapp.inputs.nifti import read_image, read_mask, read_volume
 from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps, projection
-from bidsapp.methods.tbss.skeleton import find_ridges, without_specks
+from bidsapp.methods.tbss.skeleton import find_ridges
 from bidsapp.outputs import skeleton_figures
 from bidsapp.outputs.names import ScanFiles, SkeletonFiles
 from bidsapp.outputs.writer import Writer
-from bidsapp.settings import Settings, Tbss
-from bidsapp.workflows import derivatives, standard_space, targets
+from bidsapp.settings import Tbss
+from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.job import Job
+from bidsapp.workflows.skeleton_masks import given_mask, kind_of, skeletons_of
 from bidsapp.workflows.steps import Step, digest
 from bidsapp.workflows.template import CommonSpace, mean_of_covered
 
@@ -33,10 +33,6 @@ MEAN = Step("fine-mean", 1, type(None))
 SKELETON = Step("skeleton", 1, type(None))
 PROJECTION = Step("projection", 1, type(None))
 FINE = standard_space.FINE_GRID
-_FEWEST_VOXELS = 20  # in a connected piece
-_LEAST_ATLAS_FA = 0.17  # below this lies cortex or the brain's rim
-_MOST_SOLID = 0.05
-_LEAST_ON_TRACTS, _TRACT_FA = 0.6, 0.15
 # The right lower cingulum, from the temporal pole back to the splenium, in MNI mm.
 _CINGULUM = np.array([(25, -16, -29), (23, -26, -19), (20, -39, -5), (14, -44, 2)], float)
 _CINGULUM_RADIUS_MM = 5.0
@@ -63,18 +59,6 @@ class Skeleton:
         return [self.files.mean_fa, self.files.mask, *landings]
 
 
-def check_files(settings: Settings) -> None:
-    """Refuse a wrong template or skeleton before the long work."""
-    template = settings.group.template
-    if isinstance(template, Path) and _kind_of(targets.read_fa(template)) != "fa":
-        raise BadDataError(
-            f"{template} is a mask or a skeleton. Give --template a whole FA image, and a "
-            "skeleton to --skeleton."
-        )
-    if settings.tbss.skeleton:
-        _read_skeleton(settings.tbss.skeleton, settings.tbss.skeleton_threshold)
-
-
 def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
     given = [settings.skeleton] if settings.skeleton else []
     key = digest([settings.skeleton_threshold, *map(job.steps.sha256, given)])[:8]
@@ -96,7 +80,7 @@ def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
         )
     level, source = settings.skeleton_threshold, "The mean FA at 1 mm"
     source = f"{given[0].name if given else source} was thinned to a skeleton above {level:g}."
-    if given and (kind := _kind_of(read_volume(given[0]))) != "fa":
+    if given and (kind := kind_of(read_volume(given[0]))) != "fa":
         cut = f"cut at an FA of {level:g}" if kind == "skeleton" else "taken whole"
         source = f"The skeleton was {given[0].name}, {cut}."
         if kind == "mask":
@@ -125,19 +109,10 @@ def _write_mean(space: CommonSpace, files: SkeletonFiles, out: Writer) -> None:
     out.image(files.mean_fa, Image.filled(mean, brain), {"Description": "Mean of the eroded FA"})
 
 
-def skeletons_of(fa: Image, target: Image | None = None) -> Callable[[float], Bools]:
-    """The skeleton of an FA image in standard space, for any threshold."""
-    ridges = find_ridges(fa.data).mask
-    # FA has ridges on the brain's noisy rim too, so the atlases must allow for white matter.
-    typical = sample(target or standard_space.registration_target(), fa.grid.points(ridges))
-    ridges[ridges] = typical > _LEAST_ATLAS_FA
-    return lambda threshold: without_specks(ridges & (fa.data > threshold), _FEWEST_VOXELS)
-
-
 def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
     mean_fa, threshold = read_image(files.mean_fa), settings.skeleton_threshold
     if settings.skeleton:
-        mask = _given(settings.skeleton, threshold, mean_fa)
+        mask = given_mask(settings.skeleton, threshold, mean_fa)
     else:
         cut_at = skeletons_of(mean_fa)
         mask = cut_at(threshold)
@@ -149,41 +124,6 @@ def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
         out.file(files.figure("thresholds"), picture)
     out.image(files.mask, mean_fa.holding(mask), {"Type": "ROI"})
     out.file(files.figure("skeleton"), skeleton_figures.on_mean_fa(mean_fa, mask))
-
-
-def _kind_of(image: Image) -> str:
-    if len(np.unique(image.data[image.data > 0])) <= 1:
-        return "mask"
-    return "fa" if maps.solid_share(image.data > 0) > _MOST_SOLID else "skeleton"
-
-
-def _read_skeleton(path: Path, threshold: float) -> Image:
-    """A mask is taken whole, a skeleton of FA values is cut, and a whole FA image is thinned."""
-    image = read_volume(path)
-    if not np.allclose(image.grid.voxel_mm, 1, atol=0.01):
-        size = " × ".join(f"{mm:g}" for mm in image.grid.voxel_mm)
-        raise BadDataError(f"{path} has voxels of {size} mm. Give --skeleton one of 1 mm.")
-    kind = _kind_of(image)
-    chosen = image.data > 0 if kind == "mask" else targets.read_fa(path).data > threshold
-    if kind == "fa":
-        chosen = skeletons_of(targets.read_fa(path))(threshold)
-    if not chosen.any() or maps.solid_share(chosen) > _MOST_SOLID:
-        raise BadDataError(
-            f"{path} is empty or solid, not one voxel thick. Give --skeleton a skeleton."
-        )
-    return image.holding(chosen)
-
-
-def _given(path: Path, threshold: float, mean_fa: Image) -> Bools:
-    given, mask = _read_skeleton(path, threshold), np.zeros(FINE.shape, bool)
-    mask[given.voxels_on(FINE, given.data)[0]] = True
-    on_tracts = (mean_fa.data[mask] > _TRACT_FA).sum() / given.data.sum()
-    if on_tracts < _LEAST_ON_TRACTS:
-        raise BadDataError(
-            f"Only {on_tracts:.0%} of the voxels of {path} lie in the participants' white matter. "
-            "Give --skeleton a skeleton in MNI space."
-        )
-    return mask
 
 
 def in_lower_cingulum(points: Floats) -> Bools:

@@ -20,6 +20,7 @@ from bidsapp.inputs.files import sha256_of
 from bidsapp.messages import Message
 from bidsapp.outputs import names
 from bidsapp.outputs.writer import Writer
+from bidsapp.runtime import load_scipy
 
 FORMAT_VERSION = 1
 DECLARED: set[tuple[str, int]] = set()  # the name and version of every step
@@ -94,6 +95,7 @@ class Steps:
                 messages.inform("step-rerun", f"{owner}: {step.name} runs again, as {reason}.")
 
             self.before_change()
+            load_scipy()
             out, said = Writer(), list[Message]()
             with messages.listening(said.append):
                 result = work(out)

@@ -19,6 +19,7 @@ from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, skeleton, standard_space, symmetric
 from bidsapp.workflows.job import Job
+from bidsapp.workflows.skeleton_masks import skeletons_of
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.symmetric import SymmetricSpace
 from bidsapp.workflows.template import mean_of_covered
@@ -79,7 +80,7 @@ def _build(space: SymmetricSpace, made: SymmetricSkeleton, threshold: float, out
         pairs = threads.stream(partial(_moved, space, inside), space.scans)
         mean = mean_of_covered((fa for pair in pairs for fa, _ in pair), advance)
     fa = both_sides(Image.filled(mean.astype(np.float32), brain)).part(np.s_[86:, :, :])
-    ridges = skeleton.skeletons_of(fa, symmetric.target())(threshold)
+    ridges = skeletons_of(fa, symmetric.target())(threshold)
     mask = ridges & (HALF.centres()[..., 0] < 0)
     if not mask.any():
         raise BadDataError(

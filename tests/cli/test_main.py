@@ -93,12 +93,23 @@ def test_query_prints_three_formats_and_cannot_write(study, capsys, tmp_path):
     assert ask("delete from store.runs")[0] == ask(f"copy runs to '{tmp_path}/x.csv'")[0] == 64
 
 
-def test_help_loads_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", str(ROOT / "entrypoint.py"), "--help"]
+def printed_and_loaded(*words):
+    command = [sys.executable, "-X", "importtime", ROOT / "entrypoint.py", *words]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert "--participant-label" in done.stdout and "bidsapp.settings" in loaded
+    return done.stdout, {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_help_loads_nothing_heavy():
+    printed, loaded = printed_and_loaded("--help")
+    assert "--participant-label" in printed and "bidsapp.settings" in loaded
     assert not loaded & {"numpy", "duckdb", "rich", "pydantic"}
+
+
+@pytest.mark.parametrize("level", ["participant", "group"])
+def test_a_rerun_loads_no_library_that_only_real_work_needs(copy, level):
+    _, loaded = printed_and_loaded(copy.bids, copy.out, level, "--nprocs", "1")
+    assert "bidsapp.workflows.steps" in loaded
+    assert not loaded & {"numba", "matplotlib", "picsl_greedy", "formulaic"}
 
 
 def test_the_page_of_flags_is_current():

@@ -7,7 +7,7 @@ import pytest
 from nibabel.processing import resample_from_to
 from scipy import ndimage
 
-from benchmarks.tracking import Contest
+from benchmarks.peers.tracking import Contest
 from bidsapp.bundle import BundleName
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.source import Source

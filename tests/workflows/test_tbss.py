@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from bidsapp.workflows import skeleton, targets
+from bidsapp.workflows import targets
+from bidsapp.workflows.skeleton_masks import skeletons_of
 from tests.inputs.test_label_images import write_atlas
 from tests.support import load, query, read_tsv, shared
 from tests.workflows.test_group import TRUTH
@@ -29,7 +30,7 @@ def lowest_effect_at(out):
 
 
 def test_the_skeleton_of_fmrib58_holds_fsls_and_is_as_thin():
-    ours = skeleton.skeletons_of(targets.read_fa(shared("skeleton/FMRIB58_FA_1mm.nii.gz")))(0.2)
+    ours = skeletons_of(targets.read_fa(shared("skeleton/FMRIB58_FA_1mm.nii.gz")))(0.2)
     theirs = load(shared("skeleton/psmd_skeleton_mask.nii.gz")) > 0
     assert ours[theirs].mean() >= 0.97 and 110_000 <= ours.sum() <= 150_000
     # Where sheets meet, even a thin skeleton fills a few blocks of 2 × 2 × 2.

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp.arrays import Array, Bools, Floats
 
@@ -35,7 +35,7 @@ def symmetrised_variance(left: Floats, right: Floats) -> Floats:
 
 def critical_f(participants: int) -> float:
     """At p = 0.05. The paper takes n − 2 degrees of freedom, and so has 2.27 for 19 people."""
-    return float(special.fdtri(participants - 2, participants - 2, 0.95))
+    return float(scipy.special.fdtri(participants - 2, participants - 2, 0.95))
 
 
 def f_ratio(variance: Floats, reference: Floats) -> Floats:

@@ -7,7 +7,7 @@ oscillating shift to either side is found, and the voxel is interpolated between
 from functools import cache
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Array, Floats
@@ -29,7 +29,7 @@ def unring(volumes: Floats, slice_axis: int, shifts: int = 15) -> None:
 
 def _plane(plane: Floats, shifts: int) -> Floats:
     down, across = _columns(plane, shifts), _columns(plane.T, shifts).T
-    blended = fft.irfft2(fft.rfft2(down - across) * _share(*plane.shape), plane.shape)
+    blended = scipy.fft.irfft2(scipy.fft.rfft2(down - across) * _share(*plane.shape), plane.shape)
     return np.abs(across + blended)
 
 
@@ -45,16 +45,16 @@ def _columns(plane: Floats, shifts: int) -> Floats:
 def _shifting(size: int, shifts: int) -> Floats:
     """Matrices, stacked, that shift a column by each step forward and then by each step back."""
     steps = np.outer([1, -1], np.arange(1, shifts + 1) * _REACH / shifts).reshape(-1, 1, 1)
-    ramps = np.exp(2j * np.pi * fft.fftfreq(size)[:, None] * steps)
-    matrices = fft.ifft(ramps * fft.fft(np.eye(size), axis=0), axis=1).real
+    ramps = np.exp(2j * np.pi * scipy.fft.fftfreq(size)[:, None] * steps)
+    matrices = scipy.fft.ifft(ramps * scipy.fft.fft(np.eye(size), axis=0), axis=1).real
     return matrices.reshape(-1, size).astype(np.float32)
 
 
 @cache
 def _share(rows: int, columns: int) -> Floats:
     """For each frequency, the weight of the image that was corrected down its columns."""
-    down = 1 + np.cos(2 * np.pi * fft.fftfreq(rows))[:, None] + 1e-9
-    across = 1 + np.cos(2 * np.pi * fft.rfftfreq(columns)) + 1e-9
+    down = 1 + np.cos(2 * np.pi * scipy.fft.fftfreq(rows))[:, None] + 1e-9
+    across = 1 + np.cos(2 * np.pi * scipy.fft.rfftfreq(columns)) + 1e-9
     return (across / (down + across)).astype(np.float32)
 
 

@@ -1,7 +1,7 @@
 """A brain mask from the diffusion scan alone."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Bools, Floats
 from bidsapp.image import Image
@@ -45,7 +45,7 @@ def brain_mask(b0: Image, weighted: Image) -> Image:
             break
     # Cortex that shares its voxel with fluid is dark when weighted, but bright in the b0.
     fluid = b0.data > _FLUID_LEVEL * _local_mean(b0, brain)
-    brain = brain | (fluid & ndimage.binary_dilation(brain))
+    brain = brain | (fluid & scipy.ndimage.binary_dilation(brain))
     return b0.holding(_closed(brain, voxel_mm) & (b0.data > 0))
 
 
@@ -71,12 +71,12 @@ def _local_mean(image: Image, inside: Bools) -> Floats:
 
 
 def _largest(mask: Bools) -> Bools:
-    labels, count = ndimage.label(mask)
+    labels, count = scipy.ndimage.label(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
 
 
 def _core(tissue: Bools, voxel_mm: Floats) -> Bools:
-    solid = ndimage.binary_fill_holes(tissue)
+    solid = scipy.ndimage.binary_fill_holes(tissue)
     core = _largest(shrunk(solid, _BRIDGE_MM, voxel_mm))
     return _largest(tissue & grown(core, _BRIDGE_MM + 4.0, voxel_mm))
 
@@ -87,7 +87,7 @@ def _closed(brain: Bools, voxel_mm: Floats) -> Bools:
     filled = closed[margin:-margin, margin:-margin, margin:-margin] | brain
     # Ventricles open to the edge of a thin slab are holes only within their slices.
     for axis in range(3):
-        in_plane = ndimage.generate_binary_structure(3, 1)
+        in_plane = scipy.ndimage.generate_binary_structure(3, 1)
         np.moveaxis(in_plane, axis, 0)[::2] = False
-        filled = ndimage.binary_fill_holes(filled, in_plane)
+        filled = scipy.ndimage.binary_fill_holes(filled, in_plane)
     return filled

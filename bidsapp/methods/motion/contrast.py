@@ -6,7 +6,7 @@ by up to 3 mm at high b, where the coils shade the image and fluid and scalp lea
 """
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.image import Image
@@ -61,7 +61,7 @@ def _best(fixed: Floats, moving: Spline, points: Floats, freedom: Freedom, pose:
         return 20 * float(np.log(left).mean()), 20 * slope.astype(float) / len(fixed)
 
     limits = {"maxfun": 40, "ftol": 1e-6, "gtol": 1e-3}
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         cost, np.zeros(freedom.size), jac=True, method="L-BFGS-B", options=limits
     )
     return freedom.stepped(pose, best.x)

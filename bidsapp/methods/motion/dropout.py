@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, stats
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats, Ints
@@ -102,7 +102,7 @@ def _outliers(ratios: Floats, dyads: Floats) -> Bools:
         [_surprise(r, covariance, keep)[1] for r, keep in zip(ratios.T, likely.T, strict=True)]
     )
     spread = np.ma.median(np.ma.masked_array(np.abs(scores), ~likely), axis=0).filled(0)
-    spread = ndimage.median_filter(spread, 5, mode="mirror") / stats.norm.ppf(0.75)
+    spread = scipy.ndimage.median_filter(spread, 5, mode="mirror") / scipy.special.ndtri(0.75)
     for k, index in enumerate(np.flatnonzero(used)):
         keep = judged[:, k].copy()
         while keep.sum() > judged[:, k].sum() / 2 + 1:

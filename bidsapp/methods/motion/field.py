@@ -11,7 +11,7 @@ the result lies midway.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Floats
@@ -235,10 +235,12 @@ class _Level:
             return x.ravel()
 
         matrix, helper = (
-            LinearOperator((target.size,) * 2, action, dtype=np.float32)
+            scipy.sparse.linalg.LinearOperator((target.size,) * 2, action, dtype=np.float32)
             for action in (curvature, along_lines)
         )
-        return cg(matrix, target.ravel(), rtol=0.05, maxiter=20, M=helper)[0].reshape(target.shape)
+        return scipy.sparse.linalg.cg(matrix, target.ravel(), rtol=0.05, maxiter=20, M=helper)[
+            0
+        ].reshape(target.shape)
 
 
 def _on_faces(before: Floats, after: Floats) -> Floats:

@@ -7,7 +7,7 @@ followed by the eddy currents' shear and scale along the phase-encoding axis.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.image import Image, nearest_rotation, transformed
@@ -47,7 +47,8 @@ class Freedom:
         """The pose after a small change of the parameters, in the order of `effects`."""
         linear = np.eye(3)
         if self.rigid:
-            linear, shift = Rotation.from_rotvec(step[3:6] / RADIUS_MM).as_matrix(), step[:3]
+            turn = scipy.spatial.transform.Rotation.from_rotvec(step[3:6] / RADIUS_MM)
+            linear, shift = turn.as_matrix(), step[:3]
         else:
             shift = step[0] * self._phase_in_head(pose)
         if self.phase is not None:

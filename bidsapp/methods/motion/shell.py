@@ -9,7 +9,7 @@ Gauss–Newton: moved one at a time, the volumes would follow each other's error
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Floats
@@ -105,7 +105,9 @@ def _steps(
         curvature += np.kron(part, np.ones((size, size), np.float32)) * (scaled @ scaled.T)
     typical = curvature.diagonal().reshape(count, size).mean(axis=0) + 1e-12
     curvature += np.kron(1e3 / count + _DAMPING * np.eye(count), np.diag(typical))
-    return -linalg.solve(curvature, np.concatenate(pulls), assume_a="sym").reshape(count, size)
+    return -scipy.linalg.solve(curvature, np.concatenate(pulls), assume_a="sym").reshape(
+        count, size
+    )
 
 
 def _weights(residuals: Sequence[Floats], ranks: Sequence[int]) -> list[Floats]:

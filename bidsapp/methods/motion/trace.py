@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.image import transformed
@@ -51,4 +51,5 @@ def trace(series: Series, poses: Floats) -> Trace:
         for pose, rotation, shift in zip(poses, rotations, shifts, strict=True)
     )
     eddy = np.array([np.sqrt((moves**2).sum(axis=1).mean()) for moves in rest])
-    return Trace(shifts, Rotation.from_matrix(rotations).as_rotvec(), eddy.round(6))
+    turns = scipy.spatial.transform.Rotation.from_matrix(rotations)
+    return Trace(shifts, turns.as_rotvec(), eddy.round(6))

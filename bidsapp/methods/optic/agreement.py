@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from bidsapp.arrays import Bools, Floats
 
@@ -34,5 +33,9 @@ def modified_hausdorff(first: Bools, second: Bools, voxel_mm: Sequence[float] | 
     if not (first.any() and second.any()):
         return np.nan
     scale = np.asarray(voxel_mm)[: first.ndim]
-    a, b = (np.argwhere(mask & ~ndimage.binary_erosion(mask)) * scale for mask in (first, second))
-    return float(max(KDTree(b).query(a)[0].mean(), KDTree(a).query(b)[0].mean()))
+    a, b = (
+        np.argwhere(mask & ~scipy.ndimage.binary_erosion(mask)) * scale for mask in (first, second)
+    )
+    return float(
+        max(scipy.spatial.KDTree(b).query(a)[0].mean(), scipy.spatial.KDTree(a).query(b)[0].mean())
+    )

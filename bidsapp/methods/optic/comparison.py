@@ -1,7 +1,7 @@
 """The paper's light smoothing, and its uncorrected map of four classes."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Bools, Floats, Ints
 from bidsapp.methods.stats import ranksum
@@ -17,7 +17,7 @@ def smoothed(values: Floats, mask: Bools) -> Floats:
     measured, sums = np.isfinite(values), np.zeros((2, *mask.shape), np.float32)
     sums[:, mask] = np.nan_to_num(values), measured
     axes = tuple(range(1, sums.ndim))
-    total, weight = ndimage.gaussian_filter(
+    total, weight = scipy.ndimage.gaussian_filter(
         sums, SIGMA_VOXELS, radius=1, axes=axes, mode="constant"
     )
     return total[mask] / np.where(measured, weight[mask], np.nan)

@@ -8,8 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
-from scipy.interpolate import BSpline
+import scipy
 
 from bidsapp.arrays import Array, Bools, Floats
 from bidsapp.methods.kernels import kernel
@@ -62,7 +61,7 @@ def register(fixed: Bools, moving: Bools) -> Match:
 
 
 def _blur(image: Floats, sigma: float) -> Floats:
-    return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
+    return scipy.ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
 
 
 def _minimise(
@@ -79,7 +78,9 @@ def _minimise(
         return value, slope * (1 - squashed**2)
 
     options = {"maxiter": _ITERATIONS, "maxcor": 5}
-    found = optimize.minimize(bounded, start.ravel(), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(
+        bounded, start.ravel(), jac=True, method="L-BFGS-B", options=options
+    )
     return limit * np.tanh(found.x / limit).reshape(start.shape)
 
 
@@ -133,7 +134,11 @@ def _deformation(target: Floats, source: Floats, spacing: int) -> Floats:
 def _basis(length: int, spacing: int) -> Floats:
     """Cubic B-splines (voxels, mesh points)."""
     knots = spacing * np.arange(-3, (length - 1) // spacing + 5)
-    return BSpline.design_matrix(np.arange(length), knots, 3).toarray().astype(np.float32)
+    return (
+        scipy.interpolate.BSpline.design_matrix(np.arange(length), knots, 3)
+        .toarray()
+        .astype(np.float32)
+    )
 
 
 def _spread(values: Floats, matrices: Sequence[Floats]) -> Floats:

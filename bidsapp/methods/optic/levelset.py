@@ -4,7 +4,7 @@ After Lenglet and others (2006), on vectors that are the logarithms of tensors.
 """
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Bools, Floats, Ints
 from bidsapp.image import bounding_box
@@ -46,7 +46,7 @@ def evolve(values: Floats, start: Bools) -> Bools:
 def _signed_distance(inside: Bools) -> Floats:
     """Positive inside, in voxels, as far as the band reaches."""
     box, level = bounding_box(inside, _BAND + 1), np.full(inside.shape, -_BAND - 1, np.float32)
-    depth, gap = (ndimage.distance_transform_edt(own) for own in (inside[box], ~inside[box]))
+    depth, gap = (scipy.ndimage.distance_transform_edt(own) for own in (inside[box], ~inside[box]))
     level[box] = np.where(inside[box], depth - 0.5, 0.5 - gap)
     return level
 

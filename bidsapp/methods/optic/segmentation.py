@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats
@@ -127,7 +127,8 @@ def segment(field: Field, standard: Floats, landmarks: Landmarks) -> Segmentatio
         found = levelset.evolve(smooth.logs.data[side], largest(start[side]))
         # Smoothing parts the branches from the bundle, and fills what noise has taken out of it.
         rounded = (
-            ndimage.gaussian_filter((found & wanted[side]).astype(np.float32), _ROUNDING) > 0.5
+            scipy.ndimage.gaussian_filter((found & wanted[side]).astype(np.float32), _ROUNDING)
+            > 0.5
         )
         return largest(rounded & field.brain.data[side], _LEAST_PIECE)
 
@@ -162,12 +163,15 @@ def _main_bundle(field: Field, atlas: dict[str, Floats]) -> Bools:
     core = (atlas["radiation"] > _CORE_PROBABILITY) & (np.abs(beside) <= _CALLOSAL_VOXELS)
     core &= field.leans_forwards
     branch = (linear < LEAST_CL) | (planar > MOST_CP_PER_CL * linear) | ~field.runs_forwards
-    near = ndimage.maximum_filter1d(atlas["radiation"], _SLACK_VOXELS, axis=0) > LEAST_PROBABILITY
+    near = (
+        scipy.ndimage.maximum_filter1d(atlas["radiation"], _SLACK_VOXELS, axis=0)
+        > LEAST_PROBABILITY
+    )
     return near & ~(nucleus | callosal | (branch & ~core))
 
 
 def largest(mask: Bools, share: float = 1.0) -> Bools:
     """The connected pieces that have at least this share of the largest one's size."""
-    labels, _ = ndimage.label(mask)
+    labels, _ = scipy.ndimage.label(mask)
     sizes = np.bincount(labels[mask], minlength=1)
     return mask & (sizes >= share * sizes.max())[labels]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.bundle import Definition
@@ -66,7 +66,7 @@ def from_atlases(tissue: Tissues, course: Image, grid: Grid) -> Anatomy:
     tensors = _TISSUE_MD * ((1 - stretch) * _ISOTROPIC + 3 * stretch * rods)
     s0 = _GREY_S0 + (_WHITE_S0 - _GREY_S0) * white
 
-    depth = ndimage.distance_transform_edt(~brain.data, sampling=grid.voxel_mm)
+    depth = scipy.ndimage.distance_transform_edt(~brain.data, sampling=grid.voxel_mm)
     fluid = np.where(brain.data, fluid, 1.0)
     tensors += fluid[..., None] * (_FLUID_MD * _ISOTROPIC - tensors)
     s0 = (s0 + fluid * (_FLUID_S0 - s0)) * (depth <= 2)

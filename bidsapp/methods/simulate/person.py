@@ -1,8 +1,7 @@
 """One simulated participant: their own shape, pose and tissue, and a noisy scan of it."""
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.gradients import GradientTable
@@ -41,7 +40,8 @@ def positions(grid: Grid, rng: np.random.Generator) -> Image:
     """Where in the shared anatomy each voxel of a new participant's scan lies."""
     points = grid.centres()
     centre = points.mean(axis=(0, 1, 2), dtype=np.float64)
-    turn = Rotation.from_rotvec(rng.normal(0, _TURN_DEG, 3), degrees=True).as_matrix()
+    degrees = rng.normal(0, _TURN_DEG, 3)
+    turn = scipy.spatial.transform.Rotation.from_rotvec(degrees, degrees=True).as_matrix()
     pose = np.eye(4)
     pose[:3, :3] = turn * rng.normal(1, _SIZE, 3)
     pose[:3, 3] = centre - pose[:3, :3] @ centre + rng.normal(0, _SHIFT_MM, 3)
@@ -79,7 +79,7 @@ def _smooth_noise(grid: Grid, points: Floats, sigma_mm: float, rng: np.random.Ge
     corners = grid.to_world(np.array([(0, 0, 0), grid.shape]))
     coarse = Grid.spanning(corners.min(axis=0), corners.max(axis=0), _FIELD_STEP_MM)
     white = rng.standard_normal(coarse.shape)
-    field = ndimage.gaussian_filter(white, sigma_mm / _FIELD_STEP_MM, mode="wrap")
+    field = scipy.ndimage.gaussian_filter(white, sigma_mm / _FIELD_STEP_MM, mode="wrap")
     return sample(Image(field / field.std(), coarse.affine), points, extend=True)
 
 

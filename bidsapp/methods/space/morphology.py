@@ -1,7 +1,7 @@
 """Grow and shrink masks by millimetres."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Bools, Floats
 from bidsapp.image import bounding_box
@@ -12,7 +12,7 @@ def grown(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
         return mask
     box = bounding_box(mask, int(np.ceil(radius_mm / voxel_mm.min())))
     result = np.zeros_like(mask)
-    result[box] = ndimage.distance_transform_edt(~mask[box], sampling=voxel_mm) <= radius_mm
+    result[box] = scipy.ndimage.distance_transform_edt(~mask[box], sampling=voxel_mm) <= radius_mm
     return result
 
 
@@ -22,5 +22,5 @@ def shrunk(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
         return mask
     box = bounding_box(mask, 1)
     result = np.zeros_like(mask)
-    result[box] = ndimage.distance_transform_edt(mask[box], sampling=voxel_mm) > radius_mm
+    result[box] = scipy.ndimage.distance_transform_edt(mask[box], sampling=voxel_mm) > radius_mm
     return result

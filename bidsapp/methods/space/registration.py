@@ -6,8 +6,7 @@ A moving image holds NaN outside its brain mask. A fixed image holds 0 outside i
 import itertools
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.image import Grid, Image, bounding_box, transformed
@@ -91,14 +90,14 @@ def _shift(fixed: Image, moved: Image, options: str) -> Image:
         f"-i fixed moving -gm seen -wp 0 {options}",
         fixed=fixed.holding(fixed.data * seen),
         moving=moved.zero_filled(),
-        seen=moved.holding(ndimage.binary_erosion(seen, border_value=1)),
+        seen=moved.holding(scipy.ndimage.binary_erosion(seen, border_value=1)),
     )
     return fixed.holding(shift)
 
 
 def similarity(fixed: Image, moved: Image) -> float:
     """Pearson's r of two images on one grid, in the brain that both cover, less its noisy rim."""
-    both = ndimage.binary_erosion((fixed.data > 0) & (moved.data > 0), iterations=2)
+    both = scipy.ndimage.binary_erosion((fixed.data > 0) & (moved.data > 0), iterations=2)
     return float(np.corrcoef(fixed.data[both], moved.data[both])[0, 1]) if both.sum() > 2 else 0.0
 
 
@@ -107,7 +106,7 @@ def without_rim(moving: Image) -> Image:
     moving = moving.reordered()
     brain = ~np.isnan(moving.data)
     box, fa = bounding_box(brain, margin=1), np.ascontiguousarray(moving.zero_filled().data)
-    depth_mm = ndimage.distance_transform_edt(brain[box], sampling=moving.grid.voxel_mm)
+    depth_mm = scipy.ndimage.distance_transform_edt(brain[box], sampling=moving.grid.voxel_mm)
     fa[box] = np.minimum(fa[box], (depth_mm / _RIM_MM) ** 2)
     return moving.holding(fa)
 
@@ -122,7 +121,8 @@ def _search(fixed: Image, moving: Image) -> Floats:
     best, best_score = np.eye(4), -np.inf
     for angles in itertools.product(_TURNS_DEG, repeat=3):
         pose = np.eye(4)
-        pose[:3, :3] = 0.92 * Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+        turn = scipy.spatial.transform.Rotation.from_euler("xyz", angles, degrees=True)
+        pose[:3, :3] = 0.92 * turn.as_matrix()
         for rise in _RISES_MM:
             pose[:3, 3] = moving_centre - pose[:3, :3] @ (fixed_centre + np.array([0, 0, rise]))
             found = sample(source, transformed(pose, points))

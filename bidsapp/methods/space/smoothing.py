@@ -1,7 +1,7 @@
 """Gaussian smoothing that ignores what was not measured."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.image import Image
@@ -12,7 +12,7 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 def blur(image: Image, fwhm_mm: float) -> Floats:
     """Plain smoothing of a 3-D image without NaN; beyond its edge lies 0."""
     sigma = fwhm_mm / FWHM_PER_SIGMA / image.grid.voxel_mm
-    return ndimage.gaussian_filter(image.data.astype(np.float32), sigma, mode="constant")
+    return scipy.ndimage.gaussian_filter(image.data.astype(np.float32), sigma, mode="constant")
 
 
 def smooth(image: Image, fwhm_mm: float) -> Image:

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Array, Floats
 from bidsapp.image import Grid, Image
@@ -75,7 +75,7 @@ def _padded(matrix: Floats) -> Floats:
 
 @cache
 def _exact(size: int) -> Floats:
-    return _padded(ndimage.spline_filter1d(np.eye(size), axis=0, mode="mirror"))
+    return _padded(scipy.ndimage.spline_filter1d(np.eye(size), axis=0, mode="mirror"))
 
 
 @cache
@@ -83,7 +83,7 @@ def _thinning(size: int, step: float, sigma: float) -> Floats:
     count = int(np.ceil((size - 1) / step)) + 1
     centres = (size - 1) / 2 + step * (np.arange(count) - (count - 1) / 2)
     hats = (1 - np.abs(centres.clip(0, size - 1)[:, None] - np.arange(size))).clip(0)
-    return _padded(hats @ ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest"))
+    return _padded(hats @ scipy.ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest"))
 
 
 @inlined

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.image import Grid, Image
@@ -44,7 +44,7 @@ def union(percentages: Iterable[Image], grid: Grid) -> Floats:
 
 def tissues(t1: Image, tracts: Floats, nuclei: Floats, thalamus: Floats, stem: Floats) -> Tissues:
     """Split the T1 template by brightness, helped by the probabilities of four structures."""
-    brain = ndimage.binary_fill_holes(ndimage.binary_closing(t1.data > 0, iterations=2))
+    brain = scipy.ndimage.binary_fill_holes(scipy.ndimage.binary_closing(t1.data > 0, iterations=2))
     white = np.maximum(ramp(t1.data, _GREY, _WHITE), stem * ramp(t1.data, 4500, _STEM_WHITE))
     white *= (1 - nuclei**2) * (1 - 0.3 * thalamus)
     compact = blur(t1.holding(np.maximum(tracts, 0.4 * stem)), 2.0) * ramp(t1.data, 4500, 6500)

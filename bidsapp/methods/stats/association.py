@@ -1,7 +1,7 @@
 """Whether two traits of the participants go together, be they numbers or levels."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp.arrays import Floats
 from bidsapp.methods.stats.terms import Factor
@@ -47,7 +47,7 @@ def _regression_p(values: Floats, columns: Floats) -> float | None:
     if not np.ptp(values) or not np.ptp(columns, axis=0).any() or df < 1:
         return None
     unexplained = ((centred - columns @ beta) ** 2).sum() / (centred**2).sum()
-    return float(special.betainc(df / 2, rank / 2, np.clip(unexplained, 1e-16, 1)))
+    return float(scipy.special.betainc(df / 2, rank / 2, np.clip(unexplained, 1e-16, 1)))
 
 
 def _counts(first: Factor, second: Factor) -> Floats:
@@ -58,10 +58,13 @@ def _counts(first: Factor, second: Factor) -> Floats:
 
 def _fisher_p(table: Floats) -> float:
     """Beyond 2 × 2, it is estimated from seeded random tables with the same margins."""
-    from scipy import stats  # slow to import
-
     if table.shape == (2, 2):
-        return float(stats.fisher_exact(table).pvalue)
-    tables = stats.random_table(table.sum(axis=1), table.sum(axis=0), seed=0).rvs(_RANDOM_TABLES)
-    rarer = special.gammaln(tables + 1).sum(axis=(1, 2)) >= special.gammaln(table + 1).sum() - 1e-9
+        return float(scipy.stats.fisher_exact(table).pvalue)
+    tables = scipy.stats.random_table(table.sum(axis=1), table.sum(axis=0), seed=0).rvs(
+        _RANDOM_TABLES
+    )
+    rarer = (
+        scipy.special.gammaln(tables + 1).sum(axis=(1, 2))
+        >= scipy.special.gammaln(table + 1).sum() - 1e-9
+    )
     return float((rarer.sum() + 1) / (_RANDOM_TABLES + 1))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp.arrays import Bools, Floats, Ints
 from bidsapp.methods.stats import fdr, linear, null, ranksum, welch
@@ -58,8 +58,8 @@ class Results:
         if not np.isfinite(error).any() or not np.isfinite(self.critical_height):
             return np.nan
         typical = np.median(df[np.isfinite(error)])
-        critical = -special.stdtrit(typical, special.ndtr(-self.critical_height))
-        return float(special.nctdtrinc(typical, 1 - _POWER, critical) * np.nanmedian(error))
+        critical = -scipy.special.stdtrit(typical, scipy.special.ndtr(-self.critical_height))
+        return float(scipy.special.nctdtrinc(typical, 1 - _POWER, critical) * np.nanmedian(error))
 
 
 def infer(
@@ -91,7 +91,10 @@ def infer_each(
     """As `infer`, by several methods in one pass through the relabellings."""
     cover = coverage(data, design)
     shuffles = relabellings(design, inference.permutations, inference.seed)
-    threshold, touching = -special.ndtri(inference.cluster_p / 2), len(neighbourhood.neighbours)
+    threshold, touching = (
+        -scipy.special.ndtri(inference.cluster_p / 2),
+        len(neighbourhood.neighbours),
+    )
     scorers = [Scorer(m if touching else "voxel", neighbourhood, threshold) for m in methods]
     scorers.append(Scorer("voxel", neighbourhood))  # for the critical height
     passes = []
@@ -138,7 +141,7 @@ def infer_each(
             )
         ]
         smallest_p = float(null.share_reaching(maxima, maxima).min())
-        alone = -special.ndtri(inference.alpha / 2) if method == "uncorrected" else critical
+        alone = -scipy.special.ndtri(inference.alpha / 2) if method == "uncorrected" else critical
         results.append(Results(contrasts, len(shuffles), shuffles.exhaustive, smallest_p, alone))
     return results
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from bidsapp.arrays import Floats, Ints
 from bidsapp.methods.stats.design import Contrast, Design
@@ -48,5 +48,5 @@ def _holds(columns: Floats, vectors: Floats) -> bool:
 
 def _independent(columns: Floats) -> Ints:
     unit = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    upper, order = linalg.qr(unit, mode="r", pivoting=True)
+    upper, order = scipy.linalg.qr(unit, mode="r", pivoting=True)
     return np.sort(order[: int((np.abs(np.diag(upper)) > _DEPENDENT).sum())])

@@ -5,6 +5,7 @@ the noise is skewed or differs between sites. So the relabellings of all locatio
 """
 
 import numpy as np
+import scipy
 
 from bidsapp.arrays import Bools, Floats, Ints
 from bidsapp.methods.stats.null import least_tie
@@ -40,9 +41,7 @@ def _bins(sizes: Floats) -> Ints:
 
 def adjusted(p: Floats) -> Floats:
     """Over all the values that are not NaN; 1 for those that are."""
-    from scipy.stats import false_discovery_control  # scipy.stats is slow to import
-
     tested, rates = np.isfinite(p), np.ones(p.shape)
     if tested.any():
-        rates[tested] = false_discovery_control(p[tested])
+        rates[tested] = scipy.stats.false_discovery_control(p[tested])
     return rates

@@ -8,7 +8,7 @@ whose variance is nearly 0 by chance would otherwise outweigh any broad effect.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp.arrays import Array, Floats
 from bidsapp.methods.kernels import inlined
@@ -21,12 +21,14 @@ _SIZE, _MIDDLE = 2048, 8.0
 
 
 def two_sided_z(rank: int, df: Floats, root: Floats) -> Floats:
-    return np.abs(special.ndtri(np.maximum(special.fdtrc(rank, df, root**2), 1e-300) / 2))
+    return np.abs(
+        scipy.special.ndtri(np.maximum(scipy.special.fdtrc(rank, df, root**2), 1e-300) / 2)
+    )
 
 
 def one_sided_z(rank: int, df: Floats, root: Floats) -> Floats:
     """Of an F test. It is negative where p is above a half."""
-    return -special.ndtri(np.clip(special.fdtrc(rank, df, root**2), 1e-300, 1 - 1e-15))
+    return -scipy.special.ndtri(np.clip(scipy.special.fdtrc(rank, df, root**2), 1e-300, 1 - 1e-15))
 
 
 def unchanged(rank: int, df: Floats, root: Floats) -> Floats:

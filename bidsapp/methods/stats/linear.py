@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats, Ints
@@ -32,7 +32,7 @@ class Estimates:
     p: Floats
 
     def interval(self, at: int | slice = slice(None)) -> tuple[Floats, Floats]:
-        half = self.standard_error[at] * special.stdtrit(self.df[at], (1 + CONFIDENCE) / 2)
+        half = self.standard_error[at] * scipy.special.stdtrit(self.df[at], (1 + CONFIDENCE) / 2)
         return self.effect[at] - half, self.effect[at] + half
 
 
@@ -52,7 +52,7 @@ class Residuals:
 
 
 def two_sided_p(t: Floats, df: Floats | float) -> Floats:
-    return 2 * special.stdtr(df, -np.abs(t))
+    return 2 * scipy.special.stdtr(df, -np.abs(t))
 
 
 def eta_squared_interval(eta_squared: float, rank: int, df: float) -> tuple[float, float]:
@@ -62,9 +62,9 @@ def eta_squared_interval(eta_squared: float, rank: int, df: float) -> tuple[floa
     def end(below: float) -> float:
         def excess(share: float) -> float:
             shift = share / (1 - share) * (df + rank + 1)
-            return float(np.nan_to_num(special.ncfdtr(rank, df, shift, f))) - below
+            return float(np.nan_to_num(scipy.special.ncfdtr(rank, df, shift, f))) - below
 
-        return float(optimize.brentq(excess, 0, 1 - 1e-9)) if excess(0) > 0 else 0.0
+        return float(scipy.optimize.brentq(excess, 0, 1 - 1e-9)) if excess(0) > 0 else 0.0
 
     return end(1 - tail), end(tail)
 
@@ -114,7 +114,7 @@ def fit(
         explained = (coefficients**2).sum(axis=1)
         statistic = explained / rank / variance
         effect, error = explained / (explained + squares), np.full(locations, np.nan)
-        p = special.fdtrc(rank, df, statistic)
+        p = scipy.special.fdtrc(rank, df, statistic)
     else:
         statistic = coefficients[:, 0] / np.sqrt(variance)
         error = scale * whitening[cover.pattern, -1, -1] * np.sqrt(variance)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Array, Bools, Floats, Ints
 from bidsapp.methods.kernels import kernel
@@ -26,12 +26,12 @@ class Neighbourhood:
 
 def volume(mask: Bools) -> Neighbourhood:
     """Voxels that share a face, in the order of `data[mask]`."""
-    return _on_mask(mask, ndimage.generate_binary_structure(3, 1), 0.5)
+    return _on_mask(mask, scipy.ndimage.generate_binary_structure(3, 1), 0.5)
 
 
 def skeleton(mask: Bools) -> Neighbourhood:
     """All 26 neighbours, for a sheet one voxel thick holds together by its corners."""
-    return _on_mask(mask, ndimage.generate_binary_structure(3, 3), 1.0)
+    return _on_mask(mask, scipy.ndimage.generate_binary_structure(3, 3), 1.0)
 
 
 def plane(mask: Bools) -> Neighbourhood:

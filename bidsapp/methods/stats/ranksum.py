@@ -7,7 +7,7 @@ rises with the t of the ranks, and the linear model's permutations serve for it 
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Floats
@@ -34,7 +34,7 @@ def fit(
     with np.errstate(invalid="ignore", divide="ignore"):
         spread = np.sqrt(first * (n - first) * squares / (n * (n - 1)))
         excess = np.abs(z) * spread  # of the rank sum over its mean
-        p = 2 * special.ndtr(-(excess - 0.5) / spread)
+        p = 2 * scipy.special.ndtr(-(excess - 0.5) / spread)
     exact = tested & (smaller <= MOST_FOR_EXACT) & (squares == (n**3 - n) / 12)  # so, no ties
     for few, total in np.unique(np.stack([smaller, n])[:, exact], axis=1).T.astype(int):
         own = exact & (smaller == few) & (n == total)
@@ -57,13 +57,12 @@ def _z(rank: int, df: Floats, t: Floats) -> Floats:
 
 def _ranks(data: Floats) -> tuple[Floats, Floats]:
     """Ranks among those present, and their sum of squares about the mean."""
-    from scipy.stats import rankdata  # scipy.stats is slow to import
-
     ranks, squares = np.empty(data.shape, np.float32), np.empty(data.shape[1])
 
     def work(part: slice) -> None:
         present = np.isfinite(data[:, part])
-        found = rankdata(np.where(present, data[:, part], np.inf), axis=0).astype(np.float64)
+        values = np.where(present, data[:, part], np.inf)
+        found = scipy.stats.rankdata(values, axis=0).astype(np.float64)
         ranks[:, part] = np.where(present, found, np.nan)
         squares[part] = (present * (found - (present.sum(axis=0) + 1) / 2) ** 2).sum(axis=0)
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats
@@ -121,12 +122,10 @@ def _tail(null: Floats, scores: Floats) -> Floats:
     The share alone is right on average, but one group of 20 controls in five is so mild by chance
     that over 7.5 % of healthy people would pass at 0.05. The bound is from a Gumbel distribution.
     """
-    from scipy.stats import gumbel_r  # scipy.stats is slow to import
-
     share = (1 + len(null) - np.searchsorted(null, scores)) / (1 + len(null))
     if not np.ptp(null):
         return share
-    mode, scale = gumbel_r.fit(null)
+    mode, scale = scipy.stats.gumbel_r.fit(null)
     reduced = ((scores - mode) / scale).clip(-3, 50)
     error = np.sqrt(
         (1.11 + 0.52 * reduced + 0.61 * reduced**2) / len(null)

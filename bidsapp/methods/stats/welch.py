@@ -11,7 +11,7 @@ Its relabellings flip signs. Permuted, it found something in over a third of nul
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsapp.arrays import Array, Floats, Ints
 from bidsapp.methods.kernels import kernel
@@ -84,7 +84,7 @@ def fit(
         df=df,
         standard_error=pooled.standard_error * np.sqrt(inflation),
         statistic=root**2 if contrast.is_f else root,
-        p=linear.stored_p(special.fdtrc(residuals.rank, df, root**2), pooled.tested),
+        p=linear.stored_p(scipy.special.fdtrc(residuals.rank, df, root**2), pooled.tested),
     )
     return estimates, model
 

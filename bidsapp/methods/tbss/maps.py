@@ -1,7 +1,7 @@
 """What is done to images before and after they are projected."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Bools, Floats, Ints
 from bidsapp.image import Grid, Image
@@ -11,7 +11,7 @@ THICKENING_MM = 2.0
 
 def eroded(fa: Image) -> Image:
     """NaN in the brain's outermost voxels and the image's end slices, where the fit is poorest."""
-    return fa.inside(ndimage.minimum_filter(~np.isnan(fa.data), 3, mode="constant"))
+    return fa.inside(scipy.ndimage.minimum_filter(~np.isnan(fa.data), 3, mode="constant"))
 
 
 def thickened(values: Image, white: Bools) -> Image:
@@ -34,7 +34,7 @@ def peak_width(md: Floats) -> float:
 
 def solid_share(mask: Bools) -> float:
     """The share of a mask's voxels that it surrounds on all sides."""
-    return float(ndimage.minimum_filter(mask, 3)[mask].mean())
+    return float(scipy.ndimage.minimum_filter(mask, 3)[mask].mean())
 
 
 def projected_back(numbers: Ints, landings: Floats, grid: Grid) -> Image:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Array, Bools, Floats, Ints
 from bidsapp.image import bounding_box
@@ -49,7 +49,7 @@ class Search:
 def distance_map(skeleton: Bools) -> Floats:
     """Millimetres to the nearest skeleton voxel; 0 far beyond the reach of any search."""
     box, distances = bounding_box(skeleton, REACH_MM + 2), np.zeros(skeleton.shape, np.float32)
-    distances[box] = ndimage.distance_transform_edt(~skeleton[box])
+    distances[box] = scipy.ndimage.distance_transform_edt(~skeleton[box])
     return distances
 
 

@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bidsapp.arrays import Array, Bools, Floats, Ints
 from bidsapp.methods.kernels import kernel
@@ -40,7 +40,7 @@ def find_ridges(mean_fa: Floats) -> Ridges:
 
 def without_specks(skeleton: Bools, fewest: int) -> Bools:
     """Only the connected pieces of at least so many voxels."""
-    pieces, _ = ndimage.label(skeleton, np.ones((3, 3, 3)))
+    pieces, _ = scipy.ndimage.label(skeleton, np.ones((3, 3, 3)))
     kept = skeleton.copy()
     kept[skeleton] = np.bincount(pieces[skeleton])[pieces[skeleton]] >= fewest
     return kept

@@ -19,7 +19,7 @@ from bidsapp.workflows.extras import read_extras
 from bidsapp.workflows.group import needs_template, read_request, require_inputs, study_of
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.question import Question
-from bidsapp.workflows.skeleton import check_files
+from bidsapp.workflows.skeleton_masks import check_files
 from bidsapp.workflows.slurm import batches, scheduler
 from bidsapp.workflows.slurm.batches import Batch, Queued, Stage
 from bidsapp.workflows.slurm.missing import current_files

@@ -1,8 +1,5 @@
-"""One TFCE permutation on a real skeleton against both peers, and the memory of a large study."""
+"""TFCE permutations on a real skeleton, against both peers."""
 
-import resource
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +9,10 @@ import numpy as np
 import tfce
 from scipy import ndimage
 
-from benchmarks.measure import DATA, Comparison, timed
+from benchmarks import usage
+from benchmarks.measure import DATA, Comparison
+from benchmarks.peers import mrtrix
+from benchmarks.usage import Usage
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats
 from bidsapp.image import Image, bounding_box
@@ -23,8 +23,9 @@ from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.methods.stats.relabelling import relabellings
 from bidsapp.methods.stats.terms import Factor, build_design
 
-PEOPLE, CROWD, VOXELS = 48, 1000, 120_000
+PEOPLE, VOXELS = 48, 120_000
 PERMUTATIONS, PEER_BATCH = 1000, 32
+_LEAST_R = 0.995  # the peers enhance t, where we enhance z
 
 
 def real_skeleton() -> Image:
@@ -50,23 +51,24 @@ def design_of(people: int) -> Design:
     return build_design(variables, [(), ("group",), ("age",)], ("group",), None, people)
 
 
-def run() -> Iterator[Comparison | str]:
+def run() -> Iterator[Comparison]:
     mask, design = real_skeleton(), design_of(PEOPLE)
     data, graph = cohort(mask.data, PEOPLE), neighbourhood.skeleton(mask.data)
-    seconds, found = timed(lambda: infer(data, design, graph, Inference("tfce", PERMUTATIONS)))
-    ours_s, [ours] = seconds / PERMUTATIONS, found.contrasts
-    stage = f"One permutation, {len(graph):,} voxels, {threads.count()} threads"
+    inference = Inference("tfce", PERMUTATIONS)
+    ours, found = usage.of_call(infer, data, design, graph, inference, repeats=2)
+    [own] = found.contrasts
+    stage = f"{PERMUTATIONS:,} TFCE permutations, {PEOPLE} people, {len(graph):,} voxels"
 
-    seconds, t = timed(lambda: _with_numpy(data, design, graph, 4 * PEER_BATCH))
-    gap = f"t within {np.abs(t - ours.estimates.statistic).max():.0e}"
-    yield Comparison(stage, "tfce with NumPy", ours_s, seconds / (4 * PEER_BATCH), gap)
+    theirs, enhanced = with_mrtrix(data, design.matrix, design.contrasts[0].weights, mask, True)
+    r = np.corrcoef(enhanced, own.scores * (own.heights > 0))[0, 1]
+    peer, quality = "`mrclusterstats`, one-sided, from 100", f"The maps agree at r = {r:.4f}"
+    yield Comparison(stage, peer, ours, theirs * PERMUTATIONS, 20, quality, r > _LEAST_R)
 
-    theirs_s, enhanced = _with_mrtrix(data, design, mask)
-    r = np.corrcoef(enhanced, ours.scores * (ours.heights > 0))[0, 1]
-    yield Comparison(stage, "mrclusterstats, one-sided", ours_s, theirs_s, f"TFCE r {r:.4f}")
-
-    child = subprocess.run([sys.executable, "-m", __name__], check=True, capture_output=True)
-    yield f"\n{child.stdout.decode().strip()}"
+    count = 4 * PEER_BATCH
+    theirs, enhanced = usage.of_call(_with_numpy, data, design, graph, count, repeats=2)
+    r = np.corrcoef(np.abs(enhanced), own.scores)[0, 1]
+    peer, quality = f"`tfce` with NumPy, from {count}", f"The maps agree at r = {r:.4f}"
+    yield Comparison(stage, peer, ours, theirs * (PERMUTATIONS / count), 2, quality, r > _LEAST_R)
 
 
 def _with_numpy(
@@ -82,15 +84,18 @@ def _with_numpy(
         rows = basis[orders].transpose(0, 2, 1)
         moments = (rows.reshape(-1, len(data)) @ rest).reshape(*rows.shape[:2], -1)
         t = moments[:, -1] * np.sqrt(design.df / (1 - np.einsum("kcv,kcv->kv", moments, moments)))
-        np.abs(tfce.tfce(t.T, adjacency=adjacency, E=1.0)).max(axis=0)
-        return t[0]
+        enhanced = tfce.tfce(t.T, adjacency=adjacency, E=1.0)
+        np.abs(enhanced).max(axis=0)
+        return enhanced[:, 0]
 
     batches = np.split(relabellings(design, count, 0).orders, count // PEER_BATCH)
     return threads.each(batch, batches)[0]
 
 
-def _with_mrtrix(data: Floats, design: Design, mask: Image) -> tuple[float, Floats]:
-    """Its time for each further permutation, so that its reading and writing do not count."""
+def with_mrtrix(
+    data: Floats, design: Floats, contrast: Floats, mask: Image, is_skeleton: bool
+) -> tuple[Usage, Floats]:
+    """What each further permutation takes, so that its reading and writing do not count."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for index, row in enumerate(data):
@@ -99,31 +104,11 @@ def _with_mrtrix(data: Floats, design: Design, mask: Image) -> tuple[float, Floa
             )
         nib.Nifti1Image(mask.data.astype(np.uint8), mask.affine).to_filename(folder / "mask.nii")
         (folder / "files").write_text("".join(f"{index}.nii\n" for index in range(len(data))))
-        np.savetxt(folder / "design", design.matrix)
-        np.savetxt(folder / "contrast", design.contrasts[0].weights)
-
-        def seconds(count: int) -> float:
-            words = (
-                "mrclusterstats files design contrast mask.nii o_ -connectivity -tfce_e 1 -quiet "
-                f"-force -nshuffles {count} -nthreads {threads.count()}"
-            )
-            return timed(lambda: subprocess.run(words.split(), cwd=folder, check=True), 2)[0]
-
-        each = (seconds(120) - seconds(20)) / 100
-        subprocess.run(["mrconvert", "-quiet", "o_tfce.mif", "tfce.nii"], cwd=folder, check=True)
-        return each, read_image(folder / "tfce.nii").reordered(mask.affine).data[mask.data]
-
-
-def _crowd() -> str:
-    """In a process of its own. A tenth of the people each lack a different part of the skeleton."""
-    rng, graph = np.random.default_rng(0), neighbourhood.skeleton(real_skeleton().data)
-    data = rng.standard_normal((CROWD, len(graph)), dtype=np.float32)
-    for row in data[::10]:
-        row[rng.integers(len(row)) :][:5000] = np.nan
-    seconds, _ = timed(lambda: infer(data, design_of(CROWD), graph, Inference("tfce", 200)), 1)
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return f"{CROWD:,} people: {peak_gb:.2f} GB at the peak; 200 permutations in {seconds:.1f} s."
-
-
-if __name__ == "__main__":
-    print(_crowd())
+        np.savetxt(folder / "design", design)
+        np.savetxt(folder / "contrast", contrast)
+        words = "mrclusterstats files design contrast mask.nii o_"
+        words += " -connectivity -tfce_e 1" * is_skeleton
+        few, many = (mrtrix.run(folder, f"{words} -nshuffles {count}") for count in (20, 120))
+        mrtrix.run(folder, "mrconvert o_tfce.mif tfce.nii")
+        enhanced = read_image(folder / "tfce.nii").reordered(mask.affine).data[mask.data]
+    return (many + few * -1) * (1 / 100), enhanced

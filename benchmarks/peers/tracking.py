@@ -1,6 +1,5 @@
-"""FACT beside MRtrix3's tckgen, with the same seeds, limits and threads."""
+"""FACT beside MRtrix3's tckgen, from file to file, with the same seeds and limits."""
 
-import subprocess
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,9 +8,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks import cohort
-from benchmarks.measure import DATA, Comparison, timed
-from bidsapp import threads
+from benchmarks import cohort, usage
+from benchmarks.measure import Comparison
+from benchmarks.peers import mrtrix
+from benchmarks.usage import Usage
 from bidsapp.image import Image
 from bidsapp.inputs.nifti import read_image
 from bidsapp.methods.tracts.index import FibreIndex
@@ -51,13 +51,13 @@ class Contest:
         content = tractograms.encoded("trx", lines.points, lines.starts, {}, both.grid)
         (self.folder / "ours.trx").write_bytes(content)
 
-    def run_tckgen(self, per_axis: int) -> None:
+    def run_tckgen(self, per_axis: int, repeats: int = 1) -> Usage:
         words = (
             f"tckgen v.nii.gz theirs.tck -algorithm FACT -seed_grid_per_voxel seeds.nii.gz "
             f"{per_axis} -select 0 -cutoff {LIMITS.min_fa} -angle {LIMITS.max_angle_deg} "
-            f"-minlength {LIMITS.min_length_mm} -nthreads {threads.count()} -force -quiet"
+            f"-minlength {LIMITS.min_length_mm}"
         )
-        subprocess.run(words.split(), cwd=self.folder, check=True)
+        return mrtrix.run(self.folder, words, repeats=repeats)
 
     def theirs(self) -> Streamlines:
         lines = nib.streamlines.load(self.folder / "theirs.tck").streamlines
@@ -72,18 +72,17 @@ class Contest:
 def run() -> Iterator[Comparison]:
     with tempfile.TemporaryDirectory() as name:
         folder, only = Path(name), ["--participant-label", "02", "--analyses", "vba"]
-        cohort.voxtract(DATA / "scans", folder / "out", "participant", *only)
-        contest = Contest.of(ScanFiles.finished_in(folder / "out")[0], folder)
+        contest = Contest.of(cohort.processed(folder / "out", *only)[0], folder)
         for per_axis in (1, 2):
-            yield from _compare(contest, per_axis)
+            yield _compare(contest, per_axis)
 
 
-def _compare(contest: Contest, per_axis: int) -> Iterator[Comparison]:
-    theirs_s, _ = timed(lambda: contest.run_tckgen(per_axis))
-    (ours_s, ours), theirs = timed(lambda: contest.ours(per_axis)), contest.theirs()
-    whole_s, _ = timed(lambda: contest.ours_from_file_to_file(per_axis))
-    ours_km, theirs_km = (lines.lengths_mm.sum() / 1e6 for lines in (ours, theirs))
-    quality = f"r {contest.correlation(ours, theirs):.3f}; {ours_km:.2f} and {theirs_km:.2f} km"
-    for what, seconds in (("tracking alone", ours_s), ("from file to file", whole_s)):
-        stage = f"FACT per km, {per_axis**3} seeds a voxel, {what}"
-        yield Comparison(stage, "tckgen", seconds / ours_km, theirs_s / theirs_km, quality)
+def _compare(contest: Contest, per_axis: int) -> Comparison:
+    used = [
+        usage.of_call(contest.ours_from_file_to_file, per_axis, repeats=6)[0],
+        contest.run_tckgen(per_axis, repeats=5),
+    ]
+    both = contest.ours(per_axis), contest.theirs()
+    per_km = [took * (1e6 / lines.lengths_mm.sum()) for took, lines in zip(used, both, strict=True)]
+    stage, r = f"FACT per km, {per_axis**3} seeds a voxel", contest.correlation(*both)
+    return Comparison(stage, "`tckgen`", *per_km, 10, f"Densities agree at r = {r:.2f}", r >= 0.9)
