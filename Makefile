@@ -46,6 +46,7 @@ $(BIN)/uv:
 .venv/installed: requirements.lock pyproject.toml | $(BIN)/uv
 	$(INSTALL) -r requirements.lock
 	$(INSTALL) --no-deps --editable .
+	$(BIN)/python -m compileall -q bidsapp
 	touch $@
 
 .venv/installed-dev: requirements-dev.lock .venv/installed
