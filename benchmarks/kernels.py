@@ -15,6 +15,8 @@ from bidsapp.arrays import Floats
 from bidsapp.image import Image
 from bidsapp.methods.dwi import denoise, gibbs, shape, tensor
 from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.space.smoothing import FWHM_PER_SIGMA, blur
+from bidsapp.morphology import grown
 from bidsapp.scan import Scan
 from tests.planting import read_with_brain
 
@@ -45,6 +47,13 @@ def _tensor_and_sampling(scan: Scan, brain: Image) -> Iterator[str]:
     )
     gap = f"Within {np.abs(ours - theirs).max() / b0.data.max():.0e} of the maximum"
     yield faster("Trilinear sampling", ours_s, "SciPy", theirs_s, gap)
+
+    voxel_mm = b0.grid.voxel_mm
+    theirs_s, _ = timed(lambda: ndimage.gaussian_filter(b0.data, 8 / FWHM_PER_SIGMA / voxel_mm))
+    yield faster("Smoothing by 8 mm", timed(lambda: blur(b0, 8))[0], "SciPy", theirs_s)
+    theirs_s, _ = timed(lambda: ndimage.distance_transform_edt(~brain.data, voxel_mm) <= 8)
+    ours_s, _ = timed(lambda: grown(brain.data, 8, voxel_mm))
+    yield faster("Growing a mask by 8 mm", ours_s, "SciPy", theirs_s)
 
 
 def _cleaning(scan: Scan, brain: Image) -> Iterator[str]:

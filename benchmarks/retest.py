@@ -15,8 +15,8 @@ from bidsapp.inputs.dataset import find_sessions, open_dataset
 from bidsapp.inputs.nifti import read_image, read_mask
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.motion.estimate import pose_of
-from bidsapp.methods.space.morphology import shrunk
 from bidsapp.methods.space.sampling import nearest, sample
+from bidsapp.morphology import shrunk
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.settings import Settings
 from bidsapp.workflows.preprocess import preprocess

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
 from bidsapp.bundle import Box, Range, Region, Sphere
 from bidsapp.errors import suggestion
 from bidsapp.image import Image, bounding_box
 from bidsapp.inputs import atlases, label_images, packaged
 from bidsapp.inputs.nifti import read_volume
+from bidsapp.morphology import grown
 
 THINNEST_MM = 2.0  # streamlines are tested at steps of 1 mm, in a head of another size
 _BRAIN = ((-78, 78), (-112, 78), (-72, 84))  # its extent in standard space
@@ -186,7 +186,4 @@ def _grown(mask: Image, mm: float) -> Image:
         return mask
     margin, shift = math.ceil(mm / mask.grid.voxel_mm.min()), np.eye(4)
     shift[:3, 3] = -margin
-    gaps = scipy.ndimage.distance_transform_edt(
-        ~np.pad(mask.data, margin), sampling=mask.grid.voxel_mm
-    )
-    return Image(gaps <= mm, mask.affine @ shift)
+    return Image(grown(np.pad(mask.data, margin), mm, mask.grid.voxel_mm), mask.affine @ shift)

@@ -5,13 +5,13 @@ import hashlib
 import json
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bidsapp import messages
+from bidsapp import messages, threads
 from bidsapp.errors import BadDataError, MissingInputError
 
 MAX_TEXT_BYTES = 256 * 2**20
@@ -42,6 +42,12 @@ def sha256_of(path: Path) -> str:
     require_file(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def sha256_by_path(paths: Sequence[Path]) -> dict[Path, str]:
+    """On all threads, as a large study's rerun does little else."""
+    hashes = threads.each(sha256_of, paths) if len(paths) > 1 else map(sha256_of, paths)
+    return dict(zip(paths, hashes, strict=True))
 
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:

@@ -14,8 +14,10 @@ from bidsapp.methods.stats import association
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.outputs.findings import Balance
 from bidsapp.outputs.html import number, p_value
+from bidsapp.workflows.steps import Step, Steps, digest
 from bidsapp.workflows.study import Study
 
+STEP = Step("balance", 1, list[Balance])
 ALPHA = 0.05
 _SEXES = {"male": "M", "man": "M", "female": "F", "woman": "F"}
 # Each trait, the names of its columns, and whether they hold numbers.
@@ -27,6 +29,12 @@ _TRAITS = (
     ("protocol", r"protocol", False),
     ("head motion", r"mean_fd|(head[\W_]?)?motion", True),
 )
+
+
+def balance_of(steps: Steps, owner: str, study: Study) -> list[Balance]:
+    key = {"the model": study.digest, "the table": digest([m.cells for m in study.members])}
+    key["its terms"] = digest([study.modelled, study.blocks, study.session_column, study.is_change])
+    return steps.run(STEP, owner, key, [], lambda out: check_balance(study))
 
 
 def check_balance(study: Study) -> list[Balance]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from bidsapp import messages
 from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError
 from bidsapp.inputs.dataset import labels_in, select_participants, session_selected
-from bidsapp.inputs.files import read_json, sha256_of
+from bidsapp.inputs.files import read_json, sha256_by_path
 from bidsapp.inputs.participants import Table, read_participants
 from bidsapp.outputs import qc
 from bidsapp.outputs.names import ScanFiles
@@ -83,8 +83,6 @@ def gather(request: Request, table: Table, question: Question, read_raw: bool = 
             leave_out(left_out, label, f"No processed scan in ses-{lacking[0]}.")
         else:
             scans[label] = tuple(own[name] for name in pair or own)
-            for files in scans[label] if read_raw else ():
-                _require_current(files, request.dataset.root)
             if pair:
                 _warn_of_changes(*scans[label])
     if not scans:
@@ -92,7 +90,10 @@ def gather(request: Request, table: Table, question: Question, read_raw: bool = 
             f"No processed participant in {request.root} is both selected and listed in "
             f"{table.path}. Check the labels, and that the participant level has run for them."
         )
-    require_same_settings(request, [files for own in scans.values() for files in own])
+    every_scan = [files for own in scans.values() for files in own]
+    if read_raw:
+        _require_current(every_scan, request.dataset.root)
+    require_same_settings(request, every_scan)
     return Cohort(covariates.with_facts(table, scans), scans, left_out, pair)
 
 
@@ -106,22 +107,25 @@ def _warn_of_changes(first: ScanFiles, second: ScanFiles) -> None:
         )
 
 
-def _require_current(files: ScanFiles, bids_dir: Path) -> None:
+def _require_current(scans: list[ScanFiles], bids_dir: Path) -> None:
     """Else one study's maps could be tested against another's table, for IDs repeat."""
-    hashes = read_json(derivatives.origin_of(files)).get("SourceHashes", {})
-    for name, sha256 in hashes.items():
-        if (bids_dir / name).is_file() and sha256_of(bids_dir / name) != sha256:
-            raise BadDataError(
-                f"The results of {files.source} in {files.root} were not made from the present "
-                f"{bids_dir / name}. If it has changed, run the participant level again. "
-                "Otherwise, check that the two folders belong together."
+    sources = [read_json(derivatives.origin_of(files)).get("SourceHashes", {}) for files in scans]
+    raw = dict.fromkeys(bids_dir / name for hashes in sources for name in hashes)
+    now = sha256_by_path([path for path in raw if path.is_file()])
+    for files, hashes in zip(scans, sources, strict=True):
+        for name, sha256 in hashes.items():
+            if now.get(bids_dir / name, sha256) != sha256:
+                raise BadDataError(
+                    f"The results of {files.source} in {files.root} were not made from the present "
+                    f"{bids_dir / name}. If it has changed, run the participant level again. "
+                    "Otherwise, check that the two folders belong together."
+                )
+        if not all(bids_dir / name in now for name in hashes):
+            messages.warn(
+                "source-absent",
+                "Analysed from earlier results, though the dataset no longer holds the raw files.",
+                files.source.participant_id,
             )
-    if not all((bids_dir / name).is_file() for name in hashes):
-        messages.warn(
-            "source-absent",
-            "Analysed from earlier results, though the dataset no longer holds the raw files.",
-            files.source.participant_id,
-        )
 
 
 def leave_out(left_out: dict[str, str], label: str, why: str) -> None:

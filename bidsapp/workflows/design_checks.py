@@ -1,6 +1,5 @@
 """Refuse a design whose p values would not hold, and say where they may not."""
 
-
 import numpy as np
 
 from bidsapp import messages

@@ -27,7 +27,7 @@ from bidsapp.workflows import (
     trust,
     vba,
 )
-from bidsapp.workflows.balance import check_balance
+from bidsapp.workflows.balance import balance_of
 from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import Cohort, gather, read_table, warn_of_doubts
 from bidsapp.workflows.group_report import Results, write_report
@@ -74,7 +74,7 @@ def run_group(request: Request) -> list[Path]:
         settings = ready_maps.settings_for(settings, study.scans)
         job.request = replace(job.request, settings=settings)
         warn_of_doubts(study.members)
-        balance = check_balance(study)
+        balance = balance_of(job.steps, f"group/{files.name}", study)
         if settings.statistics.inference == "uncorrected":
             messages.warn(
                 "uncorrected",
@@ -100,7 +100,7 @@ def run_group(request: Request) -> list[Path]:
         for name in ANALYSES.keys() - wanted:  # their files would pass for ours
             job.steps.undo(name, f"group/{files.name}")
         _record(job, study, balance, findings, clusters)
-        overlaps = compare_with_clusters(files, findings, clusters)
+        overlaps = compare_with_clusters(job.steps, files, findings, clusters)
         for overlap in overlaps:
             job.record.add("cluster_bundles", **overlap.row())
         checks = trust.check_clusters(run, findings, clusters, overlaps)

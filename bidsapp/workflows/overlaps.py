@@ -1,6 +1,7 @@
 """Which bundles the clusters touch, and whether the tests of those bundles agree."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -10,13 +11,26 @@ from bidsapp.methods.space.sampling import nearest
 from bidsapp.outputs.bundle_findings import BundleFindings, Overlap
 from bidsapp.outputs.findings import Cluster, Findings, RegionTest
 from bidsapp.outputs.names import GroupFiles
+from bidsapp.workflows.steps import Step, Steps, digest
 
+STEP = Step("overlaps", 1, list[Overlap])
 LEAST_SHARE = 0.25  # of the scans, for a voxel to belong to the group's bundle
 LEAST_MM3 = 40.0
 _COMPARED = ("vba", "tbss")
 
 
 def compare_with_clusters(
+    steps: Steps, files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
+) -> list[Overlap]:
+    maps = [files.root / found.mask for found in findings if found.mask]
+    for found in findings:
+        names = [row.name for row in found.bundles.presence] if found.bundles else []
+        maps += filter(Path.exists, map(files.bundle_share, names))
+    key, owner = {"the findings": digest([findings, clusters])}, f"group/{files.name}"
+    return steps.run(STEP, owner, key, maps, lambda out: _compare(files, findings, clusters))
+
+
+def _compare(
     files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
 ) -> list[Overlap]:
     # The others test other metrics or contrasts than the bundles do.

@@ -6,7 +6,7 @@ It also holds the step's messages and result, so a skipped step reports all that
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from pathlib import Path
@@ -16,7 +16,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from bidsapp import atomic, locks, messages
 from bidsapp.errors import BadDataError
-from bidsapp.inputs.files import sha256_of
+from bidsapp.inputs.files import sha256_by_path, sha256_of
 from bidsapp.messages import Message
 from bidsapp.outputs import names
 from bidsapp.outputs.writer import Writer
@@ -62,10 +62,14 @@ class Steps:
     _marks: dict[Path, tuple[int, ...] | None] = field(default_factory=dict)
 
     def sha256(self, path: Path) -> str:
-        if path not in self.files:
-            self._marks[path] = _mark(path)
-            self.files[path] = "input", sha256_of(path)
-        return self.files[path][1]
+        return self.hashes([path])[0]
+
+    def hashes(self, paths: Sequence[Path]) -> list[str]:
+        """Each file is read once in a job, and is then one of its inputs."""
+        fresh = [path for path in dict.fromkeys(paths) if path not in self.files]
+        self._marks |= {path: _mark(path) for path in fresh}
+        self.files |= {path: ("input", own) for path, own in sha256_by_path(fresh).items()}
+        return [self.files[path][1] for path in paths]
 
     def run(
         self,
@@ -79,7 +83,7 @@ class Steps:
         self.versions[step.name] = step.version
         settings = as_json(settings)
         inputs = list(inputs)
-        hashes = [(path.name, self.sha256(path)) for path in inputs]
+        hashes = [(path.name, own) for path, own in zip(inputs, self.hashes(inputs), strict=True)]
         stamp_path = self._stamp_path(owner, step.name)
         # Group runs of different names share their template's steps.
         with locks.holding(self.root, f"step/{owner}/{step.name}", f"{owner} ({step.name})"):
@@ -100,7 +104,8 @@ class Steps:
             with messages.listening(said.append):
                 result = work(out)
             self.require_unchanged(inputs)
-            outputs = {p.relative_to(self.root).as_posix(): sha256_of(p) for p in out.written}
+            written = sha256_by_path(out.written).items()
+            outputs = {path.relative_to(self.root).as_posix(): own for path, own in written}
             # What the step wrote last time and not now would pass for a result of this run.
             self._remove(name for name in (before.outputs if before else ()) if name not in outputs)
             self._note_outputs(outputs)
@@ -172,8 +177,9 @@ class Steps:
         if changed := sorted({name for name, _ in set(hashes) ^ set(before.inputs)}):
             more = f" and {len(changed) - 2} more" if len(changed) > 2 else ""
             return f"{', '.join(changed[:2])}{more} changed"
+        now = sha256_by_path([p for name in before.outputs if (p := self.root / name).is_file()])
         for name, digest in before.outputs.items():
-            if not (self.root / name).is_file() or sha256_of(self.root / name) != digest:
+            if now.get(self.root / name) != digest:
                 return f"{name} is missing or was altered"
         return ""
 

@@ -9,11 +9,11 @@ import numpy as np
 from bidsapp.arrays import Floats
 from bidsapp.inputs import atlases
 from bidsapp.inputs.nifti import read_image
-from bidsapp.methods.space.morphology import grown, shrunk
 from bidsapp.methods.space.sampling import nearest, resample
 from bidsapp.methods.stats import robustness
 from bidsapp.methods.stats.design import Contrast
 from bidsapp.methods.stats.robustness import Refit
+from bidsapp.morphology import grown, shrunk
 from bidsapp.outputs.bundle_findings import Overlap
 from bidsapp.outputs.findings import Check, Cluster, Findings, known
 from bidsapp.outputs.html import number, p_value

@@ -5,8 +5,8 @@ import scipy
 
 from bidsapp.arrays import Bools, Floats
 from bidsapp.image import Image
-from bidsapp.methods.space.morphology import grown, shrunk
 from bidsapp.methods.space.smoothing import blur
+from bidsapp.morphology import grown, shrunk
 
 _DENOISE_FWHM_MM = 4.0
 _BIAS_FWHM_MM = 40.0

@@ -12,8 +12,8 @@ from bidsapp.arrays import Floats
 from bidsapp.image import Image
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.series import in_view, scattered
-from bidsapp.methods.space.morphology import shrunk
 from bidsapp.methods.space.spline import Spline
+from bidsapp.morphology import shrunk
 
 _DETAILS_MM = (8.0, 3.0)
 _DEPTH_MM = 10.0

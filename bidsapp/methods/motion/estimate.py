@@ -12,8 +12,8 @@ from bidsapp.methods.motion import contrast, shell
 from bidsapp.methods.motion.poses import Freedom, about
 from bidsapp.methods.motion.resample import mean_of
 from bidsapp.methods.motion.series import Series, Volume, scattered
-from bidsapp.methods.space.morphology import grown
 from bidsapp.methods.space.spline import Spline
+from bidsapp.morphology import grown
 
 _LEVELS = ((14.0, 5000), (4.5, 24_000))  # the detail in mm, and the number of points
 _RIM_MM = 6.0  # the brain's outline says most about its pose

@@ -19,9 +19,9 @@ from bidsapp.image import Grid, Image, transformed
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.resample import Unwarping
 from bidsapp.methods.motion.series import in_view
-from bidsapp.methods.space.morphology import grown
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.spline import Spline
+from bidsapp.morphology import grown
 
 _LEVELS = ((12.0, 10), (6.0, 10), (3.0, 6), (0.0, 5))  # the least voxel in mm, and the steps
 _ROUGHNESS = 0.15  # the weight of squared slopes, against squared differences in brain-bright units

@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.image import Image
 from bidsapp.methods.dwi import denoise, gibbs
-from bidsapp.methods.space.morphology import grown
+from bidsapp.morphology import grown
 from bidsapp.outputs import correction_figures
 from bidsapp.workflows.corrections.ledger import Ledger
 from bidsapp.workflows.corrections.parts import Part

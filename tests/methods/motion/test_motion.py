@@ -6,7 +6,7 @@ import pytest
 from bidsapp.methods.motion import dropout
 from bidsapp.methods.motion.series import Series
 from bidsapp.methods.motion.trace import trace
-from bidsapp.methods.space.morphology import shrunk
+from bidsapp.morphology import shrunk
 from bidsapp.scan import PhaseEncoding
 from bidsapp.workflows.simulate import anatomy_of_scan
 from tests import planting

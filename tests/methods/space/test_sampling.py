@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from bidsapp.image import Image
 from bidsapp.methods.space.sampling import nearest, sample
-from bidsapp.methods.space.smoothing import smooth
+from bidsapp.methods.space.smoothing import blur, smooth
 
 OBLIQUE = np.eye(4)
 OBLIQUE[:3] = np.c_[Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix() * [-1, 2, 3], [5, -7, 2]]
@@ -40,3 +40,10 @@ def test_smoothing_keeps_a_constant_up_to_missing_slices():
     data = np.full((12, 12, 12), 0.5)
     data[:, :, :5] = np.nan
     np.testing.assert_allclose(smooth(Image(data, np.eye(4)), 8.0).data, data, rtol=1e-5)
+
+
+def test_blur_is_scipys_gaussian_filter():
+    data = np.random.default_rng(0).uniform(1, 2, (9, 30, 12))
+    sigma = 7 / np.sqrt(8 * np.log(2)) / np.array([1.0, 2, 5])
+    theirs = ndimage.gaussian_filter(data, sigma, mode="constant")
+    np.testing.assert_allclose(blur(Image(data, np.diag([1.0, 2, 5, 1])), 7), theirs, rtol=1e-5)
