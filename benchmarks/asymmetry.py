@@ -40,13 +40,16 @@ def ranking(out: Path) -> Iterator[str]:
 
 
 def planted(like: ScanFiles, folder: Path) -> Iterator[str]:
-    for effects in (False, True):
-        bids, out = cohort(like, symmetric_head(like, effects, effects), 10, folder / f"{effects}")
-        for registration in ("multi", "b0") if effects else ("multi",):
-            voxtract(bids, out, *FLAGS, "--registration", registration)
-            found = _rows(out, _CLUSTERS)
-            yield f"{'Planted' if effects else 'Symmetric'}, {registration}: {len(found)} clusters"
-            yield from found
+    for name, lesion, bent_head, bent_maps in (
+        ("Symmetric", False, False, False),
+        ("Lesion, maps displaced", True, False, True),
+        ("Lesion, head displaced", True, True, False),
+    ):
+        head = symmetric_head(like, lesion, bent_head)
+        bids, out = cohort(like, head, 10, folder / name, bent_maps)
+        voxtract(bids, out, *FLAGS)
+        found = _rows(out, _CLUSTERS)
+        yield from (f"{name}: {len(found)} clusters", *found)
 
 
 def growth(like: ScanFiles, folder: Path) -> Iterator[str]:

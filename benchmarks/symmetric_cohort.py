@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks.cohort import linked
 from bidsapp import threads
@@ -14,6 +15,7 @@ from bidsapp.methods.asymmetry.mirror import mirrored
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.simulate import anatomy, person
 from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.space.target import ramp
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 
@@ -30,8 +32,14 @@ def symmetric_head(like: ScanFiles, lesion: bool, displaced: bool) -> anatomy.An
     return anatomy.with_shift(head, DISPLACED, 8, 4) if displaced else head
 
 
-def cohort(like: ScanFiles, head: anatomy.Anatomy, size: int, folder: Path) -> tuple[Path, Path]:
-    """Only the mask, FA and S0 are the cohort's own; the other files are those of `like`."""
+def cohort(
+    like: ScanFiles, head: anatomy.Anatomy, size: int, folder: Path, displaced: bool = False
+) -> tuple[Path, Path]:
+    """Only the mask, FA and S0 are the cohort's own; the other files are those of `like`.
+
+    With `displaced`, the finished maps are bent. A head that is bent before its scan has its tissue
+    squeezed at the rim of that place, which changes the measured FA there.
+    """
     bids, out = linked([like], size, folder)
     grid, gradients = person.field_of_view(head, 2.5), person.scheme(18, 1000)
 
@@ -42,13 +50,24 @@ def cohort(like: ScanFiles, head: anatomy.Anatomy, size: int, folder: Path) -> t
         brain = where.holding(sample(head.brain, where.data) > 0.5)
         fitted = tensor.fit(scan.volumes[:, brain.data].T, gradients)
         fa = shape.fractional_anisotropy(tensor.decompose(fitted.tensors)[0].clip(0))
-        images = brain, Image.filled(fa, brain), Image.filled(fitted.s0, brain)
+        images = [brain, Image.filled(fa, brain), Image.filled(fitted.s0, brain)]
+        if displaced:
+            standard = sample(head.brain.holding(head.standard), where.data, extend=True)
+            images[1:] = [_bent(image, standard) for image in images[1:]]
         for path, image in zip(_own(item[1]), images, strict=True):
             path.unlink()
             Writer().image(path, image, None)
 
     threads.each(scan_one, enumerate(ScanFiles.finished_in(out)))
     return bids, out
+
+
+def _bent(image: Image, standard: np.ndarray) -> Image:
+    weight = ramp(np.linalg.norm(standard - DISPLACED, axis=-1), 18, 8)
+    voxels = np.indices(weight.shape, float)
+    voxels[0] -= 4 / image.grid.voxel_mm[0] * weight
+    moved = ndimage.map_coordinates(image.data, voxels, order=5)
+    return image.holding(np.where(weight > 0, moved, image.data))
 
 
 def mirror_copy(out: Path, copy: Path) -> Path:

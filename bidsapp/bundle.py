@@ -8,6 +8,11 @@ from bidsapp.image import Image
 NODES = 100  # of a profile
 OPTIC_SEGMENT = "opticsegment"  # the optic radiation as it is segmented, not tracked
 Range = tuple[float, float]
+_IN_WORDS = {  # a name in a file's name can hold no space
+    "opticradiation": "optic radiation",
+    "forcepsmajor": "forceps major",
+    "forcepsminor": "forceps minor",
+}
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,8 @@ class BundleName:
         return {"bundle": self.name, "hemisphere": self.hemisphere}
 
     def __str__(self) -> str:
-        return {"L": "left ", "R": "right "}.get(self.hemisphere, "") + self.name
+        side = {"L": "left ", "R": "right "}.get(self.hemisphere, "")
+        return side + _IN_WORDS.get(self.name, self.name)
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,7 @@ function draw() {
       }
     const small = new OffscreenCanvas(width, height);
     small.getContext("2d").putImageData(pixels, 0, 0);
-    [canvas.width, canvas.height, canvas.style.flexGrow] = [width * ZOOM, height * ZOOM, width / height];
+    [canvas.width, canvas.height, canvas.style.flexGrow] = [width * ZOOM, height * ZOOM, width];
     const pen = canvas.getContext("2d");
     pen.imageSmoothingEnabled = false;
     pen.drawImage(small, 0, 0, canvas.width, canvas.height);

@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from bidsapp.bundle import BundleName
 from bidsapp.outputs.bundle_findings import BundleFindings
 
 
@@ -169,9 +170,9 @@ class Region:
 
     @property
     def described(self) -> str:
-        side = {"L": "left ", "R": "right "}.get(self.hemisphere, "")
         over = {"skeleton": "on the skeleton", "volume": "whole region"}.get(self.sampling)
-        return f"{side}{self.name}{f' ({self.atlas}, {over})' if self.atlas else ''}"
+        place = BundleName(self.name, self.hemisphere)
+        return f"{place} ({self.atlas}, {over})" if self.atlas else str(place)
 
     def row(self) -> dict[str, Any]:
         return {

@@ -150,7 +150,8 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
         panel.text(1 - bar / 2, 0.5, strip.title, color="white", ha="center", fontsize=9)
     if strip.layers[-1].label:
         scale = panel.colorbar(shown, cax=panel.add_axes((1 - 0.92 * bar, 0.12, 0.11 * bar, 0.76)))
-        scale.set_label(strip.layers[-1].label, color="white", fontsize=8)
+        label = strip.layers[-1].label
+        scale.set_label(label, color="white", fontsize=8, rotation=90 if len(label) > 2 else 0)
         scale.ax.tick_params(colors="white", labelsize=7)
         scale.ax.locator_params(nbins=4)
 

@@ -88,7 +88,7 @@ def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path, s
     drawn.rename(edits / drawn.name.replace("sub-01", "sub-1"))
     assert copy.run("participant", "--dry-run", *flags) == 65
     assert copy.run("participant", "--participant-label", "01", "--trackers", "fact") == 0
-    assert "are not now, for: left opticradiation." in str(said)
+    assert "are not now, for: left optic radiation." in str(said)
 
 
 def test_a_length_in_centimetres_is_refused(study, tmp_path, capsys):
