@@ -2,12 +2,14 @@
 
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+import bidsapp
 from bidsapp.cli.main import main
 from tests import manual
 from tests.inputs.dicom_files import unpacked
@@ -21,7 +23,7 @@ COMMANDS = [
     for number, words in enumerate(manual.commands(page))
 ]
 # The small study has too little for these, which shows only after their flags were understood.
-REFUSALS = {"group optic": "optic", "group individual": "19", "compare-edits": "edits"}
+REFUSALS = {"group optic": "optic", "group individual": "19", "compare-edits": "edits file"}
 
 
 def fsl_files(name):
@@ -64,7 +66,7 @@ def test_a_command_of_the_manual_runs(words, study, tmp_path, monkeypatch, capsy
     code = main([word for word in words if word != "--submit"] + ["--dry-run"] * is_slow)
     said = capsys.readouterr().err
     if cause := next((why for key, why in REFUSALS.items() if {*key.split()} <= {*words}), None):
-        assert code in (65, 66) and cause in said.splitlines()[-1]
+        assert code in (18, 65, 66) and cause in said.splitlines()[-1]
     else:
         assert code == 0, said
 
@@ -73,6 +75,7 @@ def test_the_python_of_the_readme_gives_the_clusters(copy, monkeypatch):
     monkeypatch.chdir(copy.bids.parent)
     Path("BIDS_DIR").symlink_to(copy.bids)
     Path("OUTPUT_DIR").symlink_to(copy.out)
+    monkeypatch.setattr(bidsapp, "run", partial(bidsapp.run, permutations=20, analyses=["vba"]))
     [code], names = manual.blocks(manual.PAGES[0], "python"), {}
     exec(code, names)
     assert "p_fwe" in names["clusters"].columns

@@ -114,7 +114,8 @@ class Steps:
                 FORMAT_VERSION, step.version, settings, hashes, outputs, lasting(said), stored
             )
             atomic.write(stamp_path, json.dumps(asdict(stamp)))
-        return result
+        # As a rerun will read it, or what follows would seem to have changed then.
+        return _adapter(step.result).validate_python(stored)
 
     def require_unchanged(self, paths: Iterable[Path]) -> None:
         """A result must come from the very inputs whose hashes are recorded with it."""
