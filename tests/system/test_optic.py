@@ -63,14 +63,26 @@ def test_planted_radial_diffusivity_is_found_in_its_stretch(planted, planted_bid
     for analysis in ("optic", "optic3d"):
         where = f"name = 'optic' and analysis = '{analysis}' and metric = 'rd'"
         clusters = query(planted, f"from clusters where {where}")
-        assert clusters and clusters[0]["p_fwe"] <= 0.05
-        for row in clusters:
-            assert (row["direction"], row["hemisphere"]) == ("higher", "L")
+        left = [row for row in clusters if row["hemisphere"] == "L"]
+        assert left and min(clusters, key=lambda row: row["cluster_id"]) in left
+        for row in left:
+            assert row["direction"] == "higher" and row["p_fwe"] <= 0.05
             assert np.linalg.norm(np.array([row[f"peak_{x}"] for x in "xyz"]) - [-40, -30, -6]) < 12
+    # These twelve differ by chance in the right slice, with nothing planted too. Cards must tell.
+    cards = (
+        "from clusters join cluster_checks using (run_id, cluster_id, name) where name = 'optic'"
+    )
+    for row in query(planted, f"{cards} and metric = 'rd' and check_name = 'agreement'"):
+        assert row["verdict"] == {"L": "passes", "R": "doubt"}[row["hemisphere"]]
     name = "contrast-patientVsControl_param-rd_desc-uncorrected_dseg.nii.gz"
     classes = nib.load(planted / "group/optic/optic" / name)
-    green = nib.affines.apply_affine(classes.affine, np.argwhere(classes.get_fdata() == 3))
-    assert np.linalg.norm(np.median(green, axis=0) - [-40, -30, -6]) < 10
+    tested = nib.load(planted / "group/optic/optic/desc-reference_mask.nii.gz").get_fdata() > 0
+    places = nib.affines.apply_affine(classes.affine, np.argwhere(tested))
+    away_mm, green = (
+        np.linalg.norm(places - [-40, -30, -6], axis=1),
+        classes.get_fdata()[tested] == 3,
+    )
+    assert green[away_mm < 10].mean() > 0.9 and green[away_mm > 15].mean() < 0.2
 
 
 @pytest.mark.long
