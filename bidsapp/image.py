@@ -1,5 +1,6 @@
 """Voxel grids and the images on them. World coordinates are RAS millimetres throughout."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from nibabel import orientations
 from bidsapp.arrays import Array, Bools, Floats, Ints
 
 LPS = np.array([-1.0, -1.0, 1.0])  # turns RAS into the world axes of ITK, and back
+_SLAB = 5  # planes; with a power of two, the rows would compete for the same cache lines
 
 
 def transformed(affine: Floats, points: Array) -> Floats:
@@ -81,6 +83,18 @@ def bounding_box(mask: Bools, margin: int = 0) -> tuple[slice, ...]:
     return tuple(slice(max(int(at[0]) - margin, 0), int(at[-1]) + 1 + margin) for at in filled)
 
 
+def copy_volume(source: Array, target: Array) -> None:
+    """target[:] = source, but in slabs that stay in the cache, should the axes' orders differ."""
+    inner = {int(np.abs(volume.strides).argmin()) for volume in (source, target)}
+    if len(inner) == 1:
+        target[:] = source
+        return
+    [axis] = {0, 1, 2} - inner
+    source, target = np.moveaxis(source, axis, 0), np.moveaxis(target, axis, 0)
+    for at in range(0, len(source), _SLAB):
+        target[at : at + _SLAB] = source[at : at + _SLAB].copy("K")
+
+
 def axis_order(affine: Floats, like: Floats | None = None) -> Ints:
     """For each stored axis, its place and sign (3, 2) in the order of `like`, or nearest RAS."""
     order = orientations.io_orientation(affine)
@@ -102,6 +116,19 @@ class Image:
         data = np.full(mask.data.shape + values.shape[1:], outside, values.dtype)
         data[mask.data] = values
         return mask.holding(data)
+
+    def filler(self, like: Floats) -> Callable[[Array], "Image"]:
+        """`filled` with this mask and then `reordered`, but laid out as in a file, to be saved."""
+        grid = self.reordered(like).grid
+        numbers = np.arange(self.data.size, dtype=np.int32).reshape(grid.shape, order="F")
+        places = Image(numbers, grid.affine).reordered(self.affine).data[self.data]
+
+        def fill(values: Array) -> Image:
+            flat = np.zeros((numbers.size, *values.shape[1:]), values.dtype, order="F")
+            flat[places] = values
+            return Image(flat.reshape(grid.shape + values.shape[1:], order="F"), grid.affine)
+
+        return fill
 
     @property
     def grid(self) -> Grid:

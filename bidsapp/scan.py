@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.arrays import Array, Floats
+from bidsapp.arrays import Array, Bools, Floats
 from bidsapp.gradients import GradientTable
 from bidsapp.image import Grid, Image
 
@@ -41,6 +41,11 @@ class Scan:
 
     def subset(self, volumes: Array) -> "Scan":
         return replace(self, volumes=self.volumes[volumes], gradients=self.gradients[volumes])
+
+    def signal(self, mask: Bools, volumes: Bools | None = None) -> Floats:
+        """Samples (voxels, n) in a mask, of all volumes or of the chosen ones."""
+        chosen = range(len(self.volumes)) if volumes is None else np.flatnonzero(volumes)
+        return np.stack([self.volumes[index][mask] for index in chosen]).T
 
     def mean(self, volumes: Array) -> Image:
         """The mean of the volumes that a boolean (n,) picks."""

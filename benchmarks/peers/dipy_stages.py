@@ -1,5 +1,6 @@
 """DIPY's side of the comparisons, apart so that its import does not count in our memory."""
 
+import logging
 from pathlib import Path
 
 import nibabel as nib
@@ -12,6 +13,8 @@ from dipy.core.gradients import gradient_table
 from benchmarks.peers import staging
 from bidsapp.arrays import Floats
 from bidsapp.image import Image
+
+logging.getLogger("dipy").setLevel(logging.ERROR)
 
 
 def correct_motion(folder: Path, name: str, volumes: int | None = None) -> Floats:

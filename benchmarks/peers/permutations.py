@@ -25,7 +25,7 @@ from bidsapp.methods.stats.terms import Factor, build_design
 
 PEOPLE, VOXELS = 48, 120_000
 PERMUTATIONS, PEER_BATCH = 1000, 32
-_LEAST_R = 0.995  # the peers enhance t, where we enhance z
+_LEAST_R = 0.995  # `tfce` is given t, where we enhance z
 
 
 def real_skeleton() -> Image:
@@ -109,6 +109,7 @@ def with_mrtrix(
         words = "mrclusterstats files design contrast mask.nii o_"
         words += " -connectivity -tfce_e 1" * is_skeleton
         few, many = (mrtrix.run(folder, f"{words} -nshuffles {count}") for count in (20, 120))
-        mrtrix.run(folder, "mrconvert o_tfce.mif tfce.nii")
+        # Its usual steps of 0.1 are timed, but only finer ones come near the integral.
+        mrtrix.run(folder, f"{words} -notest -tfce_dh 0.005", "mrconvert o_tfce.mif tfce.nii")
         enhanced = read_image(folder / "tfce.nii").reordered(mask.affine).data[mask.data]
     return (many + few * -1) * (1 / 100), enhanced

@@ -10,11 +10,11 @@ from benchmarks.measure import LABELS, Comparison, real_run
 from benchmarks.peers import mrtrix, staging
 from benchmarks.usage import Usage
 from bidsapp import threads
-from bidsapp.image import Image
+from bidsapp.arrays import Floats
 from bidsapp.inputs.nifti import read_image
 from bidsapp.methods.dwi import tensor
 from bidsapp.outputs.writer import Writer
-from bidsapp.workflows.tensor import tensor_maps
+from bidsapp.workflows.tensor import tensor_map
 
 # Every map that both make, with its flag in tensor2metric.
 _MAPS = {"md": "adc", "v1": "vector"} | {n: n for n in ("fa", "ad", "rd", "cl", "cp", "cs")}
@@ -23,7 +23,7 @@ COMMANDS = (
     "tensor2metric tensor.nii -mask mask.nii.gz "
     + " ".join(f"-{flag} {name}.nii" for name, flag in _MAPS.items()),
 )
-_TOLERANCE = 0.01  # the two weight their samples a little differently
+_CHECKED = "tensor2metric tensor.nii -fa fa.nii -value l3.nii -num 3"
 
 
 def run() -> Iterator[Comparison]:
@@ -32,23 +32,39 @@ def run() -> Iterator[Comparison]:
         with staging.staged(real_run(label)) as folder:
             ours += usage.of_call(_fit, folder, repeats=4)[0]
             theirs += mrtrix.run(folder, *COMMANDS, repeats=3)
-            found, brain = staging.read(folder)
-            first, second = (read_image(folder / n).reordered() for n in ("fa.nii.gz", "fa.nii"))
-            usable = brain.data & (found.scan.volumes > 0).all(axis=0)
-            gaps.append(np.percentile(np.abs(first.data - second.data)[usable], 95))
-    quality = f"FA within {max(gaps):.4f} in 95 % of each brain"
+            weighted = np.median(_gaps(folder))
+            _fit(folder, weighted=False)
+            mrtrix.run(folder, f"{COMMANDS[0]} -ols -iter 0")
+            gaps.append((np.percentile(_gaps(folder), 99), weighted))
+    plain, weighted = np.max(gaps, axis=0)
+    quality = (
+        f"By OLS, FA is within {plain:.0e} in 99 % of each brain. "
+        f"As timed, each with its own weights, the median gap is at most {weighted:.3f}"
+    )
     peer = "`dwi2tensor`, `tensor2metric`"
     stage = f"Tensor and {len(_MAPS)} maps, {len(LABELS)} scans"
-    yield Comparison(stage, peer, ours, theirs, 2, quality, max(gaps) < _TOLERANCE)
+    yield Comparison(stage, peer, ours, theirs, 2, quality, plain < 1e-4 and weighted < 0.01)
 
 
-def _fit(folder: Path) -> None:
+def _gaps(folder: Path) -> Floats:
+    """Where no sample and no eigenvalue is 0 or less, as the two mend those in their own ways."""
+    mrtrix.run(folder, _CHECKED)
     found, brain = staging.read(folder)
-    fitted = tensor.fit(found.scan.volumes[:, brain.data].T, found.scan.gradients)
-    made = tensor_maps(fitted, *tensor.decompose(fitted.tensors))
+    names = "fa.nii.gz", "fa.nii", "l3.nii"
+    ours, theirs, least = (read_image(folder / name).reordered().data for name in names)
+    usable = brain.data & (found.scan.volumes > 0).all(axis=0) & (least > 0)
+    return np.abs(ours - theirs)[usable]
+
+
+def _fit(folder: Path, weighted: bool = True) -> None:
+    found, brain = staging.read(folder)
+    fitted = tensor.fit(found.scan.signal(brain.data), found.scan.gradients, weighted)
+    evals, evecs = tensor.decompose(fitted.tensors)
+
+    stored = brain.filler(found.stored.affine)
 
     def write(name: str) -> None:
-        image = Image.filled(made[name], brain).reordered(found.stored.affine)
+        image = stored(tensor_map(name, fitted, evals, evecs))
         Writer().image(folder / f"{name}.nii.gz", image, None)
 
     threads.each(write, ["diffusivity", *_MAPS])

@@ -1,5 +1,6 @@
 """FACT beside MRtrix3's tckgen, from file to file, with the same seeds and limits."""
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from benchmarks import cohort, usage
 from benchmarks.measure import Comparison
 from benchmarks.peers import mrtrix
 from benchmarks.usage import Usage
+from bidsapp import threads
 from bidsapp.image import Image
 from bidsapp.inputs.nifti import read_image
 from bidsapp.methods.tracts.index import FibreIndex
@@ -34,7 +36,8 @@ class Contest:
 
     @classmethod
     def of(cls, files: ScanFiles, folder: Path) -> "Contest":
-        fa, v1 = (read_image(files.native(name)) for name in ("fa", "v1"))
+        copies = (shutil.copyfile(files.native(n), folder / f"{n}.nii.gz") for n in ("fa", "v1"))
+        fa, v1 = map(read_image, copies)
         Writer().image(folder / "v.nii.gz", v1.holding(v1.data * fa.data[..., None]), None)
         Writer().image(folder / "seeds.nii.gz", fa.holding(fa.data > LIMITS.min_fa), None)
         return cls(folder, fa, v1)
@@ -44,12 +47,10 @@ class Contest:
         return field.track(field.seeds(self.fa.grid.voxel_mm.max() / per_axis))
 
     def ours_from_file_to_file(self, per_axis: int) -> None:
-        both = read_image(self.folder / "v.nii.gz")
-        fa = np.linalg.norm(both.data, axis=-1)
-        v1 = both.holding(both.data / fa.clip(1e-9)[..., None])
-        lines = Contest(self.folder, both.holding(fa), v1).ours(per_axis)
-        content = tractograms.encoded("trx", lines.points, lines.starts, {}, both.grid)
-        (self.folder / "ours.trx").write_bytes(content)
+        fa, v1 = threads.each(read_image, [self.folder / "fa.nii.gz", self.folder / "v1.nii.gz"])
+        lines = Contest(self.folder, fa, v1).ours(per_axis)
+        with Writer().opened(self.folder / "ours.trx") as file:
+            tractograms.write(file, "trx", lines.points, lines.starts, {}, fa.grid)
 
     def run_tckgen(self, per_axis: int, repeats: int = 1) -> Usage:
         words = (

@@ -17,10 +17,10 @@ from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
-from bidsapp import messages
+from bidsapp import messages, threads
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError
-from bidsapp.image import Grid, Image
+from bidsapp.image import Grid, Image, copy_volume
 from bidsapp.inputs.files import require_file
 
 MAX_VOXELS = 512**3
@@ -67,6 +67,11 @@ class NiftiFile:
                 yield volume.astype(np.float32)
             file.read(1)  # gzip checks its checksum only at the end
 
+    def read_into(self, data: Floats) -> None:
+        """`data` (X, Y, Z, volumes) may lie in memory in any order."""
+        pairs = zip(self.each_volume(), np.moveaxis(data, -1, 0), strict=True)
+        threads.each(lambda pair: copy_volume(*pair), pairs)
+
 
 def open_nifti(path: Path) -> NiftiFile:
     require_file(path)
@@ -98,8 +103,7 @@ def read_image(path: Path) -> Image:
     """Float32 values (X, Y, Z), or (X, Y, Z, volumes) if there are several, as stored."""
     file = open_nifti(path)
     data = np.empty((*file.grid.shape, file.volumes), np.float32)
-    for index, volume in enumerate(file.each_volume()):
-        data[..., index] = volume
+    file.read_into(data)
     return Image(data[..., 0] if file.volumes == 1 else data, file.grid.affine)
 
 

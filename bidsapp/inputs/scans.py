@@ -89,8 +89,9 @@ def require_tensor_data(gradients: GradientTable, names: str) -> None:
 def _volumes(file: NiftiFile) -> tuple[Floats, Floats]:
     layout = Image(np.empty(file.grid.shape, bool), file.grid.affine).reordered()
     volumes = np.empty((file.volumes, *layout.data.shape), np.float32)
-    for index, volume in enumerate(file.each_volume()):
-        volumes[index] = Image(volume, file.grid.affine).reordered().data
+    file.read_into(
+        Image(np.moveaxis(volumes, 0, -1), layout.affine).reordered(file.grid.affine).data
+    )
     return volumes, layout.affine
 
 
@@ -98,6 +99,8 @@ def _mend_non_finite(volumes: Floats, gradients: GradientTable) -> int:
     spoiled = np.zeros(volumes.shape[1:], bool)
     for volume in volumes:
         spoiled |= ~np.isfinite(volume)
+    if not spoiled.any():
+        return 0
     values = volumes[:, spoiled]
     sound = np.isfinite(values)
     values[~sound] = 0

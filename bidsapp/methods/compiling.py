@@ -19,6 +19,7 @@ from numba.extending import intrinsic, is_jitted
 from bidsapp import cache
 
 _FORMAT_VERSION = 1
+_FOUR, _LANES = numba.types.UniTuple(numba.float32, 4), ir.VectorType(ir.FloatType(), 4)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,4 +85,38 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return numba.void(array, index), generate
 
 
+def _four_at(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        offset = context.cast(builder, values[1], index, numba.intp)
+        address = builder.bitcast(builder.gep(data, [offset]), _LANES.as_pointer())
+        return _as_tuple(builder, builder.load(address, align=4))
+
+    is_flat = (array.dtype, array.layout) == (numba.float32, "C")
+    return (_FOUR(array, index), generate) if is_flat else None
+
+
+def _plus_times(_: Any, total: Any, weight: Any, four: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, four = (cgutils.unpack_tuple(builder, values[n]) for n in (0, 2))
+        product = builder.fmul(_as_lanes(builder, [values[1]] * 4), _as_lanes(builder, four))
+        return _as_tuple(builder, builder.fadd(_as_lanes(builder, total), product))
+
+    return _FOUR(_FOUR, numba.float32, _FOUR), generate
+
+
+def _as_lanes(builder: Any, values: Any) -> Any:
+    lanes = _LANES(ir.Undefined)
+    for n, value in enumerate(values):
+        lanes = builder.insert_element(lanes, value, cgutils.int32_t(n))
+    return lanes
+
+
+def _as_tuple(builder: Any, lanes: Any) -> Any:
+    values = [builder.extract_element(lanes, cgutils.int32_t(n)) for n in range(4)]
+    return cgutils.pack_array(builder, values)
+
+
 prefetch: Any = intrinsic(_prefetch)
+four_at: Any = intrinsic(_four_at)
+plus_times: Any = intrinsic(_plus_times)

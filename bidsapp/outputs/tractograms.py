@@ -1,11 +1,10 @@
-"""Streamlines as the bytes of a TRX, TCK or TRK file. The same content gives the same bytes."""
+"""Write streamlines as a TRX, TCK or TRK file. The same content gives the same bytes."""
 
-import io
 import json
 import zipfile
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
+from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
@@ -15,14 +14,18 @@ from bidsapp.arrays import Floats, Ints
 from bidsapp.image import Grid
 
 
-def encoded(
-    kind: str, points: Floats, starts: Ints, attributes: Mapping[str, Floats], grid: Grid
-) -> bytes:
+def write(
+    file: BinaryIO,
+    kind: str,
+    points: Floats,
+    starts: Ints,
+    attributes: Mapping[str, Floats],
+    grid: Grid,
+) -> None:
     """Streamline n is points[starts[n] : starts[n + 1]], in world mm.
 
     `attributes` has a value for each streamline; TCK holds none.
     """
-    file = io.BytesIO()
     lines = (points[first:after] for first, after in pairwise(starts))
     if kind == "trx":
         _write_trx(file, points, starts, attributes, grid)
@@ -37,11 +40,10 @@ def encoded(
         }
         own = {name: values[:, None] for name, values in attributes.items()}
         TrkFile(Tractogram([*lines], own, affine_to_rasmm=np.eye(4)), header).save(file)
-    return file.getvalue()
 
 
 def _write_trx(
-    file: io.BytesIO, points: Floats, starts: Ints, attributes: Mapping[str, Floats], grid: Grid
+    file: BinaryIO, points: Floats, starts: Ints, attributes: Mapping[str, Floats], grid: Grid
 ) -> None:
     """trx-python would copy the data through temporary folders, and date the archive's members."""
     header = {

@@ -5,9 +5,10 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
@@ -16,7 +17,7 @@ from isal import igzip
 from bidsapp import atomic
 from bidsapp.arrays import Array, Floats
 from bidsapp.gradients import bvec_axes
-from bidsapp.image import LPS, Image
+from bidsapp.image import LPS, Image, copy_volume
 from bidsapp.outputs.names import sidecar_of
 from bidsapp.scan import Scan
 
@@ -38,6 +39,12 @@ class Writer:
 
     def file(self, path: Path, content: str | bytes) -> None:
         atomic.write(path, content)
+        self.written.append(path)
+
+    @contextmanager
+    def opened(self, path: Path) -> Iterator[BinaryIO]:
+        with atomic.writing(path) as file:
+            yield file
         self.written.append(path)
 
     def json(self, path: Path, content: Any) -> None:
@@ -62,13 +69,12 @@ class Writer:
         dtype = {"bool": np.uint8, "int16": np.int16}.get(data.dtype.name, np.float32)
         volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), 3, 0)
         with (
-            atomic.writing(path) as plain,
+            self.opened(path) as plain,
             igzip.IGzipFile("", "wb", compresslevel=1, fileobj=plain, mtime=0) as file,
         ):
             _header(data.shape, dtype, image.affine, intent, space).write_to(file)
             for volume in volumes:
                 file.write(_stored(volume, dtype))
-        self.written.append(path)
         if sidecar is not None:
             self.json(sidecar_of(path), sidecar)
 
@@ -112,11 +118,12 @@ def _cell(value: Any) -> str:
     return f"'{value}" if runs else str(value)
 
 
-def _stored(volume: Array, dtype: type) -> bytes:
-    ordered: Array = np.array(volume.T, dtype=dtype, order="C")
+def _stored(volume: Array, dtype: type) -> memoryview:
+    ordered: Array = np.empty(volume.shape[::-1], dtype)
+    copy_volume(volume.T, ordered)
     if dtype is np.float32:
         ordered[np.isnan(ordered)] = 0
-    return ordered.tobytes()
+    return ordered.data.cast("B")
 
 
 def _header(

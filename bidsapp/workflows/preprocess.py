@@ -31,7 +31,7 @@ from bidsapp.workflows.corrections.tables import check_tables
 from bidsapp.workflows.covariates import acquisition_facts
 from bidsapp.workflows.steps import Step, Steps
 
-STEP = Step("preprocessing", 3, qc.Values)
+STEP = Step("preprocessing", 4, qc.Values)
 _JOINED = "Runs were matched in brightness and joined. "
 _MASKED = "The brain was masked on the mean diffusion-weighted image, against its local brightness."
 

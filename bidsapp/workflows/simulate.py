@@ -179,7 +179,7 @@ def anatomy_of_scan(path: Path) -> anatomy.Anatomy:
     scan = correct(Directions([part]), Ledger(USUAL_CORRECTIONS)).scan
     scan = scan.subset(scan.gradients.up_to(1500))
     brain = find_brain(scan, path.name)
-    evals, _ = tensor.decompose(tensor.fit(scan.volumes[:, brain.data].T, scan.gradients).tensors)
+    evals, _ = tensor.decompose(tensor.fit(scan.signal(brain.data), scan.gradients).tensors)
     fa = Image.filled(shape.fractional_anisotropy(evals.clip(0)), brain, np.nan)
     warp = registration.register(standard_space.registration_target(), fa)
     return anatomy.from_scan(scan, brain, warp.inverse)

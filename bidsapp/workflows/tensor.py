@@ -1,5 +1,6 @@
 """Fit the tensor, and write its maps."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -46,18 +47,23 @@ def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> qc.Values:
     )
 
 
-def tensor_maps(fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> dict[str, Floats]:
-    """Values (n, ...) for every name in `MAPS`. Negative eigenvalues, from noise, become 0."""
+def tensor_map(name: str, fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> Floats:
+    """Values (n, ...) for a name in `MAPS`. Negative eigenvalues, from noise, become 0."""
     evals = evals.clip(0)
-    maps = {name: measure(evals) for name, measure in shape.MEASURES.items()}
-    maps |= {f"v{n + 1}": evecs[:, :, n] * (fitted.s0 > 0)[:, None] for n in range(3)}
-    return maps | {
-        "s0": fitted.s0,
-        "residual": fitted.residual,
-        "evals": evals,
-        "dec": np.abs(maps["v1"]) * maps["fa"][:, None],
-        "diffusivity": tensor.compose(evals, evecs),
+
+    def vector(n: int) -> Floats:
+        return evecs[:, :, n] * (fitted.s0 > 0)[:, None]
+
+    makers: dict[str, Callable[[], Floats]] = {
+        **{name: partial(measure, evals) for name, measure in shape.MEASURES.items()},
+        "s0": lambda: fitted.s0,
+        "residual": lambda: fitted.residual,
+        "evals": lambda: evals,
+        "dec": lambda: np.abs(vector(0)) * shape.fractional_anisotropy(evals)[:, None],
+        "diffusivity": lambda: tensor.compose(evals, evecs),
+        **{f"v{n + 1}": partial(vector, n) for n in range(3)},
     }
+    return makers[name]().astype(np.float32)
 
 
 def described(name: str) -> dict[str, Any]:
@@ -77,25 +83,27 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
     gradients = scan.gradients[chosen]
     require_tensor_data(gradients, files.preprocessed.name)
     _say_shells(scan.gradients, gradients, settings.max_b)
-    signal = np.stack([scan.volumes[index][mask.data] for index in np.flatnonzero(chosen)]).T
+    signal = scan.signal(mask.data, chosen)
     kept = _without_outliers(signal, gradients) if settings.fit == "robust" else signal
     fitted = tensor.fit(kept, gradients, weighted=settings.fit != "ols")
     evals, evecs = tensor.decompose(fitted.tensors)
-    maps = {name: x.astype(np.float32) for name, x in tensor_maps(fitted, evals, evecs).items()}
 
     shells = ", ".join(f"{b:g}" for b in np.unique(gradients.shells))
     methods = f"The diffusion tensor was fitted to b = {shells} s/mm² by {FITS[settings.fit]}."
 
-    def write(name: str) -> None:
-        image = Image.filled(maps[name], mask).reordered(acquisition.stored.affine)
+    stored = mask.filler(acquisition.stored.affine)
+
+    def write(name: str) -> Floats:
+        values = tensor_map(name, fitted, evals, evecs)
         out.image(
             files.native(name),
-            image,
+            stored(values),
             described(name)
             | {"Parameters": asdict(settings), "Methods": methods, "Volumes": gradients.describe()},
         )
+        return values
 
-    threads.each(write, MAPS)
+    maps = dict(zip(MAPS, threads.each(write, MAPS), strict=True))
     out.file(files.figure("tensor"), _figure(maps, mask))
     b0, weighted = (signal[:, own].mean(axis=1) for own in (gradients.is_b0, ~gradients.is_b0))
     implausible = (evals[:, 2] <= 0) | (weighted > b0) | (signal < 0).any(axis=1)

@@ -140,8 +140,8 @@ class _Scan:
         attributes: dict[str, Floats] = {"length": lines.lengths_mm}
         attributes |= dict(zip(METRICS, lines.means(values).T, strict=True))
         for kind in dict.fromkeys(("trx", *self.formats)):
-            content = tractograms.encoded(kind, lines.points, lines.starts, attributes, grid)
-            self.out.file(self.files.tractogram(name, kind), content)
+            with self.out.opened(self.files.tractogram(name, kind)) as file:
+                tractograms.write(file, kind, lines.points, lines.starts, attributes, grid)
         about = {"Tracker": found.tracker, "Count": len(lines), "StraysRemoved": found.strays}
         self.out.json(sidecar_of(self.files.tractogram(name, "trx")), about)
 

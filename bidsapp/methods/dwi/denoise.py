@@ -8,11 +8,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bidsapp import threads
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.arrays import Array, Bools, Floats, Ints
+from bidsapp.methods.kernels import kernel
 
 MIN_VOLUMES = 12  # with fewer, hardly any component is noise alone
 _NOISE_PATCHES = 400
-_BATCH_VALUES = 1 << 20
+_BATCH_VALUES = 1 << 18
 
 
 def patch_side(volumes: int) -> int:
@@ -25,19 +26,23 @@ def denoise(volumes: Floats, wanted: Bools, stride: int | None = None) -> None:
     side = patch_side(len(volumes))
     stride = stride or side // 2 + (len(volumes) > 48)
     starts = [np.union1d(np.arange(0, n - side, stride), [n - side]) for n in wanted.shape]
-    total, weight = np.zeros_like(volumes), np.zeros(wanted.shape, np.float32)
+    total, weight = np.zeros(volumes.shape, np.float32), np.zeros(wanted.shape, np.float32)
 
     def slab(x: int) -> tuple[Floats, Floats]:
         touched = sliding_window_view(wanted[x : x + side].any(axis=0), (side, side))
         j, k = np.nonzero(touched[np.ix_(starts[1], starts[2])].any(axis=(2, 3)))
         return _slab(volumes[:, x : x + side], starts[1][j], starts[2][k])
 
+    starts[0] = np.array([x for x in starts[0] if wanted[x : x + side].any()], int)
     for x, (sums, weights) in zip(starts[0], threads.stream(slab, starts[0]), strict=True):
         total[:, x : x + side] += np.moveaxis(sums, -1, 0)
         weight[x : x + side] += weights
     done = (weight > 0) & volumes.any(axis=0)
-    for volume, summed in zip(volumes, total, strict=True):
-        volume[done] = (summed[done] / weight[done]).clip(0)
+
+    def average(n: int) -> None:
+        np.divide(total[n].clip(0), weight, out=volumes[n], where=done)
+
+    threads.each(average, range(len(volumes)))
 
 
 def noise_level(volumes: Floats, brain: Bools) -> float | None:
@@ -58,31 +63,59 @@ def _slab(volumes: Floats, ys: Ints, zs: Ints) -> tuple[Floats, Floats]:
     """Weighted sums (side, Y, Z, n) of the patches that start at ys and zs, and the weights."""
     count, side = volumes.shape[:2]
     data = np.ascontiguousarray(np.moveaxis(volumes, 0, -1))
-    sums, weights = np.zeros_like(data), np.zeros(data.shape[1:3], np.float32)
-    windows = sliding_window_view(data, (side, side), axis=(1, 2)).transpose(1, 2, 0, 4, 5, 3)
+    sums, weights = np.zeros(data.shape, np.float32), np.zeros(data.shape[1:3], np.float32)
     batch = max(_BATCH_VALUES // (side**3 * count), 1)
     for at in range(0, len(ys), batch):
         y, z = ys[at : at + batch], zs[at : at + batch]
-        clean, weight = _cleaned(windows[y, z].reshape(len(y), -1, count))
-        clean = clean.reshape(-1, side, side, side, count).transpose(2, 3, 1, 0, 4)
-        for j, k in np.ndindex(side, side):
-            sums[:, y + j, z + k] += clean[j, k]
-            weights[y + j, z + k] += weight
+        patches, means = _centred_patches(data, y, z)
+        projection, weight = _onto_signal(patches)
+        _add_patches(patches @ projection, means, weight, y, z, sums, weights)
     return sums, weights
 
 
-def _cleaned(patches: Floats) -> tuple[Floats, Floats]:
-    """Patches (p, voxels, n) without their noise and times their weights, and the weights."""
+def _onto_signal(patches: Floats) -> tuple[Floats, Floats]:
+    """For centred patches (p, voxels, n), what takes out their noise, and their weights."""
     _, voxels, count = patches.shape
-    mean = patches.mean(axis=1, keepdims=True)
-    patches = patches - mean
     spectrum, basis = np.linalg.eigh(_covariance(patches))
     edge = (1 + np.sqrt(count / voxels)) ** 2 * _noise_variance(spectrum, voxels)
     kept = spectrum >= edge[:, None]
-    weight = (1 / (1 + kept.sum(axis=1))).astype(np.float32)
-    signal = (basis * kept[:, None]).astype(np.float32)
-    projection = signal @ signal.transpose(0, 2, 1) * weight[:, None, None]
-    return patches @ projection + mean * weight[:, None, None], weight
+    signal = basis.astype(np.float32) * kept[:, None]
+    return signal @ signal.transpose(0, 2, 1), (1 / (1 + kept.sum(axis=1))).astype(np.float32)
+
+
+@kernel
+def _centred_patches(data: Array, ys: Array, zs: Array) -> tuple[Array, Array]:
+    side, count = len(data), data.shape[3]
+    patches = np.empty((len(ys), side**3, count), np.float32)
+    means = np.zeros((len(ys), count), np.float32)
+    for p in range(len(ys)):
+        mean = means[p]
+        for i, j, k in np.ndindex(side, side, side):
+            voxel = data[i, ys[p] + j, zs[p] + k]
+            for n in range(count):
+                mean[n] += voxel[n]
+        for n in range(count):
+            mean[n] /= side**3
+        for i, j, k in np.ndindex(side, side, side):
+            voxel, row = data[i, ys[p] + j, zs[p] + k], patches[p, (i * side + j) * side + k]
+            for n in range(count):
+                row[n] = voxel[n] - mean[n]
+    return patches, means
+
+
+@kernel
+def _add_patches(
+    patches: Array, means: Array, own: Array, ys: Array, zs: Array, sums: Array, weights: Array
+) -> None:
+    side = len(sums)
+    for p in range(len(ys)):
+        mean, weight = means[p], own[p]
+        for i, j, k in np.ndindex(side, side, side):
+            voxel, row = sums[i, ys[p] + j, zs[p] + k], patches[p, (i * side + j) * side + k]
+            for n in range(len(mean)):
+                voxel[n] += weight * (row[n] + mean[n])
+            if i == 0:
+                weights[ys[p] + j, zs[p] + k] += weight
 
 
 def _covariance(centred: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """Remove Gibbs ringing by local subvoxel shifts (Kellner and others, 2016).
 
-Ringing vanishes where the image is sampled at its zero crossings. For each voxel, the least
-oscillating shift to either side is found, and the voxel is interpolated between the two.
+Ringing vanishes where the image is sampled at its zero crossings. A slice is split into the parts
+that ring along each axis. In each, every voxel takes the shift that oscillates least on one side
+of it, and is interpolated back to its place.
 """
 
 from functools import cache
@@ -13,83 +14,87 @@ from bidsapp import threads
 from bidsapp.arrays import Array, Floats
 from bidsapp.methods.kernels import kernel
 
-_REACH = 0.9  # the longest shift, in voxels
+_SHIFTS = np.concatenate([np.arange(21), -np.arange(1, 21)]) / 40  # in voxels
+_RANK = 7  # every shift is a mixture of so many filters, to within 10⁻⁴
+_RIM = 4  # the variation is summed over the steps from 1 to this many voxels away
 
 
-def unring(volumes: Floats, slice_axis: int, shifts: int = 15) -> None:
-    """Correct volumes (n, X, Y, Z) in place, slice by slice, with so many shifts to each side."""
+def unring(volumes: Floats, slice_axis: int) -> None:
+    """Correct volumes (n, X, Y, Z) in place, slice by slice."""
 
     def one(volume: Floats) -> None:
-        for plane in np.moveaxis(volume, slice_axis, 0):
+        stored = np.moveaxis(volume, slice_axis, 0)
+        planes = np.ascontiguousarray(stored)
+        for plane in planes:
             if plane.any():
-                plane[:] = _plane(plane, shifts) * (plane != 0)
+                plane[:] = _plane(plane).clip(0) * (plane != 0)
+        stored[:] = planes
 
     threads.each(one, volumes)
 
 
-def _plane(plane: Floats, shifts: int) -> Floats:
-    down, across = _columns(plane, shifts), _columns(plane.T, shifts).T
-    blended = scipy.fft.irfft2(scipy.fft.rfft2(down - across) * _share(*plane.shape), plane.shape)
-    return np.abs(across + blended)
+def _plane(plane: Floats) -> Floats:
+    down = scipy.fft.irfft2(scipy.fft.rfft2(plane) * _share(*plane.shape), plane.shape)
+    return _columns(down) + _columns(np.ascontiguousarray((plane - down).T)).T
 
 
-def _columns(plane: Floats, shifts: int) -> Floats:
-    plane = np.ascontiguousarray(plane)
-    shifted = (_shifting(len(plane), shifts) @ plane).reshape(2, shifts, *plane.shape)
-    result = np.empty_like(plane)
-    _between_calmest(plane, shifted, result)
-    return result
+def _columns(plane: Floats) -> Floats:
+    mixtures, filters = _shifting(len(plane))
+    filtered = (filters @ plane).reshape(_RANK, -1)
+    return _calmest(filtered, mixtures, _SHIFTS, plane.shape[1]).reshape(plane.shape)
 
 
 @cache
-def _shifting(size: int, shifts: int) -> Floats:
-    """Matrices, stacked, that shift a column by each step forward and then by each step back."""
-    steps = np.outer([1, -1], np.arange(1, shifts + 1) * _REACH / shifts).reshape(-1, 1, 1)
-    ramps = np.exp(2j * np.pi * scipy.fft.fftfreq(size)[:, None] * steps)
-    matrices = scipy.fft.ifft(ramps * scipy.fft.fft(np.eye(size), axis=0), axis=1).real
-    return matrices.reshape(-1, size).astype(np.float32)
+def _shifting(size: int) -> tuple[Floats, Floats]:
+    """Mixtures (shifts, rank) of filters (rank × rows, size), whose rows wrap round by a rim."""
+    ramps = np.exp(2j * np.pi * np.outer(_SHIFTS, scipy.fft.fftfreq(size)))
+    ramps[:, np.arange(size) == size / 2] *= (_SHIFTS == 0)[:, None]  # it has no phase to shift
+    responses = scipy.fft.ifft(ramps).real
+    mixtures = np.linalg.svd(responses)[0][:, :_RANK]
+    lags = (np.arange(-_RIM, size + _RIM)[:, None] - np.arange(size)) % size
+    filters = (mixtures.T @ responses)[:, lags].reshape(-1, size)
+    return mixtures.astype(np.float32, "C"), filters.astype(np.float32, "C")
 
 
 @cache
 def _share(rows: int, columns: int) -> Floats:
-    """For each frequency, the weight of the image that was corrected down its columns."""
+    """For each frequency, the share that goes to the part that rings down the columns."""
     down = 1 + np.cos(2 * np.pi * scipy.fft.fftfreq(rows))[:, None] + 1e-9
     across = 1 + np.cos(2 * np.pi * scipy.fft.rfftfreq(columns)) + 1e-9
     return (across / (down + across)).astype(np.float32)
 
 
 @kernel
-def _keep_calmer(plane: Array, step: int, rises: Array, best: Array) -> None:
-    """`best` (3, rows, columns) holds the least variation so far, with its value and its step."""
-    rows, columns = plane.shape
-    for row in range(rows + 5):
-        here, following = plane[(row - 3) % rows], plane[(row - 2) % rows]
-        for c in range(columns):
-            rises[row, c] = abs(abs(following[c]) - abs(here[c]))
-    for row in range(rows):
-        least, value, steps = best[0, row], best[1, row], best[2, row]
-        for c in range(columns):
-            before = rises[row, c] + rises[row + 1, c] + rises[row + 2, c]
-            after = rises[row + 3, c] + rises[row + 4, c] + rises[row + 5, c]
-            variation = min(before, after)
-            calmer = variation < least[c]
-            least[c] = variation if calmer else least[c]
-            value[c] = abs(plane[row, c]) if calmer else value[c]
-            steps[c] = np.float32(step) if calmer else steps[c]
+def _mix(filtered: Array, weights: Array, out: Array) -> None:
+    a, b, c, d, e, f, g = weights
+    for at in range(len(out)):
+        low = a * filtered[0, at] + b * filtered[1, at] + c * filtered[2, at] + d * filtered[3, at]
+        out[at] = low + (e * filtered[4, at] + f * filtered[5, at] + g * filtered[6, at])
 
 
 @kernel
-def _between_calmest(plane: Array, shifted: Array, out: Array) -> None:
-    rows, columns = plane.shape
-    rises = np.empty((rows + 5, columns), np.float32)
-    best = np.full((2, 3, rows, columns), np.inf, np.float32)
-    for side in range(2):
-        _keep_calmer(plane, 0, rises, best[side])
-        for step in range(shifted.shape[1]):
-            _keep_calmer(shifted[side, step], step + 1, rises, best[side])
-    for row in range(rows):
-        for c in range(columns):
-            ahead, behind = best[0, 2, row, c], best[1, 2, row, c]
-            out[row, c] = best[1, 1, row, c]
-            if behind > 0:
-                out[row, c] += (best[0, 1, row, c] - out[row, c]) * behind / (ahead + behind)
+def _variation(shifted: Array, row: int, out: Array) -> None:
+    """Over the three steps down from each voxel."""
+    a, b, c, d = shifted, shifted[row:], shifted[2 * row :], shifted[3 * row :]
+    for at in range(len(out)):
+        out[at] = abs(b[at] - a[at]) + abs(c[at] - b[at]) + abs(d[at] - c[at])
+
+
+@kernel
+def _calmest(filtered: Array, mixtures: Array, shifts: Array, row: int) -> Array:
+    """Images are flat here, with `row` voxels in a row, so that every loop is vectorised."""
+    shifted = np.empty(filtered.shape[1], np.float32)
+    before = np.empty(len(shifted) - 3 * row, np.float32)
+    here, after = shifted[_RIM * row :], before[(_RIM + 1) * row :]
+    result, least = np.zeros_like(after), np.full_like(after, np.inf)
+    for n in range(len(shifts)):
+        _mix(filtered, mixtures[n], shifted)
+        _variation(shifted, row, before)
+        behind = shifted[(_RIM - 1 if shifts[n] > 0 else _RIM + 1) * row :]
+        share = np.float32(abs(shifts[n]))
+        for at in range(len(result)):
+            variation, so_far, kept = min(before[at], after[at]), least[at], result[at]
+            value = here[at] + share * (behind[at] - here[at])
+            result[at] = value if variation < so_far else kept
+            least[at] = min(variation, so_far)
+    return result

@@ -7,9 +7,9 @@ import numpy as np
 from bidsapp import threads
 from bidsapp.arrays import Array, Floats
 from bidsapp.gradients import GradientTable
-from bidsapp.methods.kernels import inlined, kernel
+from bidsapp.methods.kernels import kernel
 
-_CHUNK = 8192
+_CHUNK = 4096
 _UPPER = np.triu_indices(3)  # xx xy xz yy yz zz
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
@@ -43,18 +43,16 @@ def fit(
     design = design_matrix(gradients)
     scale = np.array([gradients.bvals.max()] * 6 + [1.0])  # keeps the normal equations tame
     design = design / scale
-    rows, columns = np.tril_indices(7)
-    products = np.ascontiguousarray(design[:, rows] * design[:, columns])
-    inverse = np.ascontiguousarray(np.linalg.pinv(design).T)
-    result = np.zeros((len(signal), 8))
+    result = np.zeros((8, len(signal)))
 
     def work(part: slice) -> None:
-        samples = np.ascontiguousarray(signal[part], dtype=np.float64)
-        priors = np.empty((0, 0)) if trust is None else np.ascontiguousarray(trust[part], float)
-        _fit(samples, priors, design, inverse, products, weighted, result[part])
+        samples = np.array(signal[part].T, np.float64, order="C")
+        with np.errstate(all="ignore"):
+            found = _fit(samples, None if trust is None else trust[part].T, design, weighted)
+        result[:, part] = np.where(np.isfinite(found).all(axis=0), found, 0)
 
     threads.in_chunks(work, len(signal), _CHUNK)
-    return TensorFit(result[:, :6] / scale[:6], result[:, 6], result[:, 7])
+    return TensorFit(np.ascontiguousarray(result[:6].T) / scale[:6], result[6], result[7])
 
 
 def predict(tensors: Floats, s0: Floats, gradients: GradientTable) -> Floats:
@@ -91,103 +89,70 @@ def decompose(tensors: Floats) -> tuple[Floats, Floats]:
     return evals, evecs
 
 
-@inlined
-def _solve(
-    logs: Array, weights: Array, design: Array, products: Array, lower: Array, beta: Array
-) -> bool:
-    """Weighted least squares into `beta`, by Cholesky on the packed lower triangle."""
-    for k in range(28):
-        lower[k] = 0.0
-    for i in range(7):
-        beta[i] = 0.0
-    for volume in range(len(logs)):
-        weight = weights[volume]
-        for k in range(28):
-            lower[k] += weight * products[volume, k]
-        weight *= logs[volume]
-        for i in range(7):
-            beta[i] += weight * design[volume, i]
-    for i in range(7):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            other = j * (j + 1) // 2
-            rest = lower[row + j]
-            for k in range(j):
-                rest -= lower[row + k] * lower[other + k]
-            if j < i:
-                lower[row + j] = rest * lower[other + j]
-            elif rest > 1e-10 * lower[row + i]:
-                lower[row + i] = 1 / np.sqrt(rest)  # the diagonal is kept inverted
-            else:
-                return False
-        for k in range(i):
-            beta[i] -= lower[row + k] * beta[k]
-        beta[i] *= lower[row + i]
-    for i in range(6, -1, -1):
-        for k in range(i + 1, 7):
-            beta[i] -= lower[k * (k + 1) // 2 + i] * beta[k]
-        beta[i] *= lower[i * (i + 1) // 2 + i]
-    return True
+def _fit(signal: Floats, trust: Floats | None, design: Floats, weighted: bool) -> Floats:
+    """From signal (volumes, n), rows (8, n): the elements, S0 and the residual; or else NaN."""
+    present = np.isfinite(signal)
+    signal[~present] = 0
+    floor = np.where(signal > 0, signal, np.inf).min(axis=0)
+    logs = np.log(np.maximum(signal, floor))
+    weights = present.astype(float) if trust is None else present * trust.astype(float)
+    if trust is None and present.all():
+        beta = np.linalg.pinv(design) @ logs
+    else:
+        beta = _solved(design, logs, weights)
+    if weighted:
+        # Relative to S0, and in float32, whose exponential is several times quicker.
+        weights *= np.exp((2 * design[:, :6] @ beta[:6]).astype(np.float32).clip(-80, 80))
+        beta = _solved(design, logs, weights)
+    s0 = np.exp(beta[6])
+    errors = np.where(weights > 0, signal - np.exp(design @ beta), 0)
+    squares = np.einsum("vn,vn->n", errors, errors)
+    return np.vstack([beta[:6], s0, np.sqrt(squares / present.sum(axis=0)) / s0])
 
 
-@inlined
-def _predicted(design: Array, volume: int, beta: Array) -> float:
-    total = 0.0
-    for i in range(7):
-        total += design[volume, i] * beta[i]
-    return np.exp(total)
+def _solved(design: Floats, logs: Floats, weights: Floats) -> Floats:
+    """Weighted least squares (7, n), with NaN where it is singular."""
+    rows, columns = np.tril_indices(7)
+    beta = design.T @ (weights * logs)
+    _cholesky((design[:, rows] * design[:, columns]).T @ weights, beta)
+    return beta
 
 
 @kernel
-def _fit(
-    signal: Array,
-    priors: Array,
-    design: Array,
-    inverse: Array,
-    products: Array,
-    weighted: bool,
-    out: Array,
-) -> None:
-    volumes = signal.shape[1]
-    logs, weights, lower, beta = np.empty(volumes), np.empty(volumes), np.empty(28), np.empty(7)
-    for voxel in range(len(signal)):
-        floor, present = np.inf, 0
-        for volume in range(volumes):
-            sample = signal[voxel, volume]
-            weights[volume] = 1.0 if np.isfinite(sample) else 0.0
-            present += int(weights[volume])
-            if 0 < sample < floor:
-                floor = sample
-        if floor == np.inf:
-            continue
-        for volume in range(volumes):
-            logs[volume] = np.log(max(signal[voxel, volume], floor)) if weights[volume] else 0.0
-        plain = present == volumes and len(priors) == 0
-        if len(priors):
-            for volume in range(volumes):
-                weights[volume] *= priors[voxel, volume]
-        if plain:
-            for i in range(7):
-                beta[i] = 0.0
-            for volume in range(volumes):
-                for i in range(7):
-                    beta[i] += inverse[volume, i] * logs[volume]
-        solved = True
-        for stage in range(int(plain), 1 + int(weighted)):
-            if stage == 1:
-                for volume in range(volumes):
-                    weights[volume] *= _predicted(design, volume, beta) ** 2
-            solved = solved and _solve(logs, weights, design, products, lower, beta)
-        if not solved:
-            continue
-        squares = 0.0
-        for volume in range(volumes):
-            if weights[volume]:
-                squares += (signal[voxel, volume] - _predicted(design, volume, beta)) ** 2
-        for i in range(6):
-            out[voxel, i] = beta[i]
-        out[voxel, 6] = np.exp(beta[6])
-        out[voxel, 7] = np.sqrt(squares / present) / out[voxel, 6]
+def _take_product(rest: Array, first: Array, second: Array) -> None:
+    for n in range(len(rest)):
+        rest[n] -= first[n] * second[n]
+
+
+@kernel
+def _scale(values: Array, factors: Array) -> None:
+    for n in range(len(values)):
+        values[n] *= factors[n]
+
+
+@kernel
+def _cholesky(lower: Array, beta: Array) -> None:
+    """Solve in place, for packed triangles (28, n). Voxels run side by side, to be vectorised."""
+    least = np.empty(beta.shape[1])
+    for i in range(7):
+        row = i * (i + 1) // 2
+        diagonal = lower[row + i]
+        for n in range(len(least)):
+            least[n] = 1e-10 * diagonal[n]
+        for j in range(i + 1):
+            other = j * (j + 1) // 2
+            for k in range(j):
+                _take_product(lower[row + j], lower[row + k], lower[other + k])
+            if j < i:
+                _scale(lower[row + j], lower[other + j])
+                _take_product(beta[i], lower[row + j], beta[j])
+        for n in range(len(least)):  # the diagonal is kept inverted
+            diagonal[n] = 1 / np.sqrt(diagonal[n]) if diagonal[n] > least[n] else np.nan
+        _scale(beta[i], diagonal)
+    for i in range(6, -1, -1):
+        for k in range(i + 1, 7):
+            _take_product(beta[i], lower[k * (k + 1) // 2 + i], beta[k])
+        _scale(beta[i], lower[i * (i + 1) // 2 + i])
 
 
 @kernel

@@ -45,7 +45,7 @@ def from_scan(scan: Scan, brain: Image, to_standard: Callable[[Floats], Floats])
     """A real head, scalp and all. Its own noise stays, as texture that everyone shares."""
     b0 = scan.mean_b0()
     head = b0.holding(brain.data | (b0.data > 0.15 * np.median(b0.data[brain.data])))
-    fitted = tensor.fit(scan.volumes[:, head.data].T, scan.gradients)
+    fitted = tensor.fit(scan.signal(head.data), scan.gradients)
     evals, evecs = tensor.decompose(fitted.tensors)
     tensors = tensor.compose(evals.clip(0.05e-3, 4e-3), evecs).astype(np.float32)
     s0 = Image.filled(b0.data[head.data], head)

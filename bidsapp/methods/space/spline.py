@@ -10,9 +10,10 @@ import scipy
 
 from bidsapp.arrays import Array, Floats
 from bidsapp.image import Grid, Image
-from bidsapp.methods.kernels import inlined, kernel
+from bidsapp.methods.kernels import four_at, inlined, kernel, plus_times
 
 _PAD = 2  # coefficients mirrored beyond each edge
+_ZEROS = (np.float32(0),) * 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +114,8 @@ def _weight_slopes(t: float) -> tuple[Any, ...]:
 
 
 @inlined
-def _row(flat: Array, start: int, w: tuple[Any, ...]) -> float:
-    return (w[0] * flat[np.uint64(start)] + w[1] * flat[np.uint64(start + 1)]) + (
-        w[2] * flat[np.uint64(start + 2)] + w[3] * flat[np.uint64(start + 3)]
-    )
+def _dot(a: tuple[Any, ...], b: tuple[Any, ...]) -> float:
+    return (a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3])
 
 
 @kernel
@@ -128,13 +127,13 @@ def _values(data: Array, matrix: Array, points: Array, out: Array) -> None:
         j, y = _cell(matrix, 1, points, n, ny)
         k, z = _cell(matrix, 2, points, n, nz)
         wx, wy, wz = _weights(x), _weights(y), _weights(z)
-        total = np.float32(0)
+        column = _ZEROS
         for a in range(4):
-            plane = np.float32(0)
+            plane = _ZEROS
             for b in range(4):
-                plane += wy[b] * _row(flat, ((i + a) * ny + j + b) * nz + k, wz)
-            total += wx[a] * plane
-        out[n] = total
+                plane = plus_times(plane, wy[b], four_at(flat, ((i + a) * ny + j + b) * nz + k))
+            column = plus_times(column, wx[a], plane)
+        out[n] = _dot(column, wz)
 
 
 @kernel
@@ -147,20 +146,16 @@ def _slopes(data: Array, matrix: Array, points: Array, out: Array) -> None:
         k, z = _cell(matrix, 2, points, n, nz)
         wx, wy, wz = _weights(x), _weights(y), _weights(z)
         sx, sy, sz = _weight_slopes(x), _weight_slopes(y), _weight_slopes(z)
-        total = along_x = along_y = along_z = np.float32(0)
+        column = column_x = column_y = _ZEROS
         for a in range(4):
-            plane = plane_y = plane_z = np.float32(0)
+            plane = plane_y = _ZEROS
             for b in range(4):
-                start = ((i + a) * ny + j + b) * nz + k
-                row = _row(flat, start, wz)
-                plane += wy[b] * row
-                plane_y += sy[b] * row
-                plane_z += wy[b] * _row(flat, start, sz)
-            total += wx[a] * plane
-            along_x += sx[a] * plane
-            along_y += wx[a] * plane_y
-            along_z += wx[a] * plane_z
-        out[0, n] = total
+                row = four_at(flat, ((i + a) * ny + j + b) * nz + k)
+                plane, plane_y = plus_times(plane, wy[b], row), plus_times(plane_y, sy[b], row)
+            column, column_x = plus_times(column, wx[a], plane), plus_times(column_x, sx[a], plane)
+            column_y = plus_times(column_y, wx[a], plane_y)
+        out[0, n] = _dot(column, wz)
+        along_x, along_y, along_z = _dot(column_x, wz), _dot(column_y, wz), _dot(column, sz)
         for axis in range(3):
             out[1 + axis, n] = (
                 along_x * matrix[0, axis] + along_y * matrix[1, axis] + along_z * matrix[2, axis]

@@ -48,11 +48,12 @@ class Field:
         """Both on one grid. They are put in RAS order, so that storage cannot change a result."""
         v1, passable = v1.reordered(), fa.reordered().data > limits.min_fa
         box = bounding_box(passable) if passable.any() else (slice(0, 1),) * 3
-        kept = np.where(passable[box][..., None], v1.data[box], 0).astype(np.float32)
+        kept = np.pad(passable[box], _MARGIN)
+        directions = np.zeros((*kept.shape, 3), np.float32)
+        directions[kept] = v1.data[box][passable[box]]
         shift = np.eye(4)
         shift[:3, 3] = -_MARGIN
-        padded = np.pad(kept, [(_MARGIN, _MARGIN)] * 3 + [(0, 0)])
-        return cls(Image(np.ascontiguousarray(padded), v1.grid.part(box).affine @ shift), limits)
+        return cls(Image(directions, v1.grid.part(box).affine @ shift), limits)
 
     @property
     def grid(self) -> Grid:
@@ -62,7 +63,7 @@ class Field:
         """An even lattice in every passable voxel, no coarser than this; by default its centre."""
         counts = np.ceil(self.grid.voxel_mm / spacing_mm - 0.01).clip(1)
         offsets = np.array(list(product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts))))
-        passable = self.directions.data.any(axis=-1)
+        passable = np.einsum("...c,...c", self.directions.data, self.directions.data) > 0
         voxels = np.argwhere(passable if within is None else passable & within)
         return self.grid.to_world((voxels[:, None] + offsets).astype(np.float32).reshape(-1, 3))
 

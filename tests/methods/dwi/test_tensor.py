@@ -47,7 +47,7 @@ def test_a_nan_sample_is_left_out_of_its_voxel_alone():
     spoiled[0, 7] = np.nan
     found = tensor.fit(spoiled, GRADIENTS).tensors
     np.testing.assert_allclose(found[0], tensor.fit(signal[:, rest], GRADIENTS[rest]).tensors[0])
-    np.testing.assert_array_equal(found[1], tensor.fit(signal, GRADIENTS).tensors[1])
+    np.testing.assert_allclose(found[1], tensor.fit(signal, GRADIENTS).tensors[1], rtol=1e-12)
 
 
 def test_voxels_that_determine_nothing_give_zeros():
