@@ -2,6 +2,6 @@
 
 import os
 
-from bidsapp.runtime import library_environment
+from bidsapp.runtime import adopt_environment
 
-os.environ.update(library_environment())
+adopt_environment()

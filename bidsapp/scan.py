@@ -44,8 +44,9 @@ class Scan:
 
     def signal(self, mask: Bools, volumes: Bools | None = None) -> Floats:
         """Samples (voxels, n) in a mask, of all volumes or of the chosen ones."""
-        chosen = range(len(self.volumes)) if volumes is None else np.flatnonzero(volumes)
-        return np.stack([self.volumes[index][mask] for index in chosen]).T
+        rows, places = self.volumes.reshape(len(self.volumes), -1), np.flatnonzero(mask)
+        signal = rows.take(places, axis=1)
+        return (signal if volumes is None or volumes.all() else signal[volumes]).T
 
     def mean(self, volumes: Array) -> Image:
         """The mean of the volumes that a boolean (n,) picks."""

@@ -17,7 +17,7 @@ from bidsapp.cli import (
     status,
 )
 from bidsapp.errors import explained
-from bidsapp.runtime import debugging, library_environment
+from bidsapp.runtime import adopt_environment, debugging
 
 COMMANDS = {
     "compare-edits": raters.main,
@@ -34,7 +34,7 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
-    os.environ.update(library_environment())
+    adopt_environment()
     if arguments is None:
         sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the record says so

@@ -18,7 +18,7 @@ from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
 from bidsapp import messages, threads
-from bidsapp.arrays import Floats
+from bidsapp.arrays import Array, Floats
 from bidsapp.errors import BadDataError
 from bidsapp.image import Grid, Image, copy_volume
 from bidsapp.inputs.files import require_file
@@ -52,25 +52,30 @@ class NiftiFile:
 
     def each_volume(self) -> Iterator[Floats]:
         """Scaled float32 volumes (X, Y, Z) in the file's own axis order."""
+        return (self._scaled(volume).astype(np.float32) for volume in self._unscaled())
+
+    def read_into(self, data: Floats) -> None:
+        """`data` (X, Y, Z, volumes) may lie in memory in any order."""
+        pairs = zip(self._unscaled(), np.moveaxis(data, -1, 0), strict=True)
+        threads.each(lambda pair: copy_volume(self._scaled(pair[0]), pair[1]), pairs)
+
+    def _unscaled(self) -> Iterator[Array]:
         dtype = self.header.get_data_dtype()
         size = math.prod(self.grid.shape) * dtype.itemsize
-        slope, intercept = self.header.get_slope_inter()
         with _opened(self.path) as file:
             file.seek(max(self.header.get_data_offset(), self.header.single_vox_offset))
             for _ in range(self.volumes):
                 raw = file.read(size)
                 if len(raw) < size:
                     raise EOFError("it ends early")
-                volume = np.frombuffer(raw, dtype).reshape(self.grid.shape, order="F")
-                if slope is not None and (slope, intercept) != (1, 0):
-                    volume = volume * np.float64(slope) + (intercept or 0)
-                yield volume.astype(np.float32)
+                yield np.frombuffer(raw, dtype).reshape(self.grid.shape, order="F")
             file.read(1)  # gzip checks its checksum only at the end
 
-    def read_into(self, data: Floats) -> None:
-        """`data` (X, Y, Z, volumes) may lie in memory in any order."""
-        pairs = zip(self.each_volume(), np.moveaxis(data, -1, 0), strict=True)
-        threads.each(lambda pair: copy_volume(*pair), pairs)
+    def _scaled(self, volume: Array) -> Array:
+        slope, intercept = self.header.get_slope_inter()
+        if slope is None or (slope, intercept) == (1, 0):
+            return volume
+        return volume * np.float64(slope) + (intercept or 0)
 
 
 def open_nifti(path: Path) -> NiftiFile:

@@ -6,11 +6,10 @@ Each is a process of its own. They are forked after the imports, which are most 
 import importlib
 import json
 import multiprocessing
-import os
 import sys
 
 from bidsapp.cli.main import main
-from bidsapp.runtime import library_environment
+from bidsapp.runtime import adopt_environment
 
 
 def job(arguments):
@@ -18,7 +17,7 @@ def job(arguments):
     sys.exit(main(arguments))
 
 
-os.environ.update(library_environment())
+adopt_environment()
 for module in ("bidsapp.workflows.levels", "bidsapp.cli.console", "bids.layout"):
     importlib.import_module(module)
 commands, forking = json.loads(sys.argv[1]), multiprocessing.get_context("fork")

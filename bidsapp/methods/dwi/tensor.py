@@ -9,7 +9,7 @@ from bidsapp.arrays import Array, Floats
 from bidsapp.gradients import GradientTable
 from bidsapp.methods.kernels import kernel
 
-_CHUNK = 4096
+_CHUNK = 8192
 _UPPER = np.triu_indices(3)  # xx xy xz yy yz zz
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
@@ -43,16 +43,18 @@ def fit(
     design = design_matrix(gradients)
     scale = np.array([gradients.bvals.max()] * 6 + [1.0])  # keeps the normal equations tame
     design = design / scale
-    result = np.zeros((8, len(signal)))
+    fitted = TensorFit(np.empty((len(signal), 6)), *np.empty((2, len(signal))))
 
     def work(part: slice) -> None:
         samples = np.array(signal[part].T, np.float64, order="C")
         with np.errstate(all="ignore"):
             found = _fit(samples, None if trust is None else trust[part].T, design, weighted)
-        result[:, part] = np.where(np.isfinite(found).all(axis=0), found, 0)
+        found[:, ~np.isfinite(found).all(axis=0)] = 0
+        fitted.tensors[part] = found[:6].T / scale[:6]
+        fitted.s0[part], fitted.residual[part] = found[6:]
 
     threads.in_chunks(work, len(signal), _CHUNK)
-    return TensorFit(np.ascontiguousarray(result[:6].T) / scale[:6], result[6], result[7])
+    return fitted
 
 
 def predict(tensors: Floats, s0: Floats, gradients: GradientTable) -> Floats:
