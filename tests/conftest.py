@@ -1,3 +1,4 @@
+import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -5,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from bidsapp import messages
-from bidsapp.runtime import adopt_environment
+from bidsapp.runtime import library_environment
 
-adopt_environment()
+os.environ.update(library_environment())
 
 from bidsapp.cli.main import main
 

@@ -8,13 +8,14 @@ from bidsapp.methods.dwi import gibbs
 from bidsapp.outputs.writer import Writer
 from tests.planting import read_with_brain
 from tests.support import shared
-from tests.system.tools import require
+from tests.system.tools import missing, unavailable
 
 
 @pytest.mark.parametrize(("label", "axes", "rows"), [("07", "0,1", 71), ("03", "1,2", 82)])
 def test_gibbs_removal_gives_the_image_of_mrdegibbs(tmp_path, label, axes, rows):
     """An axial scan with an odd number of rows, and a sagittal one."""
-    require("mrdegibbs")
+    if absent := missing("mrdegibbs"):
+        unavailable(absent)
     scan, _ = read_with_brain(min(shared(f"scans/sub-{label}/dwi").glob("*_dwi.nii.gz")))
     raw = scan.image.holding(scan.image.data[:, :rows, :, :3])
     Writer().image(tmp_path / "raw.nii.gz", raw, None)

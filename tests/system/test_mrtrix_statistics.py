@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 
 import nibabel as nib
@@ -10,6 +9,7 @@ from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.engine import Inference, infer
 from tests.methods.stats.test_engine import two_groups
 from tests.support import load, shared
+from tests.system.tools import missing, unavailable
 
 
 @pytest.mark.parametrize(
@@ -17,8 +17,8 @@ from tests.support import load, shared
     [(neighbourhood.volume, ""), (neighbourhood.skeleton, "-connectivity -tfce_e 1")],
 )
 def test_t_and_tfce_match_mrclusterstats_on_a_real_skeleton(tmp_path, kind, flags):
-    if not shutil.which("mrclusterstats"):
-        pytest.skip("needs MRtrix3")
+    if absent := missing("mrclusterstats"):
+        unavailable(absent)
     mask = load(shared("skeleton/psmd_skeleton_mask.nii.gz"))[30:90, 70:140, 60:100] > 0
     rng = np.random.default_rng(0)
     volumes = ndimage.gaussian_filter(rng.normal(size=(20, *mask.shape)), (0, 1, 1, 1))

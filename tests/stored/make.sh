@@ -1,0 +1,25 @@
+#!/usr/bin/env bash
+# Usage: tests/stored/make.sh NAME. Keeps a small study of the present formats as NAME.tar.xz.
+# It runs as /data and /out, so that no path of this computer is recorded. Images and pages are
+# left out: they are large, and their formats are not ours.
+set -euo pipefail
+here=$(cd "$(dirname "$0")" && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+mkdir "$work/data" "$work/out"
+
+root=(--proc /proc --dev /dev --tmpfs /tmp --bind "$work/data" /data --bind "$work/out" /out)
+for folder in /*; do
+    root=(--ro-bind "$folder" "$folder" "${root[@]}")
+done
+
+voxtract() {
+    bwrap "${root[@]}" --unshare-uts --hostname localhost "$here/../../.venv/bin/voxtract" "$@"
+}
+
+voxtract simulate /data --controls 2 --patients 2 --voxel-mm 5 --directions 12 \
+    --effect-size 150 --effect-radius 30
+voxtract /data /out participant --metrics fa --trackers fact
+voxtract /data /out group --metrics fa --alpha 0.5
+tar -C "$work" --owner 0 --group 0 --numeric-owner --exclude locks \
+    --exclude='*'.{nii.gz,npy,trx,png,webp,svg,html} -c data out | xz -9e > "$here/$1.tar.xz"

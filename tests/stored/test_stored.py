@@ -1,0 +1,77 @@
+"""Output folders of released versions must open whole. Add archives, but never change one."""
+
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import duckdb
+import pytest
+
+import bidsapp
+from bidsapp.cli.main import main
+from bidsapp.outputs import bundle_tables, database, description, qc
+from bidsapp.outputs.names import ScanFiles
+from bidsapp.settings import Settings
+from bidsapp.source import Source
+from bidsapp.workflows.steps import Steps
+from tests.support import query, read_tsv
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tar.xz")), ids=lambda path: path.name)
+def out(request, tmp_path):
+    with tarfile.open(request.param) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "out"
+
+
+def answers_of_its_time(out):
+    """What each view gave in the release that wrote it, by a query that names its columns."""
+    with duckdb.connect(out / "voxtract.duckdb", read_only=True) as old:
+        views = old.sql("select view_name from duckdb_views() where not internal").fetchall()
+        queries = (
+            f"select {', '.join(map(json.dumps, old.table(view).columns))} from {view} order by all"
+            for (view,) in views
+            if view != "schema_version"
+        )
+        return {sql: repr(old.sql(sql).fetchall()) for sql in queries}
+
+
+@pytest.mark.parametrize("lost", [None, "records", "voxtract.duckdb"])
+def test_every_view_gives_the_rows_that_it_gave(out, lost):
+    expected = answers_of_its_time(out)
+    if lost:
+        shutil.move(out / lost, out.parent)
+    database.refresh(out)
+    with bidsapp.open_database(out) as now:
+        assert now.sql("from clusters").fetchall() and now.sql("from bundle_tests").fetchall()
+        assert {sql: repr(now.sql(sql).fetchall()) for sql in expected} == expected
+
+
+def test_the_folder_is_accepted_and_its_work_counts_as_done(out, capsys):
+    description.check_output_folder(out, out.parent / "data")
+    assert main(["status", str(out), "--bids-dir", str(out.parent / "data")]) == 0
+    assert "Participants: 4 done, 0 running" in capsys.readouterr().out
+    stamps = list((out / "steps").rglob("*.json"))
+    assert stamps
+    for path in stamps:
+        assert path.stem in Steps(out).versions_for(path.parent.relative_to(out / "steps"))
+
+
+def test_a_participants_tables_give_the_values_of_the_database(out):
+    files, whose = ScanFiles(out, Source("01")), "where participant_id = 'sub-01'"
+    measures = {row["name"]: row["value"] for row in query(out, f"from qc {whose}")}
+    assert measures and qc.read_row(files.qc) == pytest.approx(measures, rel=1e-6)
+    rows = bundle_tables.rows_if_any(files)
+    assert len(rows) == len(read_tsv(files.bundle_stats)) == 16
+    means = query(out, f"select value from bundle_values {whose} and metric = 'fa' and value > 0")
+    found = {row.values["fa"] for row in rows if row.tracker}
+    assert found and sorted(found) == pytest.approx(sorted({row["value"] for row in means}), rel=1e-6)
+    assert bundle_tables.read_profiles(files, ["fa"])
+
+
+def test_recorded_settings_can_be_replayed(out):
+    [record] = (json.loads(path.read_bytes()) for path in (out / "records").glob("*-group-*.json"))
+    values = {row["name"]: json.loads(row["value"]) for row in record["tables"]["settings"]}
+    settings = Settings.from_values(values)
+    assert (settings.statistics.alpha, settings.scope.metrics) == (0.5, ("fa",))
