@@ -1,6 +1,8 @@
 """The environment that the numerical libraries must find when they load."""
 
+import atexit
 import ctypes
+import gc
 import importlib
 import os
 import sys
@@ -38,6 +40,7 @@ def library_environment() -> dict[str, str]:
 def adopt_environment() -> None:
     """For a process that was not started in it."""
     os.environ.update(library_environment())
+    atexit.register(gc.freeze)  # a last collection would only delay the end
     with suppress(AttributeError, OSError, TypeError):  # not glibc
         for number, size in _MALLOC.values():
             ctypes.CDLL(None).mallopt(number, size)

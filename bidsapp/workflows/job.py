@@ -122,10 +122,10 @@ def _save(job: Job, status: str = "running") -> None:
         record.add("parameters", step="resources", name=name, value=value)
     for step, version in job.steps.versions.items():
         record.add("parameters", step=step, name="method_version", value=str(version))
+    ours, inside = f"{shipped('reports')}/", f"{root}/"  # as text: pathlib would slow a rerun
     for path, (role, sha256) in job.steps.files.items():
-        if not path.is_relative_to(shipped("reports")):
-            place = path.relative_to(root) if path.is_relative_to(root) else path
-            record.add("files", role=role, path=str(place), sha256=sha256)
+        if not str(path).startswith(ours):
+            record.add("files", role=role, path=str(path).removeprefix(inside), sha256=sha256)
     for message in dict.fromkeys(job.said):
         whose = message.participant_id or record.participant_id
         record.add("messages", **asdict(replace(message, participant_id=whose)))

@@ -1,5 +1,7 @@
 """Run the same work for many participants side by side, within the CPUs and memory allowed."""
 
+import atexit
+import gc
 import os
 import threading
 import time
@@ -30,8 +32,7 @@ def reused() -> Iterator[None]:
         yield
     finally:
         _idle.reset(token)
-        for lane in lanes:
-            lane.shutdown()
+        _shut_down(lanes)
 
 
 def side_by_side(
@@ -91,8 +92,11 @@ def _in_processes(
     finally:
         for _, lane in busy.values():
             lane.shutdown(kill_workers=True)
-        for lane in free:
-            lane.shutdown() if idle is None else idle.append(lane)
+        _shut_down(free) if idle is None else idle.extend(free)
+
+
+def _shut_down(lanes: list[Any]) -> None:
+    threads.each(lambda lane: lane.shutdown(), lanes)
 
 
 def _killed() -> VoxtractError:
@@ -111,3 +115,4 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    atexit.register(gc.freeze)  # a last collection would only delay the end

@@ -66,7 +66,9 @@ def test_a_participants_tables_give_the_values_of_the_database(out):
     assert len(rows) == len(read_tsv(files.bundle_stats)) == 16
     means = query(out, f"select value from bundle_values {whose} and metric = 'fa' and value > 0")
     found = {row.values["fa"] for row in rows if row.tracker}
-    assert found and sorted(found) == pytest.approx(sorted({row["value"] for row in means}), rel=1e-6)
+    assert found and sorted(found) == pytest.approx(
+        sorted({row["value"] for row in means}), rel=1e-6
+    )
     assert bundle_tables.read_profiles(files, ["fa"])
 
 
