@@ -19,7 +19,7 @@ def writing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
     """Write to a hidden neighbour, which takes the path's place only when all went well.
 
     A `durable` file also outlasts a loss of power. That is slow, and a step's outputs do not
-    need it, as a rerun checks their hashes.
+    need it, as a rerun after a restart checks their hashes.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(_PARTIAL.format(secrets.token_hex(6)))

@@ -95,7 +95,7 @@ def _alive(claim: Path) -> Iterator[None]:
     with claim.open("r+b", buffering=0) as file:
         with suppress(OSError):  # without flock, or on a full disk, the claim's age must do
             fcntl.flock(file, fcntl.LOCK_EX)
-            file.write(_this_machine())
+            file.write(this_boot())
         threading.Thread(target=renew, daemon=True).start()
         _held.add(claim)
         try:
@@ -122,7 +122,7 @@ def _living(lock: Path, clear: bool) -> list[Path]:
 def _lives(claim: Path) -> bool:
     try:
         with claim.open("rb") as file:  # opening it also makes NFS fetch its true age
-            if _this_machine() and file.read() == _this_machine():
+            if this_boot() and file.read() == this_boot():
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
                 return False
             return time.time() - os.fstat(file.fileno()).st_mtime < EXPIRY_S
@@ -133,7 +133,7 @@ def _lives(claim: Path) -> bool:
 
 
 @cache
-def _this_machine() -> bytes:
+def this_boot() -> bytes:
     """What a claim holds. It is the same in every container on one running kernel."""
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()

@@ -49,6 +49,7 @@ class _Stamp:
     outputs: dict[str, str]
     messages: list[Message]
     result: Any
+    untouched: str = ""  # see _sign_of
 
 
 @dataclass
@@ -104,6 +105,7 @@ class Steps:
             with messages.listening(said.append):
                 result = work(out)
             self.require_unchanged(inputs)
+            sign = _sign_of(out.written)
             written = sha256_by_path(out.written).items()
             outputs = {path.relative_to(self.root).as_posix(): own for path, own in written}
             # What the step wrote last time and not now would pass for a result of this run.
@@ -111,7 +113,7 @@ class Steps:
             self._note_outputs(outputs)
             stored = _adapter(step.result).dump_python(result, mode="json")
             stamp = _Stamp(
-                FORMAT_VERSION, step.version, settings, hashes, outputs, lasting(said), stored
+                FORMAT_VERSION, step.version, settings, hashes, outputs, lasting(said), stored, sign
             )
             atomic.write(stamp_path, json.dumps(asdict(stamp)))
         # As a rerun will read it, or what follows would seem to have changed then.
@@ -178,7 +180,10 @@ class Steps:
         if changed := sorted({name for name, _ in set(hashes) ^ set(before.inputs)}):
             more = f" and {len(changed) - 2} more" if len(changed) > 2 else ""
             return f"{', '.join(changed[:2])}{more} changed"
-        now = sha256_by_path([p for name in before.outputs if (p := self.root / name).is_file()])
+        paths = [self.root / name for name in before.outputs]
+        if before.untouched and before.untouched == _sign_of(paths):
+            return ""
+        now = sha256_by_path([path for path in paths if path.is_file()])
         for name, digest in before.outputs.items():
             if now.get(self.root / name) != digest:
                 return f"{name} is missing or was altered"
@@ -214,6 +219,15 @@ def _mark(path: Path) -> tuple[int, ...] | None:
     except OSError:
         return None
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+def _sign_of(paths: Iterable[Path]) -> str:
+    """While it stays the same, the files need not be read to know that they are as written.
+
+    It holds only until the machine restarts: a loss of power can spoil a file and keep its times.
+    """
+    boot = locks.this_boot()
+    return digest([boot, [_mark(path) for path in dict.fromkeys(paths)]]) if boot else ""
 
 
 def _read_stamp(path: Path) -> _Stamp | None:
