@@ -48,7 +48,7 @@ def cohort(
         where = person.positions(grid, rng)
         scan = person.acquire(head, where, gradients, head.white_s0() / 30, rng)
         brain = where.holding(sample(head.brain, where.data) > 0.5)
-        fitted = tensor.fit(scan.volumes[:, brain.data].T, gradients)
+        fitted = tensor.fit(scan.signal(brain.data), gradients)
         fa = shape.fractional_anisotropy(tensor.decompose(fitted.tensors)[0].clip(0))
         images = [brain, Image.filled(fa, brain), Image.filled(fitted.s0, brain)]
         if displaced:

@@ -89,7 +89,7 @@ def corrected(scan, brain, poses=None):
 
 
 def fa_and_v1(scan, inside):
-    evals, evecs = tensor.decompose(tensor.fit(scan.volumes[:, inside].T, scan.gradients).tensors)
+    evals, evecs = tensor.decompose(tensor.fit(scan.signal(inside), scan.gradients).tensors)
     return shape.fractional_anisotropy(evals.clip(0)), evecs[:, :, 0]
 
 

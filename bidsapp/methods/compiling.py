@@ -71,11 +71,16 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(inline="always", error_model="numpy")(function)
 
 
+def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The address that the arguments (array, index) name."""
+    array, index = signature.args
+    data = context.make_array(array)(context, builder, values[0]).data
+    return builder.gep(data, [context.cast(builder, values[1], index, numba.intp)])
+
+
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        offset = context.cast(builder, values[1], index, numba.intp)
-        address = builder.bitcast(builder.gep(data, [offset]), cgutils.voidptr_t)
+        address = builder.bitcast(_element(context, builder, signature, values), cgutils.voidptr_t)
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
@@ -87,9 +92,9 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 def _four_at(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        offset = context.cast(builder, values[1], index, numba.intp)
-        address = builder.bitcast(builder.gep(data, [offset]), _LANES.as_pointer())
+        address = builder.bitcast(
+            _element(context, builder, signature, values), _LANES.as_pointer()
+        )
         return _as_tuple(builder, builder.load(address, align=4))
 
     is_flat = (array.dtype, array.layout) == (numba.float32, "C")
