@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import nibabel as nib
@@ -25,6 +26,8 @@ from bidsapp.methods.stats.terms import Factor, build_design
 
 PEOPLE, VOXELS = 48, 120_000
 PERMUTATIONS, PEER_BATCH = 1000, 32
+_CLUSTERSTATS = "mrclusterstats files design contrast mask.nii o_"
+_ON_SKELETON = " -connectivity -tfce_e 1"
 _LEAST_R = 0.995  # `tfce` is given t, where we enhance z
 
 
@@ -59,7 +62,8 @@ def run() -> Iterator[Comparison]:
     [own] = found.contrasts
     stage = f"{PERMUTATIONS:,} TFCE permutations, {PEOPLE} people, {len(graph):,} voxels"
 
-    theirs, enhanced = with_mrtrix(data, design.matrix, design.contrasts[0].weights, mask, True)
+    with staged_for_mrtrix(data, design, mask) as folder:
+        theirs, enhanced = one_mrtrix_permutation(folder, True), _mrtrix_map(folder, mask)
     r = np.corrcoef(enhanced, own.scores * (own.heights > 0))[0, 1]
     peer, quality = "`mrclusterstats`, one-sided, from 100", f"The maps agree at r = {r:.4f}"
     yield Comparison(stage, peer, ours, theirs * PERMUTATIONS, 20, quality, r > _LEAST_R)
@@ -92,10 +96,8 @@ def _with_numpy(
     return threads.each(batch, batches)[0]
 
 
-def with_mrtrix(
-    data: Floats, design: Floats, contrast: Floats, mask: Image, is_skeleton: bool
-) -> tuple[Usage, Floats]:
-    """What each further permutation takes, so that its reading and writing do not count."""
+@contextmanager
+def staged_for_mrtrix(data: Floats, design: Design, mask: Image) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for index, row in enumerate(data):
@@ -104,12 +106,20 @@ def with_mrtrix(
             )
         nib.Nifti1Image(mask.data.astype(np.uint8), mask.affine).to_filename(folder / "mask.nii")
         (folder / "files").write_text("".join(f"{index}.nii\n" for index in range(len(data))))
-        np.savetxt(folder / "design", design)
-        np.savetxt(folder / "contrast", contrast)
-        words = "mrclusterstats files design contrast mask.nii o_"
-        words += " -connectivity -tfce_e 1" * is_skeleton
-        few, many = (mrtrix.run(folder, f"{words} -nshuffles {count}") for count in (20, 120))
-        # Its usual steps of 0.1 are timed, but only finer ones come near the integral.
-        mrtrix.run(folder, f"{words} -notest -tfce_dh 0.005", "mrconvert o_tfce.mif tfce.nii")
-        enhanced = read_image(folder / "tfce.nii").reordered(mask.affine).data[mask.data]
-    return (many + few * -1) * (1 / 100), enhanced
+        np.savetxt(folder / "design", design.matrix)
+        np.savetxt(folder / "contrast", design.contrasts[0].weights)
+        yield folder
+
+
+def one_mrtrix_permutation(folder: Path, is_skeleton: bool) -> Usage:
+    """What each further permutation takes, so that its reading and writing do not count."""
+    words = _CLUSTERSTATS + _ON_SKELETON * is_skeleton
+    few, many = (mrtrix.run(folder, f"{words} -nshuffles {count}") for count in (20, 120))
+    return (many + few * -1) * (1 / 100)
+
+
+def _mrtrix_map(folder: Path, mask: Image) -> Floats:
+    """Its usual steps of 0.1 are timed, but only finer ones come near the integral."""
+    words = f"{_CLUSTERSTATS}{_ON_SKELETON} -notest -tfce_dh 0.005"
+    mrtrix.run(folder, words, "mrconvert o_tfce.mif tfce.nii")
+    return read_image(folder / "tfce.nii").reordered(mask.affine).data[mask.data]

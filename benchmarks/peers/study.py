@@ -68,6 +68,7 @@ def _tests(study: Study) -> Usage:
     design, total = permutations.design_of(PEOPLE), Usage()
     for name, is_skeleton in _MASKS.items():
         mask = read_mask(study.out / "group/group" / name)
-        data, contrast = permutations.cohort(mask.data, PEOPLE), design.contrasts[0].weights
-        total += permutations.with_mrtrix(data, design.matrix, contrast, mask, is_skeleton)[0]
+        data = permutations.cohort(mask.data, PEOPLE)
+        with permutations.staged_for_mrtrix(data, design, mask) as folder:
+            total += permutations.one_mrtrix_permutation(folder, is_skeleton)
     return total * (Statistics().permutations * len(Scope().metrics))

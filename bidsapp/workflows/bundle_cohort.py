@@ -112,7 +112,7 @@ class Tracked:
         if gaps := [_gaps(row, groups) for row in table if any(row.missing.values())]:
             messages.warn(
                 "bundles-missing",
-                f"A bundle is tested without those who lack it: {'; '.join(gaps)}.",
+                f"Some scans lack a bundle, and are left out of its tests: {'; '.join(gaps)}.",
             )
         if uneven := [str(row.name) for row in table if _goes_with_group(row)]:
             messages.warn(
@@ -121,10 +121,11 @@ class Tracked:
                 f"{', '.join(uneven)}. That may be the disease itself, and it biases their tests. "
                 "To compare, run the participant level with only one of --trackers.",
             )
-        if weak := [f"{row.name} ({count})" for row in table if (count := _by_chance(row))]:
+        scans = len(self.rows)
+        if weak := [f"{r.name} ({n} of {scans} scans)" for r in table if (n := _by_chance(r))]:
             messages.warn(
                 "bundles-weak",
-                f"In so many scans, only random paths gave the bundle: {', '.join(weak)}. That is "
+                f"Only random paths found these bundles: {', '.join(weak)}. That is "
                 "weak evidence of a tract, so look at the participants' pictures.",
             )
         return table
@@ -140,7 +141,7 @@ class Tracked:
 
 def _gaps(row: Presence, groups: dict[str, list[Source]]) -> str:
     counts = (f"{len(own)} of {len(groups[level])} {level}" for level, own in row.missing.items())
-    return f"{row.name} in {', '.join(counts)}"
+    return f"{row.name} (missing in {', '.join(counts)})"
 
 
 def _by_chance(row: Presence) -> int:

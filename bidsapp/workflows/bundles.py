@@ -86,6 +86,7 @@ def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
             values, presence, along.stretches, separations, figures, along.figures
         ),
     )
+    tabulating.tell_of_untested(found.region_tests)
     tabulating.write_tables(run, found, out)
     return found
 

@@ -101,6 +101,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         ),
         region_tests=tuple(row for part in tabled for row in part.rows),
     )
+    tabulating.tell_of_untested(found.region_tests)
     tabulating.write_tables(run, found, out)
     return found
 

@@ -56,9 +56,11 @@ def _read_skeleton(path: Path, threshold: float) -> Image:
         size = " × ".join(f"{mm:g}" for mm in image.grid.voxel_mm)
         raise BadDataError(f"{path} has voxels of {size} mm. Give --skeleton one of 1 mm.")
     kind = kind_of(image)
-    chosen = image.data > 0 if kind == "mask" else targets.read_fa(path).data > threshold
-    if kind == "fa":
-        chosen = skeletons_of(targets.read_fa(path))(threshold)
+    if kind == "mask":
+        chosen = image.data > 0
+    else:
+        fa = targets.read_fa(path)
+        chosen = skeletons_of(fa)(threshold) if kind == "fa" else fa.data > threshold
     if not chosen.any() or maps.solid_share(chosen) > _MOST_SOLID:
         raise BadDataError(
             f"{path} is empty or solid, not one voxel thick. Give --skeleton a skeleton."

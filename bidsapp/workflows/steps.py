@@ -72,6 +72,10 @@ class Steps:
         self.files |= {path: ("input", own) for path, own in sha256_by_path(fresh).items()}
         return [self.files[path][1] for path in paths]
 
+    def named_hashes(self, paths: Sequence[Path]) -> list[tuple[str, str]]:
+        """These identify the files wherever their folders are moved."""
+        return [(path.name, own) for path, own in zip(paths, self.hashes(paths), strict=True)]
+
     def run(
         self,
         step: Step[Result],
@@ -84,7 +88,7 @@ class Steps:
         self.versions[step.name] = step.version
         settings = as_json(settings)
         inputs = list(inputs)
-        hashes = [(path.name, own) for path, own in zip(inputs, self.hashes(inputs), strict=True)]
+        hashes = self.named_hashes(inputs)
         stamp_path = self._stamp_path(owner, step.name)
         # Group runs of different names share their template's steps.
         with locks.holding(self.root, f"step/{owner}/{step.name}", f"{owner} ({step.name})"):

@@ -1,5 +1,6 @@
 """Test a matrix whose locations have names, such as regions, and draw what was found."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -51,14 +52,6 @@ def test_columns(
     apart = neighbourhood.unconnected(len(columns))
     results = infer(data.astype(np.float32), study.design, apart, inference_of(chosen))
     tested = results.contrasts[0].estimates.tested
-    for metric in dict.fromkeys(metric for _, metric in columns):
-        places = (at for at, ok in zip(columns, tested, strict=True) if not ok)
-        if untested := [region.described for region, of in places if of == metric]:
-            messages.inform(
-                "untested-regions",
-                f"{MEASURED[metric].label} is not tested where too few values can be used, or "
-                f"those do not vary: {messages.listed(list(dict.fromkeys(untested)))}.",
-            )
     rows, tests = [], []
     for result in results.contrasts:
         own = [
@@ -79,6 +72,21 @@ def test_columns(
             is_fwe = chosen.inference not in ("fdr", "uncorrected")
             tests.append(replace(test, inference="voxel") if is_fwe else test)
     return Tabled(data, rows, tests)
+
+
+def tell_of_untested(rows: Sequence[RegionTest]) -> None:
+    """Metrics that lack the same places share a message."""
+    untested = [row for row in rows if row.p is None]
+    labels = defaultdict[str, list[str]](list)
+    for metric in dict.fromkeys(row.metric for row in untested):
+        places = dict.fromkeys(row.region.described for row in untested if row.metric == metric)
+        labels[messages.listed(list(places))].append(MEASURED[metric].label)
+    for where, own in labels.items():
+        messages.inform(
+            "untested-regions",
+            f"Not tested, as too few values can be used or they do not vary: {where} "
+            f"({', '.join(own)}).",
+        )
 
 
 def write_tables(run: GroupRun, found: Findings, out: Writer) -> None:

@@ -118,8 +118,7 @@ def _identify(
     inputs = [path for files in scans for path in _inputs(files)]
     word = kind if isinstance(kind, str) else "file"
     inputs += [kind] if isinstance(kind, Path) else []
-    names = [path.name for path in inputs]
-    key = digest([word, TEMPLATE.version, [*zip(names, steps.hashes(inputs), strict=True)]])
+    key = digest([word, TEMPLATE.version, steps.named_hashes(inputs)])
     for files in scans:  # a scan that is being processed again loses this file first
         steps.sha256(files.qc)
     return TemplateFiles(steps.root, f"study{key[:10]}"), inputs, word

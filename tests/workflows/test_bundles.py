@@ -194,7 +194,7 @@ def test_a_stretch_is_found_at_its_nodes(epilepsy):
 
 def test_missing_bundles_are_told_by_group(epilepsy):
     report = (epilepsy / "group/group/report.html").read_text()
-    assert "left fornix in 1 of 12 control, 7 of 11 left, 0 of 8 right" in report
+    assert "left fornix (missing in 1 of 12 control, 7 of 11 left, 0 of 8 right)" in report
     assert "which tracker, these were found: left fornix." in report
     values = read_tsv(epilepsy / "group/group/bundle_values.tsv")
     absent = [row for row in values if row["value"] == "n/a" and row["metric"] == "ear"]
