@@ -54,10 +54,8 @@ class Tracked:
                 )
             else:
                 names.append(name)
-        if (
-            len({str(read_json(sidecar_of(s.bundle_stats)).get("Parameters")) for s in study.scans})
-            > 1
-        ):
+        sidecars = (read_json(sidecar_of(scan.bundle_stats)) for scan in study.scans)
+        if len({str(own.get("Parameters")) for own in sidecars}) > 1:
             messages.warn(
                 "tracking-differs",
                 "The scans were tracked with different settings, which can pass for a difference "
@@ -86,7 +84,7 @@ class Tracked:
         return {
             name: (row.start, row.end)
             for name, row in next(iter(self.rows.values())).items()
-            if row.start and row.end and self.usual_trackers.get(name)
+            if row.start and row.end and name in self.names and self._is_found(name)
         }
 
     def value(self, who: Source, name: BundleName, metric: str) -> float:
@@ -129,6 +127,9 @@ class Tracked:
                 "weak evidence of a tract, so look at the participants' pictures.",
             )
         return table
+
+    def _is_found(self, name: BundleName) -> bool:
+        return any(own[name].tracker for own in self.rows.values())
 
     def _presence(self, name: BundleName, groups: dict[str, list[Source]]) -> Presence:
         used = {who: own[name].tracker for who, own in self.rows.items()}

@@ -29,7 +29,7 @@ from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Study
 
-STEP = Step("individual", 1, Findings)
+STEP = Step("individual", 2, Findings)
 
 
 @dataclass(frozen=True, eq=False)

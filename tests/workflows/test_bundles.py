@@ -204,3 +204,10 @@ def test_missing_bundles_are_told_by_group(epilepsy):
 def test_a_size_from_mixed_trackers_is_not_tested(epilepsy):
     where = "bundle = 'cingulum' and hemisphere = 'L' and p is not null"
     assert {row["metric"] for row in query(epilepsy, f"from bundle_tests where {where}")} == {"ear"}
+
+
+def test_a_profile_from_mixed_trackers_is_tested(epilepsy):
+    rows = read_tsv(epilepsy / "group/group/bundles/profile_tests.tsv")
+    own = [row for row in rows if (row["bundle"], row["hemisphere"]) == ("cingulum", "L")]
+    assert {int(row["node"]) for row in own} == set(range(1, 101))
+    assert all(int(row["n"]) == len(GROUPS) and row["p"] != "n/a" for row in own)
