@@ -1,7 +1,7 @@
 """What was dropped, guessed, skipped or doubted, on its way to the log, report and database."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -30,6 +30,10 @@ def listening(listener: Listener, alone: bool = False) -> Iterator[None]:
         yield
     finally:
         _listeners.reset(token)
+
+
+def muted() -> AbstractContextManager[None]:
+    return listening(lambda message: None, alone=True)
 
 
 def send(message: Message) -> None:

@@ -21,19 +21,17 @@ def p_name(test: Test) -> str:
 
 def claim(test: Test, direction: str | None, hemisphere: str | None = None) -> str:
     """For example 'FA is lower in patient than in control'. An asymmetry has a `hemisphere`."""
-    verb, aspect, positive = (
-        f"is {direction}" if direction else "differs",
-        test.aspect,
-        test.positive,
-    )
+    verb = f"is {direction}" if direction else "differs"
+    aspect = test.aspect
+    positive = test.positive
     if sides := _NAMED.get(hemisphere or ""):
         aspect = aspect.replace(EXCESS, "'s excess on {} over {}".format(*sides))
         positive = "on {} than on {}".format(*sides) if positive == THIS_SIDE else positive
     return f"{MEASURED[test.metric].label}{aspect} {verb} {positive}"
 
 
-def is_sided(test: Test) -> bool:
-    return test.analysis.startswith("asymmetry")
+def is_sided(analysis: str) -> bool:
+    return analysis.startswith("asymmetry")
 
 
 def clusters_of(test: Test, clusters: Sequence[Cluster]) -> list[Cluster]:
@@ -93,7 +91,7 @@ def _ranked_sentences(found: Findings) -> list[tuple[tuple[float, float], str]]:
             continue
         for direction in ("lower", "higher", None):
             alike = [c for c in clusters_of(test, found.clusters) if c.direction == direction]
-            for side in SIDES if is_sided(test) else [None]:
+            for side in SIDES if is_sided(test.analysis) else [None]:
                 if own := [c for c in alike if side in (None, c.hemisphere)]:
                     sentences.append((own[0].rank, _sentence(test, own)))
             rows = [row for row in significant if row.direction == direction]
@@ -135,7 +133,11 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     top, sides = clusters[0], {cluster.hemisphere for cluster in clusters}
     count = "one cluster" if len(clusters) == 1 else f"{len(clusters)} clusters"
     peak = ", ".join(number(round(mm)) for mm in (top.peak_x, top.peak_y, top.peak_z))
-    where = "" if is_sided(test) else f" in {SIDES[sides.pop() if len(sides) == 1 else 'both']}"
+    where = (
+        ""
+        if is_sided(test.analysis)
+        else f" in {SIDES[sides.pop() if len(sides) == 1 else 'both']}"
+    )
     doubt = ""
     if apparent := sum(bool(cluster.possibly_apparent) for cluster in clusters):
         which = (

@@ -35,7 +35,7 @@ def measured(
 
 def judged(root: Path, findings: Sequence[Findings]) -> list[Findings]:
     """With each voxel-based cluster held against the skeleton's findings, if there are any."""
-    by_name = {found.tests[0].analysis: found for found in findings if found.mask}
+    by_name = by_analysis(findings)
     for name, reference in CHECKED_BY.items():
         if name in by_name and by_name[name].clusters:
             shares = _tbss_shares(root, by_name[name], by_name.get(reference))
@@ -78,6 +78,11 @@ def same_share(cluster: Cluster, own: Floats, other: Findings, points: Floats) -
 
 def _claim(cluster: Cluster) -> tuple[str, str, str | None]:
     return cluster.contrast, cluster.metric, cluster.direction
+
+
+def by_analysis(findings: Sequence[Findings]) -> dict[str, Findings]:
+    """Those whose locations are voxels."""
+    return {found.tests[0].analysis: found for found in findings if found.mask}
 
 
 def points_of(root: Path, found: Findings) -> Floats:

@@ -56,7 +56,7 @@ def trait_columns(study: Study) -> dict[str, Floats]:
     """The columns that each recorded trait would add to the model, with NaN where it is unknown."""
     columns = {}
     for trait, name, numeric in _traits(study):
-        with messages.listening(lambda message: None, alone=True):  # `check_balance` has said it
+        with messages.muted():  # `check_balance` has said it
             known, values = _read(study, trait, name, numeric)
         own = (
             np.eye(len(values.levels))[values.codes, 1:]
@@ -106,9 +106,7 @@ def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
     differs = p is not None and p < ALPHA
     if isinstance(values, Factor) and isinstance(tested, Factor):
         differs |= association.are_apart(values, tested)
-    if p is not None and len(known) == len(
-        study.members
-    ):  # as when a modelled site fixes the scanner
+    if p is not None and len(known) == len(study.members):  # a modelled site may fix the scanner
         modelled |= association.is_spanned(values, study.design.nuisance(study.design.contrasts[0]))
     groups = {level: positions == at for at, level in enumerate(levels)}
     if lacking := [level for level, own in groups.items() if not own.any()]:

@@ -31,6 +31,14 @@ def write_cluster_maps(
     run.job.steps.run(STEP, f"group/{run.files.name}", {"clusters": digest(clusters)}, inputs, work)
 
 
+def numbered(clusters: Sequence[Cluster], mask: Image) -> Ints:
+    """For each voxel of the mask, its cluster_id or 0."""
+    numbers = np.zeros(int(mask.data.sum()), np.int32)
+    for cluster in clusters:
+        numbers[list(cluster.locations)] = cluster.cluster_id
+    return numbers
+
+
 def _write(
     run: GroupRun, findings: Sequence[Findings], clusters: Sequence[Cluster], out: Writer
 ) -> None:
@@ -39,9 +47,7 @@ def _write(
             if not (found.mask and (own := wording.clusters_of(test, clusters))):
                 continue
             mask = read_mask(run.files.root / found.mask)
-            numbers = np.zeros(int(mask.data.sum()), np.int32)
-            for cluster in own:
-                numbers[list(cluster.locations)] = cluster.cluster_id
+            numbers = numbered(own, mask)
             path = run.files.cluster_map(test.analysis, test.contrast, test.metric)
             out.image(path, Image.filled(numbers, mask), _SIDECAR)
             if test.analysis == "tbss":

@@ -63,7 +63,7 @@ def _values_in(session: Session) -> int:
     values = 0
     for run in session.runs:
         # A bad file is reported by its own job.
-        with suppress(VoxtractError, OSError), messages.listening(lambda message: None, alone=True):
+        with suppress(VoxtractError, OSError), messages.muted():
             file = open_nifti(run.image)
             values += file.volumes * math.prod(file.grid.shape)
     return values

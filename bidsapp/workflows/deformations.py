@@ -14,6 +14,7 @@ from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import fit_affine
 from bidsapp.outputs.findings import Cluster
 from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.wording import is_sided
 from bidsapp.workflows import asymmetry, standard_space
 from bidsapp.workflows.group_run import GroupRun
 
@@ -28,7 +29,7 @@ def in_clusters(run: GroupRun, clusters: Mapping[int, tuple[Cluster, Floats]]) -
     """
     few = {n: points[:: len(points) // _MOST_POINTS + 1] for n, (_, points) in clusters.items()}
     plain = {n: few[n] for n, (own, _) in clusters.items() if own.analysis in ("vba", "tbss")}
-    sided = {n: few[n] for n, (own, _) in clusters.items() if own.analysis.startswith("asymmetry")}
+    sided = {n: few[n] for n, (own, _) in clusters.items() if is_sided(own.analysis)}
     found: dict[int, Floats] = {}
     if plain:
         warps = run.space.warps

@@ -31,11 +31,9 @@ class Results:
 def write_report(run: GroupRun, results: Results) -> None:
     job, files, study = run.job, run.files, run.study
     findings, clusters, methods = results.findings, results.clusters, results.methods
-    said, parameters, dataset = (
-        lasting(job.said),
-        job.parameters(of_methods=True),
-        job.request.dataset,
-    )
+    said = lasting(job.said)
+    parameters = job.parameters(of_methods=True)
+    dataset = job.request.dataset
 
     def write(out: Writer) -> None:
         _write_design(out, files.folder / "design.tsv", study)

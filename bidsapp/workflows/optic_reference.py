@@ -67,7 +67,7 @@ def mask_files(study: Study) -> list[Path]:
 
 def register_all(job: Job, study: Study, dimensions: int) -> tuple[Reference, Measures]:
     scan, inputs = _largest_control(study), mask_files(study)
-    key = digest([str(scan.source), [(path.name, job.steps.sha256(path)) for path in inputs]])
+    key = digest([str(scan.source), job.steps.named_hashes(inputs)])
     owner = f"tpl-optic{key[:10]}/{dimensions}d"
     reference = Reference(scan, Outline.read(scan), dimensions, job.request.root / owner)
 

@@ -50,12 +50,8 @@ def preprocess(
 def source_hashes(steps: Steps, session: Session, inputs: Sequence[Path]) -> dict[str, str]:
     """By their paths in the dataset, or their whole paths if they lie elsewhere."""
     root = session.root
-    return {
-        (path.relative_to(root) if path.is_relative_to(root) else path).as_posix(): steps.sha256(
-            path
-        )
-        for path in inputs
-    }
+    places = (path.relative_to(root) if path.is_relative_to(root) else path for path in inputs)
+    return dict(zip(map(Path.as_posix, places), steps.hashes(inputs), strict=True))
 
 
 def measures(

@@ -17,10 +17,8 @@ from bidsapp.workflows.optic_masks import Outline
 
 def compare_raters(root: Path, first: Path, second: Path, command: str) -> list[ScanMeasure]:
     """For each scan that both saved. The result is recorded, and no mask is changed."""
-    record, raters = (
-        Record("raters", None, None, command),
-        [*map(find_optic_edits, (first, second))],
-    )
+    record = Record("raters", None, None, command)
+    raters = [*map(find_optic_edits, (first, second))]
     if not (both := sorted(raters[0].keys() & raters[1].keys(), key=str)):
         raise NothingMatchedError(
             f"No scan has an edits file in both {first} and {second}. Each rater must save one "

@@ -104,7 +104,7 @@ def _again(
     bids_dir: Path, root: Path, level: str, settings: dict[str, Any], command: str
 ) -> tuple[str, Tables]:
     before = record_stamps(root)
-    with messages.listening(lambda message: None, alone=True):
+    with messages.muted():
         run_level(bids_dir, root, level, settings, command)
     records = (read_record(root / names.RECORDS / n) for n in record_stamps(root).keys() - before)
     return next((own.run_id, own.tables) for own in records if own and own.command == command)

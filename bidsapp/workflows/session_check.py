@@ -54,7 +54,7 @@ def foretell_failures(found: Mapping[str, Sequence[Session]], settings: Settings
     """Else the last participant's fault would show only hours into the run."""
     if len(found) < 2:
         return
-    with messages.listening(lambda _: None, alone=True):
+    with messages.muted():
         failing = [
             f"sub-{label}"
             for label, sessions in found.items()

@@ -65,10 +65,8 @@ def simulate(folder: Path, settings: Simulation) -> None:
         if settings.effect_shift:
             where = _centre(settings, side), settings.effect_radius
             heads[group] = anatomy.with_shift(heads[group], *where, settings.effect_shift)
-    grid, noise = (
-        person.field_of_view(healthy, settings.voxel_mm),
-        healthy.white_s0() / settings.snr,
-    )
+    grid = person.field_of_view(healthy, settings.voxel_mm)
+    noise = healthy.white_s0() / settings.snr
     gradients = person.scheme(settings.directions, settings.bval)
     out = Writer()
     _describe(out, folder, list(heads))

@@ -12,7 +12,6 @@ import numpy as np
 
 from bidsapp import atomic, messages, progress, threads
 from bidsapp.arrays import Bools, Floats
-from bidsapp.errors import BadDataError
 from bidsapp.image import Image
 from bidsapp.inputs.nifti import read_image, read_mask, read_volume
 from bidsapp.inputs.transforms import read_positions
@@ -25,7 +24,7 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tbss
 from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.job import Job
-from bidsapp.workflows.skeleton_masks import given_mask, kind_of, skeletons_of
+from bidsapp.workflows.skeleton_masks import given_mask, kind_of, require_ridges, skeletons_of
 from bidsapp.workflows.steps import Step, digest
 from bidsapp.workflows.template import CommonSpace, mean_of_covered
 
@@ -116,10 +115,7 @@ def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
     else:
         cut_at = skeletons_of(mean_fa)
         mask = cut_at(threshold)
-        if not mask.any():
-            raise BadDataError(
-                f"No ridge of the mean FA is above {threshold:g}. Lower --skeleton-threshold."
-            )
+        require_ridges(mask, threshold)
         picture = skeleton_figures.thresholds(mean_fa, cut_at, threshold)
         out.file(files.figure("thresholds"), picture)
     out.image(files.mask, mean_fa.holding(mask), {"Type": "ROI"})
@@ -136,16 +132,21 @@ def in_lower_cingulum(points: Floats) -> Bools:
     return np.min(gaps, axis=0) <= _CINGULUM_RADIUS_MM
 
 
+def search_around(mask: Bools, distances: Floats, fa: Image) -> tuple[projection.Search, Floats]:
+    """Where each skeleton voxel may look, and the points (n, 3) of all that is looked at."""
+    across = find_ridges(fa.data).perpendiculars(mask)
+    tubular = in_lower_cingulum(fa.grid.points(mask))
+    search = projection.plan_search(mask, distances, across, fa.data, tubular)
+    voxels = np.column_stack(np.unravel_index(search.voxels, mask.shape))
+    return search, fa.grid.to_world(voxels.astype(np.float32))
+
+
 def _project_all(space: CommonSpace, files: SkeletonFiles, guide: Path, out: Writer) -> None:
     mask, fa = read_mask(files.mask), read_image(guide).data
     distances = projection.distance_map(mask.data)
     sidecar = {"Description": "Distance to the nearest skeleton voxel", "Units": "mm"}
     out.image(files.distances, mask.holding(distances * (fa > 0)), sidecar)
-    across = find_ridges(fa).perpendiculars(mask.data)
-    tubular = in_lower_cingulum(FINE.points(mask.data))
-    search = projection.plan_search(mask.data, distances, across, fa, tubular)
-    voxels = np.column_stack(np.unravel_index(search.voxels, FINE.shape))
-    points = FINE.to_world(voxels.astype(np.float32))
+    search, points = search_around(mask.data, distances, Image(fa, FINE.affine))
 
     def project(scan: ScanFiles) -> Path:
         values, native = _moved_fa(space, points, scan)

@@ -78,3 +78,10 @@ def given_mask(path: Path, threshold: float, mean_fa: Image) -> Bools:
             "Give --skeleton a skeleton in MNI space."
         )
     return mask
+
+
+def require_ridges(mask: Bools, threshold: float) -> None:
+    if not mask.any():
+        raise BadDataError(
+            f"No ridge of the mean FA is above {threshold:g}. Lower --skeleton-threshold."
+        )

@@ -54,7 +54,7 @@ def _with_tilt_doubts(found: Found) -> Found:
     for run in (run for own in found.values() for session in own for run in session.runs):
         if run.bvec.parent != run.image.parent:
             # A bad file is reported by its own job.
-            with suppress(VoxtractError, OSError), messages.listening(lambda _: None, alone=True):
+            with suppress(VoxtractError, OSError), messages.muted():
                 served[run.bvec].append(bvec_axes(open_nifti(run.image).grid))
     doubts = {bvec: doubt for bvec, axes in served.items() if (doubt := _tilt_doubt(bvec, axes))}
 

@@ -4,17 +4,15 @@ The right hemisphere is registered as the left one of the mirrored scan, by the 
 The participant level's warp is not used, for standard space is not symmetric.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
-from bidsapp import messages, progress
+from bidsapp import messages
 from bidsapp.arrays import Floats
-from bidsapp.errors import VoxtractError
 from bidsapp.image import Image, transformed
 from bidsapp.inputs.nifti import read_image
 from bidsapp.inputs.transforms import read_positions
@@ -26,7 +24,7 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space, workers
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.steps import Step, Steps, digest
-from bidsapp.workflows.template import mean_of_covered
+from bidsapp.workflows.template import mean_of_covered, register_each
 
 AFFINE = Step("symmetric-affine", 1, list[list[list[float]]])
 TEMPLATE = Step("symmetric-template", 1, list[float])
@@ -36,8 +34,6 @@ SETTLED, MOST_ROUNDS = 0.02, 8
 _HALF = np.s_[43:, :, :]  # the left hemisphere, and 4 mm beyond the midline
 HALF = standard_space.GRID.part(_HALF)
 _COARSE = np.s_[::2, ::2, ::2]
-_WORKER_MB = 900
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -105,7 +101,7 @@ def symmetric_space(job: Job, scans: Sequence[ScanFiles], approach: str) -> Symm
 
     def work(out: Writer) -> None:
         anchor = registration.follow(target().part(_HALF), read_image(files.mean("fa")), None)
-        moved = _each(
+        moved = register_each(
             job, f"Symmetric registration, {approach}", partial(_finish, files, anchor), scans
         )
         out.image(files.fa, _mean(moved)[0], {"Description": "Mean FA of both hemispheres"})
@@ -122,7 +118,7 @@ def _template(
     approach = APPROACHES[name]
     params = list(dict.fromkeys(["fa", approach.contrast]))
     masks_and_fa = [path for scan in scans for path in (scan.mask, scan.native("fa"))]
-    key = digest([(path.name, job.steps.sha256(path)) for path in masks_and_fa])
+    key = digest(job.steps.named_hashes(masks_and_fa))
     files = SymmetricFiles(job.request.root, key[:10], name)
     inputs = [path for scan in scans for path in (scan.mask, *map(scan.native, params))]
     if approach.after:
@@ -135,7 +131,9 @@ def _template(
         while len(changes) < MOST_ROUNDS and not (changes and changes[-1] < SETTLED):
             title = f"round {len(changes) + 1}" if template else "first mean"
             one = partial(_round, files, params, template)
-            means = _centred(_mean(_each(job, f"Symmetric template, {name}, {title}", one, scans)))
+            means = _centred(
+                _mean(register_each(job, f"Symmetric template, {name}, {title}", one, scans))
+            )
             changes += [_change(template, means[-1])] if template else []
             template = means[-1]
         if changes[-1] >= SETTLED:
@@ -151,18 +149,6 @@ def _template(
         return changes
 
     return files, job.steps.run(TEMPLATE, files.folder.name, {}, inputs, work), inputs + written
-
-
-def _each(
-    job: Job, title: str, work: Callable[[ScanFiles], Result], scans: Sequence[ScanFiles]
-) -> Iterator[Result]:
-    items, memory = [(str(s.source), s) for s in scans], job.request.settings.resources.mem_mb
-    with progress.task(title, len(scans)) as advance:
-        for who, outcome in workers.side_by_side(work, items, _WORKER_MB, memory):
-            if isinstance(outcome, VoxtractError):
-                raise type(outcome)(f"{who}: {outcome}")
-            yield outcome
-            advance(1)
 
 
 def _mean(pairs: Iterator[Floats]) -> list[Image]:
@@ -207,7 +193,7 @@ def _starts(files: SymmetricFiles, scan: ScanFiles) -> list[Image]:
         images = (_prepared(image, "fa") for image in _as_left(scan, "fa"))
         return [registration.align(target(), image).tolist() for image in images]
 
-    with messages.listening(lambda message: None, alone=True):  # it is asked for in every round
+    with messages.muted():  # it is asked for in every round
         inputs, version = [scan.native("fa"), scan.mask], {"target": standard_space.TARGET_VERSION}
         affines = Steps(scan.root).run(AFFINE, f"symmetric/{scan.source}", version, inputs, work)
     coarse = target().part(_COARSE)

@@ -8,18 +8,16 @@ import numpy as np
 
 from bidsapp import atomic, progress, threads
 from bidsapp.arrays import Floats
-from bidsapp.errors import BadDataError
 from bidsapp.image import Image
 from bidsapp.inputs.nifti import read_mask
 from bidsapp.methods.asymmetry.mirror import both_sides
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps, projection
-from bidsapp.methods.tbss.skeleton import find_ridges
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, skeleton, standard_space, symmetric
 from bidsapp.workflows.job import Job
-from bidsapp.workflows.skeleton_masks import skeletons_of
+from bidsapp.workflows.skeleton_masks import require_ridges, skeletons_of
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.symmetric import SymmetricSpace
 from bidsapp.workflows.template import mean_of_covered
@@ -82,20 +80,11 @@ def _build(space: SymmetricSpace, made: SymmetricSkeleton, threshold: float, out
     fa = both_sides(Image.filled(mean.astype(np.float32), brain)).part(np.s_[86:, :, :])
     ridges = skeletons_of(fa, symmetric.target())(threshold)
     mask = ridges & (HALF.centres()[..., 0] < 0)
-    if not mask.any():
-        raise BadDataError(
-            f"No ridge of the mean FA is above {threshold:g}. Lower --skeleton-threshold."
-        )
+    require_ridges(mask, threshold)
     out.image(made.mean_fa, fa, {"Description": "Mean of the eroded FA of both hemispheres"})
     out.image(made.mask, fa.holding(mask), {"Type": "ROI"})
 
-    across, tubular = (
-        find_ridges(fa.data).perpendiculars(mask),
-        skeleton.in_lower_cingulum(HALF.points(mask)),
-    )
-    search = projection.plan_search(mask, projection.distance_map(ridges), across, fa.data, tubular)
-    voxels = np.column_stack(np.unravel_index(search.voxels, HALF.shape))
-    points = HALF.to_world(voxels.astype(np.float32))
+    search, points = skeleton.search_around(mask, projection.distance_map(ridges), fa)
 
     def project(scan: ScanFiles) -> Path:
         sides = []

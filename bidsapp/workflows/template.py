@@ -1,9 +1,10 @@
 """The common space of a group run: a template, or standard space itself."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from bidsapp.workflows import costs, derivatives, standard_space, targets, worke
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.steps import Step, Steps, digest
 
+Result = TypeVar("Result")
 TEMPLATE = Step("template", 2, str)
 INITIAL = Step("initial-template", 2, str)
 REGISTER = Step("template-registration", 1, list[str])
@@ -72,7 +74,9 @@ def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> Comm
         atomic.sweep(template.folder)
         if kind != "standard":
             _, name = make_target(job, scans, kind)
-            _register_all(job, template, scans, out)
+            work = partial(register, template)
+            for written in register_each(job, "Registration to the template", work, scans):
+                out.written += [template.root / path for path in written]
         _write_mean(template.fa, scans, warps, out)
         return _METHODS[word].format(name=name)
 
@@ -157,18 +161,16 @@ def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], o
     out.image(path, Image(mean, standard_space.GRID.affine), sidecar)
 
 
-def _register_all(
-    job: Job, template: TemplateFiles, scans: Sequence[ScanFiles], out: Writer
-) -> None:
-    items = [(str(files.source), files) for files in scans]
-    memory = job.request.settings.resources.mem_mb
-    with progress.task("Registration to the template", len(scans)) as advance:
-        for who, outcome in workers.side_by_side(
-            partial(register, template), items, costs.REGISTRATION_MB, memory
-        ):
+def register_each(
+    job: Job, title: str, work: Callable[[ScanFiles], Result], scans: Sequence[ScanFiles]
+) -> Iterator[Result]:
+    """In processes side by side, and in the order of their ending. One failure stops them all."""
+    items, memory = [(str(s.source), s) for s in scans], job.request.settings.resources.mem_mb
+    with progress.task(title, len(scans)) as advance:
+        for who, outcome in workers.side_by_side(work, items, costs.REGISTRATION_MB, memory):
             if isinstance(outcome, VoxtractError):
                 raise type(outcome)(f"{who}: {outcome}")
-            out.written += [template.root / name for name in outcome]
+            yield outcome
             advance(1)
 
 

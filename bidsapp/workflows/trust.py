@@ -17,6 +17,7 @@ from bidsapp.morphology import grown, shrunk
 from bidsapp.outputs.bundle_findings import Overlap
 from bidsapp.outputs.findings import Check, Cluster, Findings, known
 from bidsapp.outputs.html import number, p_value
+from bidsapp.outputs.wording import is_sided
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import apparent, asymmetry, deformations, standard_space
 from bidsapp.workflows.balance import trait_columns
@@ -56,7 +57,7 @@ class _Cards:
 
     @cached_property
     def mapped(self) -> dict[str, Findings]:
-        return {found.tests[0].analysis: found for found in self.findings if found.mask}
+        return apparent.by_analysis(self.findings)
 
     @cached_property
     def points(self) -> dict[str, Floats]:
@@ -64,10 +65,6 @@ class _Cards:
 
     def points_in(self, cluster: Cluster) -> Floats:
         return self.points[cluster.analysis][list(cluster.locations)]
-
-
-def _is_sided(analysis: str) -> bool:
-    return analysis.startswith("asymmetry")
 
 
 def _check(cards: _Cards, out: Writer) -> list[Check]:
@@ -80,7 +77,7 @@ def _check(cards: _Cards, out: Writer) -> list[Check]:
         run, {c.cluster_id: (c, cards.points_in(c)) for c in cards.clusters}
     )
     for cluster in cards.clusters:
-        study = studies[_is_sided(cluster.analysis)]
+        study = studies[is_sided(cluster.analysis)]
         model = _Model(study, cluster)
         found = {
             "agreement": _agreement(cards, cluster),
@@ -179,7 +176,7 @@ def _agreement(cards: _Cards, cluster: Cluster) -> Answer:
 
 def _votes(cards: _Cards, cluster: Cluster) -> Iterator[tuple[str, bool]]:
     for name, found in cards.mapped.items():
-        comparable = name != cluster.analysis and _is_sided(name) == _is_sided(cluster.analysis)
+        comparable = name != cluster.analysis and is_sided(name) == is_sided(cluster.analysis)
         if comparable and any(test.metric == cluster.metric for test in found.tests):
             share = apparent.same_share(
                 cluster, cards.points_in(cluster), found, cards.points[name]

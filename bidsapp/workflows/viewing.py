@@ -10,6 +10,7 @@ from bidsapp.metrics import METRICS
 from bidsapp.outputs import viewer, wording
 from bidsapp.outputs.findings import Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
+from bidsapp.workflows.cluster_maps import numbered
 
 
 def viewer_data(
@@ -21,9 +22,7 @@ def viewer_data(
         for test in found.tests:
             if not (own := wording.clusters_of(test, clusters)):
                 continue
-            numbers = np.zeros(int(mask.data.sum()))
-            for cluster in own:
-                numbers[list(cluster.locations)] = cluster.cluster_id
+            numbers = numbered(own, mask)
             paths = (
                 files.statmap(test.analysis, test.contrast, test.metric, stat)
                 for stat in (test.statistic, "effect", "pfwe")

@@ -84,10 +84,8 @@ def test_gradient_files(tmp_path):
             run.bvec: np.where(bvals > 0, 0.999 * ball.bvecs, rng.choice([0, np.nan, 3**-0.5])),
         }
         for path, table in written.items():
-            gap, form = (
-                rng.choice([" ", "  ", "\t", ",", ", ", ";"]),
-                rng.choice([".6f", ".6e", "g"]),
-            )
+            gap = rng.choice([" ", "  ", "\t", ",", ", ", ";"])
+            form = rng.choice([".6f", ".6e", "g"])
             table = rng.choice([table, table.T])
             text = "".join(gap.join(f"{x:{form}}" for x in row) + "\n" for row in table)
             if "," not in gap and table.shape[1] > 1 and rng.random() < 0.3:

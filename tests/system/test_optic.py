@@ -78,10 +78,8 @@ def test_planted_radial_diffusivity_is_found_in_its_stretch(planted, planted_bid
     classes = nib.load(planted / "group/optic/optic" / name)
     tested = nib.load(planted / "group/optic/optic/desc-reference_mask.nii.gz").get_fdata() > 0
     places = nib.affines.apply_affine(classes.affine, np.argwhere(tested))
-    away_mm, green = (
-        np.linalg.norm(places - [-40, -30, -6], axis=1),
-        classes.get_fdata()[tested] == 3,
-    )
+    away_mm = np.linalg.norm(places - [-40, -30, -6], axis=1)
+    green = classes.get_fdata()[tested] == 3
     assert green[away_mm < 10].mean() > 0.9 and green[away_mm > 15].mean() < 0.2
 
 

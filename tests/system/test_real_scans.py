@@ -42,10 +42,8 @@ def test_the_mask_holds_the_deep_brain_and_is_the_size_of_a_brain(real, who):
 @pytest.mark.skipif(not shutil.which("dwi2tensor"), reason="needs MRtrix3")
 @pytest.mark.parametrize("who", ["sub-03", "sub-07"])  # stored sagittally, and obliquely
 def test_world_directions_match_mrtrix(real, who, tmp_path):
-    stem, ours = (
-        real[0] / who / f"dwi/{who}_desc-preproc_dwi",
-        real[0] / who / f"dwi/{who}_model-tensor",
-    )
+    stem = real[0] / who / f"dwi/{who}_desc-preproc_dwi"
+    ours = real[0] / who / f"dwi/{who}_model-tensor"
     for command in (
         ["dwi2tensor", f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", "t.nii"],
         ["tensor2metric", "t.nii", "-vector", "v.nii", "-modulate", "none"],

@@ -78,10 +78,8 @@ def test_a_users_regions_hold_the_maps_means_and_scipys_test(copy, tmp_path):
     means = [row["value"] for row in values]
     maps = sorted(copy.out.glob("sub-*/dwi/*space-*param-fa_dwimap.nii.gz"))
     np.testing.assert_allclose(means, [load(m)[load(atlas) == 1].mean() for m in maps], rtol=1e-4)
-    [test], expected = (
-        query(copy.out, f"from region_tests where {left}"),
-        stats.ttest_ind(means[4:], means[:4]),
-    )
+    [test] = query(copy.out, f"from region_tests where {left}")
+    expected = stats.ttest_ind(means[4:], means[:4])
     assert (test["t"], test["p"]) == pytest.approx(tuple(expected), rel=1e-3)
     rows = read_tsv(copy.out / "group/group/region_tests.tsv")
     found = {(r["hemisphere"], r["sampling"]) for r in rows if r["significant"] == "true"}

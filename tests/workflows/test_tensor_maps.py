@@ -78,11 +78,9 @@ def test_without_unwarping_the_fuller_of_two_phase_directions_is_used(tmp_path, 
 
 def test_bad_voxels_are_isolated_and_counted(tmp_path):
     ball = Ball.make()
-    ball.data[20, 17, 12, 3], ball.data[19, 17, 12, 4], ball.data[18, 17, 12, 1:] = (
-        np.nan,
-        -50,
-        2000,
-    )
+    ball.data[20, 17, 12, 3] = np.nan
+    ball.data[19, 17, 12, 4] = -50
+    ball.data[18, 17, 12, 1:] = 2000
     ball.write(tmp_path / "bids")
     files, values = fit_only(tmp_path / "bids", tmp_path / "out")
     fa = load(files.native("fa"))

@@ -91,10 +91,8 @@ def infer_each(
     """As `infer`, by several methods in one pass through the relabellings."""
     cover = coverage(data, design)
     shuffles = relabellings(design, inference.permutations, inference.seed)
-    threshold, touching = (
-        -scipy.special.ndtri(inference.cluster_p / 2),
-        len(neighbourhood.neighbours),
-    )
+    threshold = -scipy.special.ndtri(inference.cluster_p / 2)
+    touching = len(neighbourhood.neighbours)
     scorers = [Scorer(m if touching else "voxel", neighbourhood, threshold) for m in methods]
     scorers.append(Scorer("voxel", neighbourhood))  # for the critical height
     passes = []

@@ -34,10 +34,8 @@ class Deviations:
     def heights(self, row: int) -> Floats:
         """The z with the same p, as a left-out control has one degree of freedom less."""
         t, df = np.nan_to_num(self.t[row]), np.maximum(self.df - self.is_control[row], 1)
-        roots, z = (
-            np.append(np.linspace(0, 10, 401), np.geomspace(10.1, 1e3, 200)),
-            np.zeros(len(t)),
-        )
+        roots = np.append(np.linspace(0, 10, 401), np.geomspace(10.1, 1e3, 200))
+        z = np.zeros(len(t))
         for own in np.unique(df):
             at = df == own
             z[at] = np.interp(np.abs(t[at]), roots, two_sided_z(1, own, roots))

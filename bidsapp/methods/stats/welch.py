@@ -60,10 +60,8 @@ def fit(
     data: Floats, design: Design, contrast: Contrast, cover: Coverage
 ) -> tuple[linear.Estimates, WelchModel]:
     pooled, residuals = linear.fit(data, design, contrast, cover)
-    parts, white = (
-        [residuals.basis * own[:, None] for own in design.membership],
-        residuals.whitening,
-    )
+    parts = [residuals.basis * own[:, None] for own in design.membership]
+    white = residuals.whitening
     log_df_step = float(np.log(design.df / _LEAST_DF)) / (_TABLES - 1)
     dfs = _LEAST_DF * np.exp(log_df_step * np.arange(_TABLES))
     model = WelchModel(

@@ -62,7 +62,7 @@ def _converted(series: Series, visit: Visit, present: SeriesRecord | None, folde
     if reason := reason_to_skip(series, visit):
         return Fate(series, f"skipped, as {reason}")
     try:
-        with messages.listening(lambda message: None, alone=True):  # they name temporary files
+        with messages.muted():  # they name temporary files
             return Fate(series, "", examine(series, convert(series, folder)))
     except BadDataError as error:
         reason = str(error).replace(f"{folder}/out/", "").rstrip(".")

@@ -110,7 +110,7 @@ class _Planner:
             messages.inform("plan", f"The group run '{name}' is done.")
             return
         else:
-            with messages.listening(lambda message: None, alone=True):  # the job will say it all
+            with messages.muted():  # the job will say it all
                 cohort = gather(request, table, question, read_raw=False)
                 study = study_of(cohort, question, request.settings)
                 require_inputs(ready_maps.settings_for(request.settings, study.scans), study)

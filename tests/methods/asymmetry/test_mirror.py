@@ -33,10 +33,8 @@ def test_a_finding_is_significant_once_on_its_higher_side_with_the_paired_t():
     half = Image(np.arange(6).reshape(6, 1, 1) > 2, HALF)  # x = −2, −4 and −6
     design, unfolding = build_design({}, [()], (), None, 10), Unfolding.of(half)
     found = infer((left - right).astype("f4"), design, neighbourhood.unconnected(3), Inference())
-    result, x = (
-        unfolding.result(found.contrasts[0]),
-        unfolding.mask.grid.points(unfolding.mask.data)[:, 0],
-    )
+    result = unfolding.result(found.contrasts[0])
+    x = unfolding.mask.grid.points(unfolding.mask.data)[:, 0]
     assert x[result.significant].tolist() == [6, -2]
     t = stats.ttest_rel(left, right).statistic
     np.testing.assert_allclose(result.estimates.statistic, [*-t[::-1], *t], rtol=1e-4)
