@@ -12,7 +12,6 @@ from benchmarks.measure import DATA, faster, timed
 from benchmarks.usage import voxtract
 from bidsapp.inputs.nifti import read_image, read_mask
 from bidsapp.methods.tbss import projection
-from bidsapp.methods.tbss.skeleton import find_ridges
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import skeleton, targets
 from bidsapp.workflows.skeleton_masks import skeletons_of
@@ -38,9 +37,7 @@ def run() -> Iterator[str]:
 def _projection(folder: Path) -> Iterator[str]:
     fa = targets.read_fa(DATA / "skeleton/FMRIB58_FA_1mm.nii.gz")
     mask = skeletons_of(fa)(0.2)
-    across = find_ridges(fa.data).perpendiculars(mask)
-    tubular = skeleton.in_lower_cingulum(fa.grid.points(mask))
-    search = projection.plan_search(mask, projection.distance_map(mask), across, fa.data, tubular)
+    search, _ = skeleton.search_around(mask, projection.distance_map(mask), fa)
     noisy = fa.data * np.random.default_rng(0).normal(1, 0.1, fa.data.shape).astype(np.float32)
     Writer().image(path := folder / "fa.nii.gz", fa.holding(noisy), None)
     ours_s, _ = timed(lambda: search.project(noisy.ravel()[search.voxels]))

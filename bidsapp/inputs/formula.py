@@ -53,9 +53,8 @@ def read_formula(text: str, table: Table, flag: str) -> list[tuple[Variable, ...
     body = f"`{text}`" if text in table.columns else text.strip().removeprefix("~")
     if "~" in body:
         raise UsageError(f"{flag} takes only what follows the ~. Choose the maps with --metrics.")
-    if not re.fullmatch(r"[\s+*:()1]*", _VARIABLE.sub(" ", body)) or "**" in _VARIABLE.sub(
-        "v", body
-    ):
+    between = _VARIABLE.sub("v", body)
+    if not re.fullmatch(r"[\s+*:()1v]*", between) or "**" in between:
         raise unreadable
     names = _expanded(_VARIABLE.sub(placeholder, body))
     if (

@@ -135,7 +135,7 @@ def _settle_null_vectors(
         verdict = (
             "as bright as a b0, and was used as one"
             if keep[index]
-            else ("as dark as the weighted volumes, so it was dropped as a computed trace image")
+            else "as dark as the weighted volumes, so it was dropped as a computed trace image"
         )
         messages.warn(
             "null-vector",

@@ -122,7 +122,7 @@ def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
     out.file(files.figure("skeleton"), skeleton_figures.on_mean_fa(mean_fa, mask))
 
 
-def in_lower_cingulum(points: Floats) -> Bools:
+def _in_lower_cingulum(points: Floats) -> Bools:
     """There the tract is a tube, which has no single perpendicular."""
     right = np.column_stack([np.abs(points[:, 0]), points[:, 1:]])
     gaps = []
@@ -135,7 +135,7 @@ def in_lower_cingulum(points: Floats) -> Bools:
 def search_around(mask: Bools, distances: Floats, fa: Image) -> tuple[projection.Search, Floats]:
     """Where each skeleton voxel may look, and the points (n, 3) of all that is looked at."""
     across = find_ridges(fa.data).perpendiculars(mask)
-    tubular = in_lower_cingulum(fa.grid.points(mask))
+    tubular = _in_lower_cingulum(fa.grid.points(mask))
     search = projection.plan_search(mask, distances, across, fa.data, tubular)
     voxels = np.column_stack(np.unravel_index(search.voxels, mask.shape))
     return search, fa.grid.to_world(voxels.astype(np.float32))

@@ -131,9 +131,8 @@ def _template(
         while len(changes) < MOST_ROUNDS and not (changes and changes[-1] < SETTLED):
             title = f"round {len(changes) + 1}" if template else "first mean"
             one = partial(_round, files, params, template)
-            means = _centred(
-                _mean(register_each(job, f"Symmetric template, {name}, {title}", one, scans))
-            )
+            moved = register_each(job, f"Symmetric template, {name}, {title}", one, scans)
+            means = _centred(_mean(moved))
             changes += [_change(template, means[-1])] if template else []
             template = means[-1]
         if changes[-1] >= SETTLED:
