@@ -9,6 +9,19 @@ class Metric:
     description: str
     unit: str = ""
 
+    @property
+    def scale(self) -> float:
+        """Reports show values times this, in `shown_unit`. Files and the database never do."""
+        return 1000 if self.unit == "mm²/s" else 1
+
+    @property
+    def shown_unit(self) -> str:
+        return self.unit if self.scale == 1 else f"10⁻³ {self.unit}"
+
+    @property
+    def after_number(self) -> str:
+        return self.unit if self.scale == 1 else f"× {self.shown_unit}"
+
 
 METRICS = {
     "fa": Metric("FA", "Fractional anisotropy"),
@@ -28,7 +41,7 @@ SIZES = {  # of a bundle
 }
 LATERALITY = {
     f"{name}_li": Metric(
-        f"{metric.label} laterality", f"Laterality index of {metric.label}, (L − R) / (L + R)"
+        f"{metric.label} laterality", f"{metric.label} laterality index, (L − R) / (L + R)"
     )
     for name, metric in (METRICS | SIZES).items()
 }

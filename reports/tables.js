@@ -6,7 +6,7 @@ function sortBy(heading) {
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
 
   const text = (row) => row.cells[heading.cellIndex].textContent.trim();
-  const amount = (words) => parseFloat(words.replaceAll(",", "").replace("−", "-"));
+  const amount = (words) => parseFloat(words.replaceAll(",", "").replace("−", "-").replace("<", ""));
   const compare = (first, second) => {
     const [a, b] = [text(first), text(second)];
     if (a === "n/a" || b === "n/a") return (a === "n/a") - (b === "n/a");

@@ -60,8 +60,7 @@ def _fit(folder: Path, weighted: bool = True) -> None:
     found, brain = staging.read(folder)
     fitted = tensor.fit(found.scan.signal(brain.data), found.scan.gradients, weighted)
     evals, evecs = tensor.decompose(fitted.tensors)
-
-    stored = brain.filler(found.stored.affine)
+    evals, stored = evals.clip(0), brain.filler(found.stored.affine)
 
     def write(name: str) -> None:
         image = stored(tensor_map(name, fitted, evals, evecs))

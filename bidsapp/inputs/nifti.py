@@ -75,6 +75,8 @@ class NiftiFile:
         slope, intercept = self.header.get_slope_inter()
         if slope is None or (slope, intercept) == (1, 0):
             return volume
+        if not intercept and self.header["scl_slope"].dtype.itemsize == 4:
+            return volume * np.float32(slope)  # one rounding, as below, in half the memory
         return volume * np.float64(slope) + (intercept or 0)
 
 

@@ -94,9 +94,9 @@ def cluster_figure(
 
 def value_axis(metric: str, is_change: bool = False) -> tuple[str, float]:
     """The label of an axis of values, and what they are to be multiplied by."""
-    described, is_small = MEASURED[metric], MEASURED[metric].unit == "mm²/s"
-    unit = f" ({'10⁻³ ' if is_small else ''}{described.unit})" if described.unit else ""
-    return f"{'change in ' if is_change else ''}{described.label}{unit}", 1000 if is_small else 1
+    own = MEASURED[metric]
+    unit = f" ({own.shown_unit})" if own.unit else ""
+    return f"{'change in ' if is_change else ''}{own.label}{unit}", own.scale
 
 
 def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool) -> None:

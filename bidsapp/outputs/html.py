@@ -15,6 +15,8 @@ from bidsapp.metrics import MEASURED, METRICS
 from bidsapp.outputs.qc import MEASURES, flagged
 from bidsapp.version import __version__
 
+_LEAST_P = 1e-30  # stored values stop soon after, at the smallest float32
+
 
 def render(template: str, **content: Any) -> str:
     return _environment().get_template(template).render(**content)
@@ -38,8 +40,20 @@ def _mean_and_sd(values: Iterable[float | None]) -> str:
     return number(statistics.mean(present) if present else None) + spread
 
 
+def _scaled(value: float | None, metric: str, is_ratio: bool = False) -> float | None:
+    """In the metric's `shown_unit`. A ratio, such as an F test's effect, has no unit."""
+    return value if value is None or is_ratio else value * MEASURED[metric].scale
+
+
 def p_value(value: float) -> str:
+    if value < _LEAST_P:
+        return f"< {_LEAST_P:g}"
     return f"{value:.3f}" if value >= 0.01 else f"{value:.2g}"
+
+
+def p_is(value: float) -> str:
+    """What follows the p in a sentence: '= 0.003'."""
+    return p_value(value) if value < _LEAST_P else f"= {p_value(value)}"
 
 
 def _embedded(path: Path) -> str:
@@ -56,7 +70,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": number, "p_value": p_value, "embedded": _embedded}
-    environment.filters["mean_and_sd"] = _mean_and_sd
+    environment.filters |= {"mean_and_sd": _mean_and_sd, "scaled": _scaled}
     environment.globals |= {
         "version": __version__,
         "METRICS": MEASURED,

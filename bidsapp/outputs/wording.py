@@ -7,7 +7,7 @@ from bidsapp.messages import listed
 from bidsapp.metrics import MEASURED, METRICS
 from bidsapp.outputs.bundle_findings import Stretch
 from bidsapp.outputs.findings import Cluster, Findings, RegionTest, Test
-from bidsapp.outputs.html import number, p_value
+from bidsapp.outputs.html import number, p_is, p_value
 
 P_NAMES = {"fdr": "FDR-adjusted p", "uncorrected": "uncorrected p"}
 SIDES = {"L": "the left hemisphere", "R": "the right hemisphere", "both": "both hemispheres"}
@@ -114,8 +114,8 @@ def _region_sentence(test: Test, rows: Sequence[RegionTest]) -> str:
     if others == 1 and not top.region.atlas:
         more = f", and in the {rows[1].region.described} ({p_value(rows[1].p_decisive or 1)})"
     return (
-        f"{claim(test, top.direction)}, in the {top.region.described}, with {p_name(test)} = "
-        f"{p_value(top.p_decisive or 1)}{more}."
+        f"{claim(test, top.direction)}, in the {top.region.described}, with {p_name(test)} "
+        f"{p_is(top.p_decisive or 1)}{more}."
     )
 
 
@@ -125,7 +125,7 @@ def _stretch_sentence(test: Test, stretches: Sequence[Stretch]) -> str:
     return (
         f"{claim(test, top.direction)}, at nodes {top.first_node} to {top.last_node} of the "
         f"{top.name} (1 is its {top.start_name} end, {NODES} its {top.end_name} end), with "
-        f"{p_name(test)} = {p_value(top.p)}{more}."
+        f"{p_name(test)} {p_is(top.p)}{more}."
     )
 
 
@@ -149,8 +149,8 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     return (
         f"{claim(test, top.direction, top.hemisphere)}, in {count}{where}. "
         f"The {'cluster' if len(clusters) == 1 else 'strongest'} ({top.label}) covers "
-        f"{number(top.volume_mm3)} mm³ and peaks at MNI {peak}, with {p_name(test)} = "
-        f"{p_value(top.p)}.{doubt}"
+        f"{number(top.volume_mm3)} mm³ and peaks at MNI {peak}, with {p_name(test)} "
+        f"{p_is(top.p)}.{doubt}"
     )
 
 

@@ -13,7 +13,7 @@ from bidsapp.inputs.variables import CODES_FOR_MISSING
 from bidsapp.methods.stats import association
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.outputs.findings import Balance
-from bidsapp.outputs.html import number, p_value
+from bidsapp.outputs.html import number, p_is
 from bidsapp.workflows.steps import Step, Steps, digest
 from bidsapp.workflows.study import Study
 
@@ -140,7 +140,7 @@ def _warn(study: Study, row: Balance) -> None:
     facts = [f"{level} {text}" for level, text in row.summaries.items() if "±" in text]
     facts = facts if study.axis.levels else []
     if row.p is not None:
-        facts.append(f"p = {p_value(row.p)}" if row.p < ALPHA else "no value is in two groups")
+        facts.append(f"p {p_is(row.p)}" if row.p < ALPHA else "no value is in two groups")
     term = row.column if row.column.isidentifier() else f"`{row.column}`"
     term = term if any("±" in text for text in row.summaries.values()) else f"C({term})"
     term += f" * {study.session_column}" if study.is_change else ""

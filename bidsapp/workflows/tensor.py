@@ -48,8 +48,7 @@ def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> qc.Values:
 
 
 def tensor_map(name: str, fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> Floats:
-    """Values (n, ...) for a name in `MAPS`. Negative eigenvalues, from noise, become 0."""
-    evals = evals.clip(0)
+    """Values (n, ...) for a name in `MAPS`. No eigenvalue may be negative."""
 
     def vector(n: int) -> Floats:
         return evecs[:, :, n] * (fitted.s0 > 0)[:, None]
@@ -87,6 +86,7 @@ def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
     kept = _without_outliers(signal, gradients) if settings.fit == "robust" else signal
     fitted = tensor.fit(kept, gradients, weighted=settings.fit != "ols")
     evals, evecs = tensor.decompose(fitted.tensors)
+    evals = evals.clip(0)  # noise can make them negative
 
     shells = ", ".join(f"{b:g}" for b in np.unique(gradients.shells))
     methods = f"The diffusion tensor was fitted to b = {shells} s/mm² by {FITS[settings.fit]}."

@@ -16,7 +16,7 @@ from bidsapp.methods.stats.robustness import Refit
 from bidsapp.morphology import grown, shrunk
 from bidsapp.outputs.bundle_findings import Overlap
 from bidsapp.outputs.findings import Check, Cluster, Findings, known
-from bidsapp.outputs.html import number, p_value
+from bidsapp.outputs.html import number, p_is
 from bidsapp.outputs.wording import is_sided
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import apparent, asymmetry, deformations, standard_space
@@ -25,7 +25,7 @@ from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step, digest
 from bidsapp.workflows.study import Study
 
-STEP = Step("trust", 1, list[Check])
+STEP = Step("trust", 2, list[Check])
 _SPARE_DF = 8  # all covariates are fitted together only if they leave this many
 _DIFFERS_P, _SHIFT_MM = 0.01, 1.5
 _NEAR_MM, _NEAR_SHARE = 3.0, 0.3
@@ -100,7 +100,7 @@ Answer = tuple[bool | None, float, str]
 def _told(refit: Refit) -> str:
     if np.isnan(refit.share):
         return "the effect cannot be estimated"
-    return f"{refit.share:.0%} of the effect is left (uncorrected p = {p_value(refit.p)})"
+    return f"{refit.share:.0%} of the effect is left (uncorrected p {p_is(refit.p)})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +204,7 @@ def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> 
         doubts.append(shift_mm >= _SHIFT_MM and 3 * p.min() <= _DIFFERS_P)
         sentences.append(
             f"The tissue's place before registration differs by {shift_mm:.1f} mm "
-            f"(p = {p_value(min(3 * p.min(), 1))})."
+            f"(p {p_is(min(3 * p.min(), 1))})."
         )
     if not doubts:
         return None, np.nan, "This analysis registers masks: see the table of their agreement."
@@ -225,7 +225,7 @@ def _volume(model: _Model, warped: Floats | None) -> Answer:
     # A true change of FA pulls the warp too, by a third in simulations. So size alone is no doubt.
     explains = p <= _DIFFERS_P and not refit.share >= robustness.HOLDING_SHARE
     text = (
-        f"The local volume differs by {number(percent, 2)}% (p = {p_value(p)}). With it in the "
+        f"The local volume differs by {number(percent, 2)}% (p {p_is(p)}). With it in the "
         f"model, {_told(refit)}."
     )
     return not explains, percent, text
