@@ -85,5 +85,5 @@ def _compare(contest: Contest, per_axis: int) -> Comparison:
     ]
     both = contest.ours(per_axis), contest.theirs()
     per_km = [took * (1e6 / lines.lengths_mm.sum()) for took, lines in zip(used, both, strict=True)]
-    stage, r = f"FACT per km, {per_axis**3} seeds a voxel", contest.correlation(*both)
+    stage, r = f"FACT per km, seeds a voxel: {per_axis**3}", contest.correlation(*both)
     return Comparison(stage, "`tckgen`", *per_km, 10, f"Densities agree at r = {r:.2f}", r >= 0.9)
