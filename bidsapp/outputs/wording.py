@@ -133,11 +133,8 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     top, sides = clusters[0], {cluster.hemisphere for cluster in clusters}
     count = "one cluster" if len(clusters) == 1 else f"{len(clusters)} clusters"
     peak = ", ".join(number(round(mm)) for mm in (top.peak_x, top.peak_y, top.peak_z))
-    where = (
-        ""
-        if is_sided(test.analysis)
-        else f" in {SIDES[sides.pop() if len(sides) == 1 else 'both']}"
-    )
+    side = sides.pop() if len(sides) == 1 else "both"
+    where = "" if is_sided(test.analysis) else f" in {SIDES[side]}"
     doubt = ""
     if apparent := sum(bool(cluster.possibly_apparent) for cluster in clusters):
         which = (

@@ -130,8 +130,7 @@ def _maps(files: ScanFiles, paths: dict[str, Path], out: Writer) -> qc.Values:
         out.image(files.native(name), Image.filled(inside, mask), sidecar)
     layers = [slices.Layer(Image.filled(maps["fa"], mask).reordered(), 0, 1, "FA")]
     if "md" in maps:
-        md = Image.filled(1000 * maps["md"], mask).reordered()
-        layers.append(slices.Layer(md, 0, 3, "MD (10⁻³ mm²/s)"))
+        layers.append(tensor.md_layer(Image.filled(maps["md"], mask).reordered()))
     out.file(files.figure("tensor"), tensor.figure(layers, mask.reordered()))
     return values
 

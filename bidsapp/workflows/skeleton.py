@@ -142,11 +142,11 @@ def search_around(mask: Bools, distances: Floats, fa: Image) -> tuple[projection
 
 
 def _project_all(space: CommonSpace, files: SkeletonFiles, guide: Path, out: Writer) -> None:
-    mask, fa = read_mask(files.mask), read_image(guide).data
+    mask, fa = read_mask(files.mask), read_image(guide)
     distances = projection.distance_map(mask.data)
     sidecar = {"Description": "Distance to the nearest skeleton voxel", "Units": "mm"}
-    out.image(files.distances, mask.holding(distances * (fa > 0)), sidecar)
-    search, points = search_around(mask.data, distances, Image(fa, FINE.affine))
+    out.image(files.distances, mask.holding(distances * (fa.data > 0)), sidecar)
+    search, points = search_around(mask.data, distances, fa)
 
     def project(scan: ScanFiles) -> Path:
         values, native = _moved_fa(space, points, scan)

@@ -16,6 +16,7 @@ from bidsapp.inputs.scans import require_tensor_data
 from bidsapp.methods.dwi import robust, shape, tensor
 from bidsapp.metrics import METRICS, Metric
 from bidsapp.outputs import qc, slices
+from bidsapp.outputs.group_figures import value_axis
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tensor
@@ -143,11 +144,16 @@ def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> No
         )
 
 
+def md_layer(md: Image) -> slices.Layer:
+    label, scale = value_axis("md")
+    return slices.Layer(md.holding(scale * md.data), 0, 3, label)
+
+
 def _figure(maps: dict[str, Floats], mask: Image) -> bytes:
     layers = [
         slices.Layer(Image.filled(maps["fa"], mask), 0, 1, "FA"),
         slices.Layer(Image.filled(1.4 * maps["dec"], mask), 0, 1),
-        slices.Layer(Image.filled(1000 * maps["md"], mask), 0, 3, "MD (10⁻³ mm²/s)"),
+        md_layer(Image.filled(maps["md"], mask)),
         slices.Layer(
             Image.filled(100 * maps["residual"], mask), 0, 10, "residual (% of S0)", "magma"
         ),
