@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp import threads
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError
 from bidsapp.image import LPS, Image
@@ -34,7 +33,8 @@ def _run(options: str, inputs: dict[str, Image | Floats]) -> Any:
 
     objects = {name: _itk(x) if isinstance(x, Image) else x for name, x in inputs.items()}
     greedy = GreedyFloat3D()
-    command = f"{options} -o result -seed 1 -V 0 -threads {threads.count()}"
+    # More threads sum in another order, which moves a real warp by up to 2 mm.
+    command = f"{options} -o result -seed 1 -V 0 -threads 1"
     try:
         with _silence():
             # Its default streams are those of the moment of its import, and may be closed by now.

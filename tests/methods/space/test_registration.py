@@ -50,12 +50,12 @@ def test_the_last_slices_are_not_stretched_over_the_missing_brain(turned_and_cut
     assert covered_mm3 == pytest.approx(brain_mm3, rel=0.03)
 
 
-def test_the_warp_hardly_depends_on_the_threads(turned_and_cut):
+def test_the_warp_does_not_depend_on_the_threads(turned_and_cut):
     scan, warp = turned_and_cut
     white = GRID.points(registration_target().data > 0.3)
     with threads.limited(2):
         again = register(registration_target(), scan)
-    assert np.percentile(np.linalg.norm(again(white) - warp(white), axis=1), 99) < 0.1
+    np.testing.assert_array_equal(again(white), warp(white))
 
 
 def test_a_warp_and_its_inverse_cancel():
