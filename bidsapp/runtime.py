@@ -31,6 +31,8 @@ def library_environment() -> dict[str, str]:
     chosen["MPLCONFIGDIR"] = (
         own if own and usable(Path(own)) else str(cache_folder() / "matplotlib")
     )
+    if os.path.expanduser("~") == "~":  # noqa: PTH111
+        chosen["HOME"] = "/nonexistent"  # pybids cannot be imported by a user who has none
     if PREBUILT.is_dir() and _cpu_flags() >= _X86_64_V3:
         # An image is built on one processor and run on others, so it aims at what they share.
         chosen |= {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}

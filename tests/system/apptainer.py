@@ -32,7 +32,7 @@ if scratch := os.environ.get("IMAGE_TMP"):
 for bind in given.bind:
     outside, inside, *mode = bind.split(":")
     command += ["--ro-bind" if mode == ["ro"] else "--bind", outside, inside]
-for setting in [*image["Env"], "HOME=/no/home", *given.env]:
+for setting in [*image["Env"], *given.env]:
     command += ["--setenv", *setting.split("=", 1)]
 command += ["--remount-ro", "/", *image["Entrypoint"], *given.arguments]
 os.execvp("bwrap", command)
