@@ -25,7 +25,7 @@ from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step, digest
 from bidsapp.workflows.study import Study
 
-STEP = Step("trust", 2, list[Check])
+STEP = Step("trust", 3, list[Check])
 _SPARE_DF = 8  # all covariates are fitted together only if they leave this many
 _DIFFERS_P, _SHIFT_MM = 0.01, 1.5
 _NEAR_MM, _NEAR_SHARE = 3.0, 0.3
@@ -131,6 +131,8 @@ class _Model:
         )
 
     def with_traits(self, traits: dict[str, Floats]) -> Answer:
+        if not self.study.axis.label:
+            return None, np.nan, "Everyone is compared with themself, so no trait was tried."
         if not traits:
             return None, np.nan, "No age, sex, site or head motion is recorded that varies."
         refits = {name: self.adjusted(columns) for name, columns in traits.items()}
@@ -163,13 +165,10 @@ def _agreement(cards: _Cards, cluster: Cluster) -> Answer:
     votes = dict(_votes(cards, cluster))
     if not votes:
         return None, np.nan, "No other analysis of this run tests this metric here."
-    parts = [
-        f"{words}: {', '.join(names)}."
-        for words, wanted in (("The same is found here by", True), ("It is not by", False))
+    text = " ".join(
+        f"It is {'also' if wanted else 'not'} found here by {', '.join(names)}."
+        for wanted in (True, False)
         if (names := [name for name, agrees in votes.items() if agrees == wanted])
-    ]
-    text = (
-        " ".join(parts) if any(votes.values()) else f"It is not found here by {', '.join(votes)}."
     )
     return any(votes.values()), sum(votes.values()), text
 
@@ -185,7 +184,7 @@ def _votes(cards: _Cards, cluster: Cluster) -> Iterator[tuple[str, bool]]:
                 yield f"{name} ({share:.0%} of its voxels)", share >= apparent.CONFIRMING_SHARE
     for one in cards.overlaps:
         if one.cluster_id == cluster.cluster_id and one.verdict != "not tested":
-            yield f"the bundle {one.name}", one.verdict.endswith("agrees")
+            yield f"the test of the {one.name}", one.verdict.endswith("agrees")
 
 
 def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> Answer:
@@ -200,11 +199,13 @@ def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> 
         doubts.append(bool(cluster.possibly_apparent))
     if warped is not None:
         sizes, p = model.differences(warped[:, 1:])
-        shift_mm = float(np.linalg.norm(sizes))
-        doubts.append(shift_mm >= _SHIFT_MM and 3 * p.min() <= _DIFFERS_P)
+        shift_mm, shift_p = float(np.linalg.norm(sizes)), min(3 * p.min(), 1)
+        refit = model.adjusted(warped[:, [1 + p.argmin()]])
+        # A true change of FA pulls the warp too, by 2.5 mm in simulations.
+        doubts.append(shift_mm >= _SHIFT_MM and shift_p <= _DIFFERS_P and not refit.holds)
         sentences.append(
             f"The tissue's place before registration differs by {shift_mm:.1f} mm "
-            f"(p {p_is(min(3 * p.min(), 1))})."
+            f"(p {p_is(shift_p)}). With that in the model, {_told(refit)}."
         )
     if not doubts:
         return None, np.nan, "This analysis registers masks: see the table of their agreement."

@@ -46,7 +46,10 @@ def weakest_without_one(values: Floats, design: Design, contrast: Contrast) -> t
 
 
 def with_covariates(values: Floats, design: Design, contrast: Contrast, extra: Floats) -> Refit:
-    """Whoever has NaN in the columns `extra` is left out of both fits."""
+    """Whoever has NaN in the columns `extra` is left out of both fits.
+
+    Where the mean itself is tested, what is left is the effect where those columns are 0.
+    """
     known = np.isfinite(values) & np.isfinite(extra).all(axis=1)
     values, added = np.where(known, values, np.nan)[:, None], design.matrix[:, :0]
     nuisance = design.nuisance(contrast)
@@ -56,7 +59,8 @@ def with_covariates(values: Floats, design: Design, contrast: Contrast, extra: F
         return bool(np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column[known]))
 
     for column in extra.T if known.any() else ():
-        column = np.where(known, column - column[known].mean(), 0)
+        centre = 0 if adds(np.ones(len(known)), nuisance) else column[known].mean()
+        column = np.where(known, column - centre, 0)
         if adds(column, np.hstack([nuisance, added])):
             if not adds(column, np.hstack([design.matrix, added])):
                 return Refit(np.nan, 1.0)

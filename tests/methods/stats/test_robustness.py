@@ -30,6 +30,15 @@ def test_a_covariate_is_added_as_statsmodels_adds_it():
     assert refit.p == pytest.approx(fit.pvalues[1]) and not refit.holds
 
 
+def test_a_mean_difference_that_follows_another_is_explained_by_it():
+    rng, design = np.random.default_rng(0), build_design({}, [()], (), None, 20)
+    shift = rng.normal(3, 1, 20)
+    values = 0.5 * shift + rng.normal(0, 0.2, 20)
+    refit = robustness.with_covariates(values, design, design.contrasts[0], shift[:, None])
+    fit = sm.OLS(values, sm.add_constant(shift)).fit()
+    assert refit.share == pytest.approx(fit.params[0] / values.mean()) and not refit.holds
+
+
 def test_a_covariate_that_is_the_group_leaves_nothing_to_estimate():
     refit = robustness.with_covariates(np.arange(20.0), *MODEL, 3.0 * GROUP[:, None])
     assert np.isnan(refit.share) and not refit.holds
