@@ -24,8 +24,8 @@ class Test:
     aspect: str
     inference: str
     alpha: float
-    n: int
-    df: int | None  # where no one is absent; None if it varies, or the statistic has none
+    n: int  # where fewest are absent
+    df: int | None  # there; None if it varies, or the statistic has none
     n_locations: int
     permutations: int
     exhaustive: bool

@@ -10,14 +10,16 @@ from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.tbss import maps
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import qc, skeleton_figures
-from bidsapp.outputs.findings import Findings, Picture, ScanMeasure
+from bidsapp.outputs.findings import Findings, Picture, ScanMeasure, known
+from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.mapping import VoxelAnalysis
 from bidsapp.workflows.steps import Step
 
-STEP = Step("tbss", 2, Findings)
+STEP = Step("tbss", 3, Findings)
 _UNUSUAL_MM = 0.05  # the least spread that a cohort's mean distances are taken to have
+_NOTABLE_GAP = 0.1  # of the skeleton; erosion alone takes a few per cent
 THICKENED_FA = 0.15  # thickened results stay where the mean FA is above this
 _CAPTIONS = {
     "skeleton": "The skeleton (yellow) on the participants' mean FA. It should run along the "
@@ -69,10 +71,22 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     )
 
 
+def _mean_distance(run: GroupRun, scan: ScanFiles) -> float:
+    """NaN for a scan that gives nothing to the skeleton."""
+    mm = run.skeleton.landings(scan)[1]
+    if (gap := float(np.isnan(mm).mean())) >= _NOTABLE_GAP:
+        messages.warn(
+            "coverage",
+            f"{scan.source} lacks {gap:.0%} of the skeleton. Only the others count there.",
+            scan.source.participant_id,
+        )
+    return float(np.nanmean(mm)) if gap < 1 else np.nan
+
+
 def _distances(run: GroupRun, out: Writer) -> tuple[ScanMeasure, ...]:
     scans, groups = run.study.scans, [m.group for m in run.study.members for _ in m.scans]
-    means = {str(s.source): float(np.nanmean(run.skeleton.landings(s)[1])) for s in scans}
-    far = qc.standing_out(means, _UNUSUAL_MM)
+    means = {str(scan.source): _mean_distance(run, scan) for scan in scans}
+    far = qc.standing_out({who: mm for who, mm in means.items() if mm >= 0}, _UNUSUAL_MM)
     for scan in scans:
         if (name := str(scan.source)) in far:
             messages.warn(
@@ -89,8 +103,8 @@ def _distances(run: GroupRun, out: Writer) -> tuple[ScanMeasure, ...]:
             scan.source.session_id,
             "tbss",
             "projection_distance_mm",
-            means[str(scan.source)],
-            str(scan.source) in far,
+            known(means[str(scan.source)]),
+            str(scan.source) in far or bool(np.isnan(means[str(scan.source)])),
         )
         for scan in scans
     )

@@ -59,6 +59,7 @@ def summarise(
     path = run.files.figure(analysis, f"contrast-{result.contrast.name}_param-{metric}_overview")
     if picture:
         out.file(path, picture)
+    absent = len(study.members) - int((result.estimates.n * result.estimates.tested).max())
     return Test(
         analysis=analysis,
         contrast=result.contrast.name,
@@ -68,8 +69,8 @@ def summarise(
         aspect=result.contrast.aspect,
         inference=chosen.inference,
         alpha=chosen.alpha,
-        n=len(study.members),
-        df=study.design.df if study.design.statistic == "t" else None,
+        n=len(study.members) - absent,
+        df=study.design.df - absent if study.design.statistic == "t" else None,
         n_locations=int(result.estimates.tested.sum()),
         permutations=results.permutations,
         exhaustive=results.exhaustive,

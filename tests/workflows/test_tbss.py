@@ -4,6 +4,7 @@ import pytest
 from scipy import ndimage, stats
 
 from bidsapp.workflows import targets
+from bidsapp.workflows.skeleton import Skeleton
 from bidsapp.workflows.skeleton_masks import skeletons_of
 from tests.inputs.test_label_images import write_atlas
 from tests.support import load, query, read_tsv, shared
@@ -65,6 +66,19 @@ def test_a_cluster_projected_back_lies_where_it_was_found(study, who):
 def test_each_scan_has_a_projection_distance(study):
     rows = query(study.out, "from scan_measures where name = 'projection_distance_mm'")
     assert len(rows) == 8 and all(0 < row["value"] < 2 and not row["flagged"] for row in rows)
+
+
+def test_a_scan_that_gives_nothing_to_the_skeleton_is_named_and_not_counted(copy, monkeypatch):
+    def landings(skeleton, scan, real=Skeleton.landings):
+        lacks = scan.source.participant == "03"
+        return tuple(part * np.nan if lacks else part for part in real(skeleton, scan))
+
+    monkeypatch.setattr(Skeleton, "landings", landings)
+    assert copy.run("group", "--name", "gap", "--model", "group", *QUICK, "tbss") == 0
+    assert query(copy.out, "select n, df from tests where name = 'gap'") == [{"n": 7, "df": 5}]
+    assert "sub-03 lacks 100% of the skeleton" in (copy.out / "group/gap/report.html").read_text()
+    flagged = query(copy.out, "select participant_id, value from scan_measures where flagged")
+    assert flagged == [{"participant_id": "sub-03", "value": None}]
 
 
 def test_a_users_regions_hold_the_maps_means_and_scipys_test(copy, tmp_path):
