@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -16,21 +17,51 @@ _RESULTS = ("finding", "plan")  # printed on standard output
 _LOG_SECONDS = 10  # between the lines that stand in for a progress bar
 
 
-@contextmanager
-def showing() -> Iterator[None]:
-    console = Console(stderr=True, soft_wrap=True, highlight=False, markup=False, emoji=False)
-    seen: set[Message] = set()
+class _Printer:
+    """Prints each message once."""
 
-    def show(message: Message) -> None:
-        if message in seen or message.code == "step-skipped":
+    def __init__(self, console: Console) -> None:
+        self._console, self._seen = console, set[Message]()
+        self._others: dict[Message, list[str]] | None = None
+
+    def show(self, message: Message) -> None:
+        if message in self._seen or message.code == "step-skipped":
             return
-        seen.add(message)
+        self._seen.add(message)
+        if self._others is not None and message.participant_id and message.severity != "error":
+            general = replace(message, participant_id=None)
+            if general in self._others:
+                self._others[general].append(message.participant_id)
+                return
+            self._others[general] = []
+        self._print(message)
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """What is said again of other participants takes one line, at the end."""
+        before, others = self._others, dict[Message, list[str]]()
+        self._others = others
+        try:
+            yield
+        finally:
+            self._others = before
+            for message, who in others.items():
+                if who:
+                    self._print(replace(message, participant_id=", ".join(sorted(who))))
+
+    def _print(self, message: Message) -> None:
         if message.code in _RESULTS:
             print(message, flush=True)
         elif style := _STYLES.get(message.severity):
-            console.print(Text.assemble((f"{message.severity}: ", style), str(message)))
+            self._console.print(Text.assemble((f"{message.severity}: ", style), str(message)))
         else:
-            console.print(str(message), style="dim")
+            self._console.print(str(message), style="dim")
+
+
+@contextmanager
+def showing() -> Iterator[None]:
+    console = Console(stderr=True, soft_wrap=True, highlight=False, markup=False, emoji=False)
+    printer = _Printer(console)
 
     @contextmanager
     def bar(title: str, total: float) -> Iterator[progress.Advance]:
@@ -40,7 +71,7 @@ def showing() -> Iterator[None]:
             TaskProgressColumn(),
             TimeElapsedColumn(),
         )
-        with Progress(*columns, console=console) as bars:
+        with printer.gathering(), Progress(*columns, console=console) as bars:
             task, logged = bars.add_task(title, total=total), time.monotonic()
 
             def advance(done: float) -> None:
@@ -53,5 +84,5 @@ def showing() -> Iterator[None]:
             yield advance
             bars.update(task, completed=total)
 
-    with messages.listening(show), progress.shown_by(bar):
+    with messages.listening(printer.show), progress.shown_by(bar):
         yield

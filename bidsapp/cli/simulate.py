@@ -1,5 +1,6 @@
 """voxtract simulate DIR, and voxtract demo DIR"""
 
+import math
 from pathlib import Path
 
 from bidsapp import options, threads
@@ -44,21 +45,40 @@ def demo(arguments: list[str]) -> None:
     sizes = dict.fromkeys(kind.groups, chosen.group_size)
     study = options.build(Simulation, kind.simulation | sizes | {"voxel_mm": 3.0})
     _simulate(folder / "bids", study, resources)
-    place = ", ".join(f"{mm:g}" for mm in study.effect_at)
-    print(
-        f"Planted in the patients: radial diffusivity raised by {study.effect_size:g} % "
-        f"within {study.effect_radius:g} mm of MNI {place}."
-    )
     shared = [str(folder / "bids"), str(folder / "out")]
     flags = [f"{o.flag}={given[o.name]}" for o in options.options_of(Resources) if given[o.name]]
     if chosen.preset:
         for level in LEVELS:
             levels.main([*shared, level, "--preset", chosen.preset, *flags])
-        return
-    # The simulated head lacks some bundles, and random paths would only seem to find them.
-    levels.main([*shared, "participant", "--trackers", "fact", "interpolated", *flags])
-    model = ["--model", "group + age", "--test", "group", "--permutations", "1000"]
-    levels.main([*shared, "group", *model, *flags])
+    else:
+        # Random paths would only seem to find the bundles that the head lacks.
+        print(
+            "A simulated head has hardly any fornix, uncinate or arcuate: expect warnings of that."
+        )
+        levels.main([*shared, "participant", "--trackers", "fact", "interpolated", *flags])
+        model = ["--model", "group + age", "--test", "group", "--permutations", "1000"]
+        levels.main([*shared, "group", *model, *flags])
+    _compare_with_truth(study, folder / "out")
+
+
+def _compare_with_truth(study: Simulation, root: Path) -> None:
+    from bidsapp.outputs.database import open_database
+
+    x, y, z = study.effect_at
+    print(
+        f"\nPlanted in the patients: radial diffusivity raised by {study.effect_size:g} %, which "
+        f"lowers FA, within {study.effect_radius:g} mm of MNI {x:g}, {y:g}, {z:g}."
+    )
+    if study.symmetric:
+        x = -x
+        print(f"An asymmetry is shown on its higher side, so it is due at MNI {x:g}, {y:g}, {z:g}.")
+    with open_database(root) as database:
+        peaks = database.sql("select peak_x, peak_y, peak_z from clusters where is_latest")
+        gaps = [math.dist(peak, (x, y, z)) for peak in peaks.fetchall()]
+    if gaps:
+        print(f"Found: the nearest cluster peaks {min(gaps):.0f} mm from there.")
+    else:
+        print("No cluster was found. A larger --group-size gives the test more power.")
 
 
 def _simulate(folder: Path, settings: Simulation, resources: Resources) -> None:
