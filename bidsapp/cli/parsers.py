@@ -43,6 +43,8 @@ class Parser(argparse.ArgumentParser):
         parsed, unknown = self.parse_known_args(arguments)
         if unknown:
             near = suggestion(unknown[0], self._flags)
+            if unknown[0] in ("+", "*", ":", "~"):
+                near = ' Put a model in quotes, as in --model "group + age".'
             raise UsageError(f"Unknown argument '{unknown[0]}'.{near} See {self.prog} --help.")
         return vars(parsed)
 

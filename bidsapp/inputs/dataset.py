@@ -90,12 +90,20 @@ def open_dataset(root: Path, selection: Selection) -> Dataset:
         description = read_json(path)
     except (MissingInputError, BadDataError) as error:
         if not selection.skip_bids_validation:
-            raise InvalidDatasetError(
-                f"{root} is not a valid BIDS dataset. {error} "
-                "To go on without it, give --skip-bids-validation."
-            ) from error
+            remedy = f"{error} To go on without it, give --skip-bids-validation."
+            if not path.exists() and not labels_in(root):
+                remedy = f"It has no {path.name} and no sub-* folder. {_elsewhere(root)}"
+            raise InvalidDatasetError(f"{root} is not a valid BIDS dataset. {remedy}") from error
     simulated = SIMULATOR in str(description.get("GeneratedBy", ""))
     return Dataset(root, str(description.get("Name") or root.name), simulated)
+
+
+def _elsewhere(folder: Path) -> str:
+    """What to do about a folder that is no dataset at all."""
+    for near in (*folder.parents[:3], *sorted(folder.iterdir())):
+        if os.path.isfile(near / "dataset_description.json"):  # noqa: PTH113, as it never raises
+            return f"Did you mean {near}?"
+    return "Give the dataset's top folder, or convert DICOM files with voxtract import-dicom."
 
 
 def labels_in(folder: Path) -> list[str]:

@@ -100,6 +100,8 @@ def _unmirrored(atlas: Atlas) -> Atlas:
     affine = np.diag([-mm, mm, mm, 1.0])
     affine[:3, 3] = 90, -126, -72
     messages.inform(
-        "atlas-mirrored", f"{atlas.files[0]} has left and right swapped. They were put right."
+        "atlas-mirrored",
+        f"The header of {atlas.files[0]} mirrors its labels, as in Debian's copy. That is allowed "
+        "for, so the sides in the results are correct.",
     )
     return replace(atlas, labels=Image(atlas.labels.data, affine))

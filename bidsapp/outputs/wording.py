@@ -30,6 +30,22 @@ def claim(test: Test, direction: str | None, hemisphere: str | None = None) -> s
     return f"{MEASURED[test.metric].label}{aspect} {verb} {positive}"
 
 
+def detectable(test: Test) -> str:
+    metric = MEASURED[test.metric]
+    size = number(metric.scale * (test.detectable_effect or 0), 2)
+    return f"{size} {metric.after_number}".strip()
+
+
+def out_of_reach(test: Test) -> str:
+    """A sentence, if there are too few relabellings for any finding."""
+    if test.smallest_attainable_p <= test.alpha or test.inference in P_NAMES:
+        return ""
+    return (
+        f"Nothing could have been significant: with these settings and {test.permutations:,} "
+        f"relabellings, the smallest attainable p is {p_value(test.smallest_attainable_p)}."
+    )
+
+
 def is_sided(analysis: str) -> bool:
     return analysis.startswith("asymmetry")
 
@@ -169,19 +185,13 @@ def _nothing_found(tests: Sequence[Test]) -> list[str]:
         smallest.setdefault(test.metric, test)
     if smallest:
         sizes = (
-            f"{number(t.detectable_effect, 2)} {MEASURED[t.metric].unit}".strip()
-            + f" in {MEASURED[t.metric].label} ({t.analysis})"
+            f"{detectable(t)} in {MEASURED[t.metric].label} ({t.analysis})"
             for t in smallest.values()
         )
         sentences.append(
             f"The smallest effect that this study would find 4 times in 5, at one typical place, "
             f"is about {', or '.join(sizes)}."
         )
-    floor = min(test.smallest_attainable_p for test in tests)
-    if floor > best.alpha and best.inference not in P_NAMES:
-        sentences.append(
-            f"Nothing could have been significant: with these settings and "
-            f"{best.permutations:,} relabellings, "
-            f"the smallest attainable p is {p_value(floor)}."
-        )
+    if too_few := out_of_reach(min(tests, key=lambda test: test.smallest_attainable_p)):
+        sentences.append(too_few)
     return sentences

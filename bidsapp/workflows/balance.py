@@ -17,7 +17,7 @@ from bidsapp.outputs.html import number, p_is
 from bidsapp.workflows.steps import Step, Steps, digest
 from bidsapp.workflows.study import Study
 
-STEP = Step("balance", 1, list[Balance])
+STEP = Step("balance", 2, list[Balance])
 ALPHA = 0.05
 _SEXES = {"male": "M", "man": "M", "female": "F", "woman": "F"}
 # Each trait, the names of its columns, and whether they hold numbers.
@@ -144,8 +144,11 @@ def _warn(study: Study, row: Balance) -> None:
     term = row.column if row.column.isidentifier() else f"`{row.column}`"
     term = term if any("±" in text for text in row.summaries.values()) else f"C({term})"
     term += f" * {study.session_column}" if study.is_change else ""
+    remedy = f"If the groups overlap in it, add {term} to --model."
+    if row.p is not None and row.p >= ALPHA:
+        remedy = "No model can tell the two apart."
     messages.warn(
         "imbalance",
         f"{opening} {what} ({', '.join(facts)}), and the test does not allow for it. A finding may "
-        f"come from that. If the groups overlap in it, add {term} to --model.",
+        f"come from that. {remedy}",
     )

@@ -1,5 +1,6 @@
 """Read back what earlier steps wrote."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -62,11 +63,23 @@ def tracking_of(scans: Iterable[ScanFiles]) -> str:
 
 
 def _said_in(paths: Sequence[Path]) -> str:
-    texts = Counter(read_json(path).get("Methods", "") for path in paths)
+    return merged([read_json(path).get("Methods", "") for path in paths])
+
+
+def merged(paragraphs: Sequence[str]) -> str:
+    """Each sentence of the scans' paragraphs once, in its place, with its count if some lack it."""
+    order, counts = list[str](), Counter[str]()
+    for paragraph, count in Counter(filter(None, paragraphs)).items():
+        place = 0
+        for sentence in dict.fromkeys(re.split(r"(?<=\.) (?=[A-Z])", paragraph)):
+            if sentence not in order:
+                order.insert(place, sentence)
+            place = order.index(sentence) + 1
+            counts[sentence] += count
+    total = len(paragraphs)
     return " ".join(
-        f"In {count} of {len(paths)} scans: {text}" if count < len(paths) else text
-        for text, count in texts.items()
-        if text
+        one if counts[one] == total else f"{one[:-1]}, in {counts[one]} of {total} scans."
+        for one in order
     )
 
 

@@ -171,7 +171,8 @@ def _factor(
     if lone := [level for level in levels if sizes[level] == 1 and not may_be_one]:
         raise BadDataError(
             f"In the column '{name}', '{lone[0]}' is a group of one, which cannot be tested. "
-            "Check its spelling, or leave that participant out with --exclude."
+            "Check its spelling and whether others were left out, or leave out that participant "
+            "too with --exclude."
         )
     if len(levels) > _MAX_TESTED_LEVELS:
         raise BadDataError(

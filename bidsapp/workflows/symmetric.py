@@ -80,8 +80,9 @@ class SymmetricSpace:
     def methods(self) -> str:
         return (
             "Each scan and its mirror image were registered to a symmetric study template "
-            f"{APPROACHES[self.files.approach].text} (after Mohammadi and others, 2012). The last "
-            f"of {len(self.changes)} rounds changed the template by {100 * self.changes[-1]:.1f} %."
+            f"{APPROACHES[self.files.approach].text} (after Mohammadi and others, 2012). The "
+            f"template changed by {100 * self.changes[-1]:.1f} % in round {len(self.changes)}, "
+            "the last."
         )
 
 

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from bidsapp import messages, progress
 from bidsapp.cli import reference
+from bidsapp.cli.console import showing
 from bidsapp.cli.main import main
 from bidsapp.inputs.config import read_config
 from tests.support import Ball, query
@@ -23,7 +25,9 @@ ROOT = Path(__file__).parents[2]
         ("bids out participant --participant_label 07", 18, "07"),
         ("bids out participant --config none.toml", 66, "none.toml"),
         ("nowhere out participant", 66, "nowhere"),
-        ("bids/sub-01 out participant", 16, "dataset_description.json"),
+        ("bids/sub-01 out participant", 16, "bids?"),
+        (". ../out participant", 16, "bids?"),
+        ("bids out group --model group + age", 64, "in quotes"),
         ("bids bids/results participant", 73, "never changes"),
         ("bids file/out participant", 73, "Cannot write"),
         ("bids out group", 66, "participants.tsv"),
@@ -123,3 +127,16 @@ def test_a_folder_of_a_newer_schema_is_refused_before_any_work(tmp_path, capsys)
     )
     assert main([str(tmp_path / "bids"), str(tmp_path), "participant"]) == 73
     assert "newer voxtract" in capsys.readouterr().err and not (tmp_path / "records").exists()
+
+
+def test_what_is_said_of_many_participants_takes_two_lines(capsys):
+    with showing(), progress.task("Participants", 3):
+        for who in ("sub-02", "sub-03", "sub-01"):
+            messages.warn("thin", "It is thin.", who)
+        messages.warn("thin", "It is thinner.", "sub-03")
+    said = [line for line in capsys.readouterr().err.splitlines() if "thin" in line]
+    assert said == [
+        "warning: sub-02: It is thin.",
+        "warning: sub-03: It is thinner.",
+        "warning: sub-01, sub-03: It is thin.",
+    ]

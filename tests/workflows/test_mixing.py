@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from bidsapp.workflows.derivatives import merged
 from tests.support import query
 
 QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses", "vba")
@@ -47,3 +48,9 @@ def test_only_what_the_run_uses_must_be_alike(copy, capsys, file, edit, words, a
     change(copy.out / file, edit)
     assert copy.run("group", "--dry-run") == 65 and words in capsys.readouterr().err
     assert copy.run("group", "--dry-run", *avoided) == 0
+
+
+def test_methods_that_differ_between_scans_say_each_sentence_once():
+    plain, denoised = "It was moved by 1.5 mm. It was masked.", "It was denoised."
+    paragraphs = [plain, f"{denoised} {plain}", f"{denoised} {plain}"]
+    assert merged(paragraphs) == f"It was denoised, in 2 of 3 scans. {plain}"

@@ -37,7 +37,8 @@ def check_tables(parts: list[Part], fix: bool) -> dict[str, float]:
         else:
             messages.warn(
                 "gradient-check",
-                f"{fault}, or give --fix-gradients. Fibre directions from this run are wrong.",
+                f"{fault}, or give --fix-gradients for everyone: it changes only the runs that "
+                "need it. Fibre directions from this run are wrong.",
             )
     _part_ways(remedies)
     return ratios
