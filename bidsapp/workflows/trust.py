@@ -200,12 +200,16 @@ def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> 
     if warped is not None:
         sizes, p = model.differences(warped[:, 1:])
         shift_mm, shift_p = float(np.linalg.norm(sizes)), min(3 * p.min(), 1)
-        refit = model.adjusted(warped[:, [1 + p.argmin()]])
-        # A true change of FA pulls the warp too, by 2.5 mm in simulations.
-        doubts.append(shift_mm >= _SHIFT_MM and shift_p <= _DIFFERS_P and not refit.holds)
+        # No refit, as for volume: the effect of a planted shift holds with that in the model.
+        doubts.append(shift_mm >= _SHIFT_MM and shift_p <= _DIFFERS_P)
         sentences.append(
             f"The tissue's place before registration differs by {shift_mm:.1f} mm "
-            f"(p {p_is(shift_p)}). With that in the model, {_told(refit)}."
+            f"(p {p_is(shift_p)}). "
+            + (
+                "Either the tract lies elsewhere, or a true change of FA pulled the warp."
+                if doubts[-1]
+                else f"A doubt takes {_SHIFT_MM:g} mm and p ≤ {_DIFFERS_P:g}."
+            )
         )
     if not doubts:
         return None, np.nan, "This analysis registers masks: see the table of their agreement."

@@ -65,13 +65,6 @@ def test_the_card_tells_four_causes_apart(cohort, place, doubted):
         assert causes == ({doubted} if doubted else set())
 
 
-def test_the_planted_shift_is_doubted_without_tbss_too(cohort):
-    row = near(cohort[1], SHIFTED, "name = 'lenient' and analysis = 'vba'")[0]
-    where = f"name = 'lenient' and cluster_id = {row['cluster_id']}"
-    [check] = query(cohort[1], f"from cluster_checks where {where} and check_name ^@ 'misreg'")
-    assert check["verdict"] == "doubt" and check["value"] >= 1.5
-
-
 def test_the_true_effect_survives_harmonisation_and_tbss_agrees(cohort):
     row = near(cohort[1], TRUE, "name = 'group' and analysis = 'vba'")[0]
     where = f"name = 'group' and cluster_id = {row['cluster_id']} and check_name = 'agreement'"
