@@ -36,8 +36,8 @@ from bidsapp.workflows.symmetric_skeleton import SymmetricSkeleton, skeleton_of
 from bidsapp.workflows.tbss import THICKENED_FA
 from bidsapp.workflows.vba import LEAST_ATLAS_FA
 
-VOXELS = Step("asymmetry", 1, Findings)
-SKELETON = Step("asymmetrytbss", 1, Findings)
+VOXELS = Step("asymmetry", 2, Findings)
+SKELETON = Step("asymmetrytbss", 2, Findings)
 _BACKGROUND = "the symmetric template"
 
 

@@ -30,7 +30,7 @@ from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Study
 from bidsapp.workflows.tabulating import Tabled
 
-STEP = Step("bundles", 2, Findings)
+STEP = Step("bundles", 3, Findings)
 _SIZES = ("volume", "streamlines")
 _LEAST_PRESENT = 0.8  # of the people, for a value to serve as a feature
 Column = tuple[BundleName, str]

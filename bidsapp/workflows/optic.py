@@ -25,7 +25,7 @@ from bidsapp.workflows.optic_reference import Measures, Reference, mask_files, r
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.testing import statistic_name
 
-STEPS = {2: Step("optic", 1, Findings), 3: Step("optic3d", 1, Findings)}
+STEPS = {2: Step("optic", 2, Findings), 3: Step("optic3d", 2, Findings)}
 _TITLES = {2: "Optic radiation, geniculate slice", 3: "Optic radiation, whole bundle"}
 _PAPERS_METRICS = ("fa", "md", "ad", "rd")
 _POOR_IOU = 75.0  # four SDs below the paper's mean

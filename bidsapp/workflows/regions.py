@@ -21,7 +21,7 @@ from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.template import mean_of_covered
 
-STEP = Step("regions", 2, Findings)
+STEP = Step("regions", 3, Findings)
 LEAST_COVERED = 0.75  # of a region, for a scan to have a mean there
 FEWEST_VOXELS = 10  # of skeleton, for a region to be measured on it
 # Fluid widens the histogram of MD, so its width is taken on the skeleton's core.

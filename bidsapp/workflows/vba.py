@@ -26,7 +26,7 @@ from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Member
 from bidsapp.workflows.template import CommonSpace
 
-STEP = Step("vba", 4, Findings)
+STEP = Step("vba", 5, Findings)
 LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
