@@ -200,7 +200,7 @@ def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> 
     if warped is not None:
         sizes, p = model.differences(warped[:, 1:])
         shift_mm, shift_p = float(np.linalg.norm(sizes)), min(3 * p.min(), 1)
-        # No refit, as for volume: the effect of a planted shift holds with that in the model.
+        # Unlike volume, this is not refitted: a planted shift's effect survives the refit.
         doubts.append(shift_mm >= _SHIFT_MM and shift_p <= _DIFFERS_P)
         sentences.append(
             f"The tissue's place before registration differs by {shift_mm:.1f} mm "

@@ -33,7 +33,7 @@ def _run(options: str, inputs: dict[str, Image | Floats]) -> Any:
 
     objects = {name: _itk(x) if isinstance(x, Image) else x for name, x in inputs.items()}
     greedy = GreedyFloat3D()
-    # More threads sum in another order, which moves a real warp by up to 2 mm.
+    # On two threads, a real scan's warp differs from that on one by up to 2 mm.
     command = f"{options} -o result -seed 1 -V 0 -threads 1"
     try:
         with _silence():
