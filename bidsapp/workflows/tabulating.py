@@ -18,7 +18,6 @@ from bidsapp.source import Source
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.methods_text import describe_test
 from bidsapp.workflows.testing import (
-    detectable,
     group_means,
     inference_of,
     statistic_name,
@@ -66,9 +65,7 @@ def test_columns(
             if draw:
                 shown = [own[n] for n in at], data[:, at]
                 picture = region_figures.strongest(*shown, name, study.axis, study.is_change)
-            test = summarise(run, analysis, metric, results, result, picture, out)
-            test = replace(test, n_locations=len(at), smallest_p=float(result.p_decisive[at].min()))
-            test = replace(test, detectable_effect=detectable(study, results, result, np.array(at)))
+            test = summarise(run, analysis, metric, results, result, picture, out, np.array(at))
             is_fwe = chosen.inference not in ("fdr", "uncorrected")
             tests.append(replace(test, inference="voxel") if is_fwe else test)
     return Tabled(data, rows, tests)

@@ -54,12 +54,15 @@ def summarise(
     result: ContrastResult,
     picture: bytes | None,
     out: Writer,
+    at: Ints | slice = slice(None),
 ) -> Test:
+    """`at` picks the metric's locations, where several metrics were tested together."""
     study, chosen = run.study, run.settings.statistics
     path = run.files.figure(analysis, f"contrast-{result.contrast.name}_param-{metric}_overview")
     if picture:
         out.file(path, picture)
-    absent = len(study.members) - int((result.estimates.n * result.estimates.tested).max())
+    tested = result.estimates.tested[at]
+    absent = len(study.members) - int((result.estimates.n[at] * tested).max())
     return Test(
         analysis=analysis,
         contrast=result.contrast.name,
@@ -71,18 +74,18 @@ def summarise(
         alpha=chosen.alpha,
         n=len(study.members) - absent,
         df=study.design.df - absent if study.design.statistic == "t" else None,
-        n_locations=int(result.estimates.tested.sum()),
+        n_locations=int(tested.sum()),
         permutations=results.permutations,
         exhaustive=results.exhaustive,
         smallest_attainable_p=results.smallest_p,
-        smallest_p=float(result.p_decisive.min()),
+        smallest_p=float(result.p_decisive[at].min()),
         figure=run.files.relative(path) if picture else None,
-        detectable_effect=detectable(study, results, result),
+        detectable_effect=_detectable(study, results, result, at),
     )
 
 
-def detectable(
-    study: Study, results: Results, result: ContrastResult, at: Ints | slice = slice(None)
+def _detectable(
+    study: Study, results: Results, result: ContrastResult, at: Ints | slice
 ) -> float | None:
     """Ranks have no effect in the data's units."""
     is_ranked = study.design.statistic == "ranksum"
