@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from bidsapp.bundle import BundleName
 from bidsapp.outputs.bundle_findings import BundleFindings
@@ -73,6 +73,13 @@ class Balance:
     p: float | None
     differs: bool
     modelled: bool
+
+    ALPHA: ClassVar[float] = 0.05
+
+    @property
+    def is_only_apart(self) -> bool:
+        """It differs as no value is in two groups, which its p does not show."""
+        return self.differs and self.p is not None and self.p >= self.ALPHA
 
     def row(self) -> dict[str, Any]:
         summary = " | ".join(f"{level}: {text}" for level, text in self.summaries.items())

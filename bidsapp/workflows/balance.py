@@ -18,7 +18,6 @@ from bidsapp.workflows.steps import Step, Steps, digest
 from bidsapp.workflows.study import Study
 
 STEP = Step("balance", 2, list[Balance])
-ALPHA = 0.05
 _SEXES = {"male": "M", "man": "M", "female": "F", "woman": "F"}
 # Each trait, the names of its columns, and whether they hold numbers.
 _TRAITS = (
@@ -103,7 +102,7 @@ def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
     positions, levels = np.array(study.axis.positions)[known], study.axis.levels
     tested = Factor(levels, positions.astype(int)) if levels else positions
     p = association.p_of(values, tested)
-    differs = p is not None and p < ALPHA
+    differs = p is not None and p < Balance.ALPHA
     if isinstance(values, Factor) and isinstance(tested, Factor):
         differs |= association.are_apart(values, tested)
     if p is not None and len(known) == len(study.members):  # a modelled site may fix the scanner
@@ -140,12 +139,12 @@ def _warn(study: Study, row: Balance) -> None:
     facts = [f"{level} {text}" for level, text in row.summaries.items() if "±" in text]
     facts = facts if study.axis.levels else []
     if row.p is not None:
-        facts.append(f"p {p_is(row.p)}" if row.p < ALPHA else "no value is in two groups")
+        facts.append("no value is in two groups" if row.is_only_apart else f"p {p_is(row.p)}")
     term = row.column if row.column.isidentifier() else f"`{row.column}`"
     term = term if any("±" in text for text in row.summaries.values()) else f"C({term})"
     term += f" * {study.session_column}" if study.is_change else ""
     remedy = f"If the groups overlap in it, add {term} to --model."
-    if row.p is not None and row.p >= ALPHA:
+    if row.is_only_apart:
         remedy = "No model can tell the two apart."
     messages.warn(
         "imbalance",

@@ -25,6 +25,7 @@ ROOT = Path(__file__).parents[2]
         ("bids out participant --participant_label 07", 18, "07"),
         ("bids out participant --config none.toml", 66, "none.toml"),
         ("nowhere out participant", 66, "nowhere"),
+        ("bids/sub-01 out participant", 16, "dataset_description.json"),
         ("bids/sub-01 out participant", 16, "bids?"),
         (". ../out participant", 16, "bids?"),
         ("bids out group --model group + age", 64, "in quotes"),

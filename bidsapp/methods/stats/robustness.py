@@ -58,8 +58,9 @@ def with_covariates(values: Floats, design: Design, contrast: Contrast, extra: F
         rest = column[known] - to[known] @ np.linalg.lstsq(to[known], column[known])[0]
         return bool(np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column[known]))
 
+    tests_mean = known.any() and adds(np.ones(len(known)), nuisance)
     for column in extra.T if known.any() else ():
-        centre = 0 if adds(np.ones(len(known)), nuisance) else column[known].mean()
+        centre = 0 if tests_mean else column[known].mean()
         column = np.where(known, column - centre, 0)
         if adds(column, np.hstack([nuisance, added])):
             if not adds(column, np.hstack([design.matrix, added])):
