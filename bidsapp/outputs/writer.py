@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import nibabel as nib
 import numpy as np
 from isal import igzip
 
@@ -18,6 +17,7 @@ from bidsapp import atomic
 from bidsapp.arrays import Array, Floats
 from bidsapp.gradients import bvec_axes
 from bidsapp.image import LPS, Image, copy_volume
+from bidsapp.outputs.headers import NO_INTENT, SCANNER, VECTOR, Intent, nifti_header, stored_type
 from bidsapp.outputs.names import sidecar_of
 from bidsapp.scan import Scan
 
@@ -58,21 +58,22 @@ class Writer:
         path: Path,
         image: Image,
         sidecar: Sidecar | None,
-        intent: str = "none",
-        space: int = 1,
+        *,
+        intent: Intent = NO_INTENT,
+        space: int = SCANNER,
     ) -> None:
-        """Masks are stored as bytes, int16 as it is and the rest as float32, with 0 for NaN.
+        """Masks are stored as bytes, integers as integers and the rest as float32, with 0 for NaN.
 
         `space` is NIfTI's code for what the affine leads to.
         """
         data = image.data
-        dtype = {"bool": np.uint8, "int16": np.int16}.get(data.dtype.name, np.float32)
+        dtype = stored_type(data)
         volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), 3, 0)
         with (
             self.opened(path) as plain,
             igzip.IGzipFile("", "wb", compresslevel=1, fileobj=plain, mtime=0) as file,
         ):
-            _header(data.shape, dtype, image.affine, intent, space).write_to(file)
+            nifti_header(data.shape, dtype, image.affine, intent, space).write_to(file)
             for volume in volumes:
                 file.write(_stored(volume, dtype))
         if sidecar is not None:
@@ -91,11 +92,15 @@ class Writer:
             lines = (" ".join(f"{value:.8g}" for value in row) + "\n" for row in rows)
             self.file(sidecar_of(path).with_suffix(suffix), "".join(lines))
 
-    def displacement(self, path: Path, positions: Image, sidecar: Sidecar) -> None:
+    def displacement(
+        self, path: Path, positions: Image, sidecar: Sidecar, *, space: int = SCANNER
+    ) -> None:
         """Where each voxel goes (X, Y, Z, 3), as a field that ANTs and ITK can apply."""
         scale = (LPS * _FIELD_STEPS_PER_MM).astype(np.float32)
         field = np.rint((positions.data - positions.grid.centres()) * scale) / _FIELD_STEPS_PER_MM
-        self.image(path, positions.holding(field[:, :, :, None]), sidecar, intent="vector")
+        self.image(
+            path, positions.holding(field[:, :, :, None]), sidecar, intent=VECTOR, space=space
+        )
 
 
 def delimited(columns: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str = "\t") -> str:
@@ -124,18 +129,3 @@ def _stored(volume: Array, dtype: type) -> memoryview:
     if dtype is np.float32:
         ordered[np.isnan(ordered)] = 0
     return ordered.data.cast("B")
-
-
-def _header(
-    shape: tuple[int, ...], dtype: type, affine: Floats, intent: str, space: int
-) -> nib.Nifti1Header:
-    header = nib.Nifti1Header()
-    header.set_data_shape(shape)
-    header.set_data_dtype(dtype)
-    header.set_xyzt_units("mm", "sec")
-    header.set_intent(intent)
-    header.set_sform(affine, code=space)
-    header.set_qform(affine, code=space)
-    if not np.allclose(header.get_qform(), affine, atol=0.01):  # a qform cannot hold a shear
-        header["qform_code"] = 0
-    return header

@@ -21,6 +21,9 @@ from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.tbss import maps
 from bidsapp.metrics import METRICS
 from bidsapp.outputs.findings import Cluster, Findings, Test
+from bidsapp.outputs.headers import (
+    MNI,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.wording import EXCESS, THIS_SIDE
 from bidsapp.outputs.writer import Writer
@@ -36,8 +39,8 @@ from bidsapp.workflows.symmetric_skeleton import SymmetricSkeleton, skeleton_of
 from bidsapp.workflows.tbss import THICKENED_FA
 from bidsapp.workflows.vba import LEAST_ATLAS_FA
 
-VOXELS = Step("asymmetry", 2, Findings)
-SKELETON = Step("asymmetrytbss", 2, Findings)
+VOXELS = Step("asymmetry", 3, Findings)
+SKELETON = Step("asymmetrytbss", 3, Findings)
 _BACKGROUND = "the symmetric template"
 
 
@@ -143,7 +146,7 @@ def _voxels(run: GroupRun, space: SymmetricSpace, out: Writer) -> Findings:
     white, fwhm_mm = white_matter(template, least_fa), run.settings.asymmetry_fwhm
     analysis = _Sided.of(VOXELS.name, run, white, neighbourhood.volume, template)
     mask_path = run.files.folder / VOXELS.name / "desc-whitematter_mask.nii.gz"
-    out.image(mask_path, analysis.mask, {"Type": "ROI"})
+    out.image(mask_path, analysis.mask, {"Type": "ROI"}, space=MNI)
 
     def read(metric: str, scan: ScanFiles) -> Floats:
         return smoothed_difference(space.sides(metric, white, scan), white, fwhm_mm)
@@ -180,7 +183,7 @@ def _skeleton(
     thicken = partial(maps.thickened, white=mean_fa.data > THICKENED_FA)
     analysis = _Sided.of(SKELETON.name, run, half, neighbourhood.skeleton, mean_fa, thicken)
     mask_path = run.files.folder / SKELETON.name / "desc-skeleton_mask.nii.gz"
-    out.image(mask_path, analysis.mask, {"Type": "ROI"})
+    out.image(mask_path, analysis.mask, {"Type": "ROI"}, space=MNI)
 
     def matrix_of(metric: str) -> Floats:
         task = f"Skeleton, left − right, {METRICS[metric].label}"

@@ -20,6 +20,9 @@ from bidsapp.outputs import bundle_figures
 from bidsapp.outputs.bundle_findings import BundleFindings, Separation
 from bidsapp.outputs.findings import Findings, Region, known
 from bidsapp.outputs.group_figures import value_axis
+from bidsapp.outputs.headers import (
+    MNI,
+)
 from bidsapp.outputs.names import sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings
@@ -141,7 +144,7 @@ def _write_shares(run: GroupRun, tracked: Tracked, out: Writer) -> None:
     for name, share in zip(tracked.names, threads.stream(share_of, tracked.names), strict=True):
         if share:
             about = f"Of the scans that have the {name}, the share whose mask holds each voxel"
-            out.image(run.files.bundle_share(name), share, {"Description": about})
+            out.image(run.files.bundle_share(name), share, {"Description": about}, space=MNI)
 
 
 def _separate(

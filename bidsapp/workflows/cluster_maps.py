@@ -12,12 +12,16 @@ from bidsapp.inputs.nifti import open_nifti, read_mask
 from bidsapp.methods.tbss import maps
 from bidsapp.outputs import wording
 from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.outputs.headers import (
+    LABELS,
+    MNI,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step, digest
 
-STEP = Step("cluster-maps", 1, type(None))
+STEP = Step("cluster-maps", 2, type(None))
 _SIDECAR = {"Description": "Each voxel holds its cluster_id in clusters.tsv, or 0."}
 
 
@@ -49,7 +53,7 @@ def _write(
             mask = read_mask(run.files.root / found.mask)
             numbers = numbered(own, mask)
             path = run.files.cluster_map(test.analysis, test.contrast, test.metric)
-            out.image(path, Image.filled(numbers, mask), _SIDECAR)
+            out.image(path, Image.filled(numbers, mask), _SIDECAR, intent=LABELS, space=MNI)
             if test.analysis == "tbss":
                 threads.each(partial(_project_back, run, numbers, path.name, out), run.study.scans)
     out.written.sort()
@@ -57,4 +61,5 @@ def _write(
 
 def _project_back(run: GroupRun, numbers: Ints, name: str, out: Writer, scan: ScanFiles) -> None:
     image = maps.projected_back(numbers, run.skeleton.landings(scan)[0], open_nifti(scan.mask).grid)
-    out.image(run.files.folder / "tbss" / "native" / f"{scan.source}_{name}", image, _SIDECAR)
+    path = run.files.folder / "tbss" / "native" / f"{scan.source}_{name}"
+    out.image(path, image, _SIDECAR, intent=LABELS)

@@ -20,6 +20,11 @@ from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
 from bidsapp.methods.stats.single_case import Family
 from bidsapp.metrics import METRICS
 from bidsapp.outputs.findings import Case, Cluster, Findings, GroupMean, known
+from bidsapp.outputs.headers import (
+    MNI,
+    P_VALUE,
+    statistic_intent,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings
@@ -29,7 +34,7 @@ from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Study
 
-STEP = Step("individual", 2, Findings)
+STEP = Step("individual", 3, Findings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,11 +187,14 @@ def _findings(
             at = at[np.argsort(-np.abs(t[at]), kind="stable")]
             cluster = _cluster(run, space, metric, family, row, at, float(p[at].min()))
             shown.append((cluster, space.native(member.scans[0], at)))
-        for stat, values, outside in (("t", t, 0), ("pfwe", p, 1)) if space.mask else ():
+        t_test = statistic_intent("t", family.found.df[np.isfinite(t)])
+        maps = ("t", t, 0, t_test), ("pfwe", p, 1, P_VALUE)
+        for stat, values, outside, intent in maps if space.mask else ():
             name = f"{member.id}_desc-{space.analysis}_param-{metric}_stat-{stat}_statmap.nii.gz"
             image = Image.filled(values, space.mask, outside)  # type: ignore[arg-type]
             about = {"Description": "This participant less what the controls predict"}
-            out.image(run.files.folder / "individual" / member.id / name, image, about)
+            path = run.files.folder / "individual" / member.id / name
+            out.image(path, image, about, intent=intent, space=MNI)
     return sorted(shown, key=lambda pair: (pair[0].p, -pair[0].volume_mm3)), least_p
 
 

@@ -20,6 +20,13 @@ from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import group_figures
 from bidsapp.outputs.findings import Cluster, Peak, Test, known
+from bidsapp.outputs.headers import (
+    ESTIMATE,
+    MNI,
+    NO_INTENT,
+    P_VALUE,
+    statistic_intent,
+)
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics
 from bidsapp.workflows.group_run import GroupRun
@@ -110,6 +117,9 @@ class VoxelAnalysis:
         estimates, contrast = result.estimates, result.contrast
         label, unit = METRICS[metric].label, METRICS[metric].unit or "1"
         meaning = f"positive where {label}{contrast.aspect} is higher {contrast.positive}"
+        name, df = statistic_name(self.study, result), estimates.df[estimates.tested]
+        intents = {name: statistic_intent(name, df, len(contrast.weights)), "n": NO_INTENT}
+        intents |= dict.fromkeys(("p", "pfwe", "pfdr"), P_VALUE)
         maps = {
             "p": (estimates.p, 1, "Uncorrected two-sided p, found without permutation"),
             "pfwe": (result.p_fwe, 1, "Two-sided p, corrected for the family-wise error"),
@@ -119,7 +129,7 @@ class VoxelAnalysis:
             maps["F"] = (estimates.statistic, 0, "F statistic")
             maps["effect"] = (estimates.effect, 0, "Partial eta squared")
         else:
-            name, (low, high) = statistic_name(self.study, result), estimates.interval()
+            low, high = estimates.interval()
             maps[name] = (estimates.statistic, 0, f"{name} statistic, {meaning}")
             maps["cilow"] = (low, 0, "Lower end of the effect's 95 % interval, uncorrected")
             maps["cihigh"] = (high, 0, "Upper end of the effect's 95 % interval, uncorrected")
@@ -128,13 +138,18 @@ class VoxelAnalysis:
             maps["pfdr"] = (result.p_decisive, 1, "p, adjusted for the false discovery rate")
         for stat, (values, outside, description) in maps.items():
             path = self.run.files.statmap(self.name, contrast.name, metric, stat)
-            out.image(path, Image.filled(values, self.mask, outside), {"Description": description})
+            sidecar: dict[str, object] = {"Description": description}
+            if stat == name != "z":
+                sidecar["ResidualDegreesOfFreedomRange"] = [float(df.min()), float(df.max())]
+            image, intent = Image.filled(values, self.mask, outside), intents.get(stat, ESTIMATE)
+            out.image(path, image, sidecar, intent=intent, space=MNI)
         if self.thicken:
             path = self.run.files.statmap(self.name, contrast.name, metric, "thickened")
             sidecar = {
                 "Description": "The statistic where it is significant, thickened for display"
             }
-            out.image(path, self.shown(result, result.significant), sidecar)
+            image = self.shown(result, result.significant)
+            out.image(path, image, sidecar, intent=intents[name], space=MNI)
 
     def _clusters(
         self, metric: str, data: Floats, result: ContrastResult, out: Writer

@@ -12,13 +12,18 @@ from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import volume_change
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import qc, slices
+from bidsapp.outputs.headers import (
+    MNI,
+    SCANNER,
+    TENSOR_MAP,
+)
 from bidsapp.outputs.names import SPACE, ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.steps import Step, Steps
 
 REGISTER = Step("registration", 2, qc.Values)
-CARRY = Step("standard-maps", 1, type(None))
+CARRY = Step("standard-maps", 2, type(None))
 METHODS = (
     f"FA was registered to {SPACE} with greedy (Yushkevich and others, 2016), first affinely and "
     "then by a diffeomorphic deformation that maximised local correlation with an FA-like target "
@@ -44,12 +49,13 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
     warp = registration.register(target, fa)
     forward = warp.positions(target.grid)
     backward = fa.holding(warp.inverse(fa.grid.centres()))
-    for path, positions, way in (
-        (files.to_standard, forward, f"the scan into {SPACE}"),
-        (files.from_standard, backward, f"{SPACE} into the scan"),
+    for path, positions, space, way in (
+        (files.to_standard, forward, MNI, f"the scan into {SPACE}"),
+        (files.from_standard, backward, SCANNER, f"{SPACE} into the scan"),
     ):
         description = f"ITK displacement field, affine included, that resamples images of {way}."
-        out.displacement(path, positions, {"Description": description, "Methods": METHODS})
+        sidecar = {"Description": description, "Methods": METHODS}
+        out.displacement(path, positions, sidecar, space=space)
 
     moved = target.holding(sample(fa, forward.data))
     out.file(files.figure("registration"), _figure(moved, target))
@@ -69,8 +75,9 @@ def _carry(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
     positions = read_positions(files.to_standard).data[brain.data]
     for param, native in zip(params, derivatives.read_maps(files, params), strict=True):
         metric = METRICS[param]
-        sidecar = {"Description": metric.description, "Units": metric.unit or "1"}
-        out.image(files.standard(param), Image.filled(sample(native, positions), brain), sidecar)
+        sidecar = {"Description": metric.description, "Units": metric.unit or "1"} | TENSOR_MAP
+        moved = Image.filled(sample(native, positions), brain)
+        out.image(files.standard(param), moved, sidecar, space=MNI)
 
 
 def _thumbnail(moved: Image) -> bytes:

@@ -16,6 +16,12 @@ from bidsapp.methods.stats.engine import ContrastResult
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import optic_figures
 from bidsapp.outputs.findings import Cluster, Findings, ScanMeasure
+from bidsapp.outputs.headers import (
+    LABELS,
+    MNI,
+    P_VALUE,
+    TENSOR_MAP,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, optic_masks
@@ -25,7 +31,7 @@ from bidsapp.workflows.optic_reference import Measures, Reference, mask_files, r
 from bidsapp.workflows.steps import Step
 from bidsapp.workflows.testing import statistic_name
 
-STEPS = {2: Step("optic", 2, Findings), 3: Step("optic3d", 2, Findings)}
+STEPS = {2: Step("optic", 3, Findings), 3: Step("optic3d", 3, Findings)}
 _TITLES = {2: "Optic radiation, geniculate slice", 3: "Optic radiation, whole bundle"}
 _PAPERS_METRICS = ("fa", "md", "ad", "rd")
 _POOR_IOU = 75.0  # four SDs below the paper's mean
@@ -72,9 +78,9 @@ def _analyse(
     background = Image(sample(fa, reference.outline.mask.grid.centres()), BOX.affine).zero_filled()
     mask_path = run.files.folder / name / "desc-reference_mask.nii.gz"
     about = {"Reference": str(reference.scan.source)}
-    out.image(mask_path, mask, {"Type": "ROI"} | about)
+    out.image(mask_path, mask, {"Type": "ROI"} | about, space=MNI)
     fa_path = mask_path.with_name("desc-reference_param-fa_dwimap.nii.gz")
-    out.image(fa_path, background, about)
+    out.image(fa_path, background, TENSOR_MAP | about, space=MNI)
 
     classes: dict[str, Ints] = {}
     if reference.dimensions == 2:
@@ -121,9 +127,10 @@ def _rank_sums(analysis: VoxelAnalysis, metric: str, data: Floats, out: Writer) 
         )
         path = analysis.run.files.statmap(analysis.name, contrast, metric, "pranksum")
         about = {"Description": "Uncorrected two-sided p of the rank-sum test, with no covariate"}
-        out.image(path, Image.filled(p, analysis.mask, 1), about)
+        out.image(path, Image.filled(p, analysis.mask, 1), about, intent=P_VALUE, space=MNI)
         path = path.with_name(f"contrast-{contrast}_param-{metric}_desc-uncorrected_dseg.nii.gz")
-        out.image(path, Image.filled(classes, analysis.mask), {"Description": _CLASSES})
+        about = {"Description": _CLASSES}
+        out.image(path, Image.filled(classes, analysis.mask), about, intent=LABELS, space=MNI)
         found[words] = classes
     return found
 

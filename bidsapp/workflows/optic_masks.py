@@ -20,6 +20,10 @@ from bidsapp.methods.optic.segmentation import SIDES, Field, Landmarks
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.outputs import html, optic_editor, optic_figures
+from bidsapp.outputs.headers import (
+    MNI,
+    SCANNER,
+)
 from bidsapp.outputs.names import SPACE, ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space
@@ -122,7 +126,7 @@ def _segment(files: ScanFiles, edits: OpticEdits | None, out: Writer) -> None:
         for space, positions in spaces.items() if own.any() else ():
             mask = positions.holding(sample(Image(own, grid.affine), positions.data) > 0.5)
             about = {"Type": "ROI", "Description": f"The {_named(side)}, segmented"}
-            out.image(files.tract_mask(name, space), mask, about)
+            out.image(files.tract_mask(name, space), mask, about, space=MNI if space else SCANNER)
 
     maps = {name: field.measure(name) for name in ("fa", "md", "cl", "cp")}
     maps |= {"b0": np.nan_to_num(sample(s0, grid.centres())), "direction": field.direction}

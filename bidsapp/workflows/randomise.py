@@ -22,6 +22,10 @@ from bidsapp.methods.stats.one_sided import infer_one_sided
 from bidsapp.methods.stats.relabelling import count_distinct, relabellings
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.outputs.description import require_writable
+from bidsapp.outputs.headers import (
+    NO_INTENT,
+    statistic_intent,
+)
 from bidsapp.outputs.records import software
 from bidsapp.outputs.writer import Writer
 from bidsapp.randomise_settings import Randomise
@@ -239,6 +243,11 @@ def _test(
             f"{tried}.",
         )
     space = int(file.header["sform_code"]) or int(file.header["qform_code"])
+    df, rank = found.estimates.df[tested], len(contrast.weights)
+    statistic = statistic_intent("F" if contrast.is_f else "t", df, rank)
     for kind, values in maps.items():
+        intent = NO_INTENT if kind else statistic  # NIfTI has no intent for 1 − p
         path = Path(f"{asked.output}{kind}_{contrast.name}.nii.gz")
-        out.image(path, Image.filled(np.where(tested, values, 0), mask), None, space=space)
+        out.image(
+            path, Image.filled(np.where(tested, values, 0), mask), None, intent=intent, space=space
+        )

@@ -23,6 +23,11 @@ from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.engine import infer
 from bidsapp.outputs import registration_figures
 from bidsapp.outputs.findings import Findings, Picture, RegistrationMeasure, known
+from bidsapp.outputs.headers import (
+    ESTIMATE,
+    MNI,
+    Intent,
+)
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import standard_space
 from bidsapp.workflows.asymmetry import smoothed_difference, white_matter
@@ -33,7 +38,7 @@ from bidsapp.workflows.symmetric import APPROACHES, SymmetricSpace, symmetric_sp
 from bidsapp.workflows.symmetric_skeleton import SymmetricSkeleton, skeleton_of
 from bidsapp.workflows.testing import inference_of
 
-STEP = Step("registrations", 1, Findings)
+STEP = Step("registrations", 2, Findings)
 PAPERS_P = (0.01, 0.001)  # one-sided and uncorrected
 _LEAST_PROBABILITY = 0.1  # of the back-projected TBSS findings
 _BEST = "multi"  # the reference of equation 5
@@ -71,9 +76,10 @@ def _compare(
     ) -> None:
         rows.append(RegistrationMeasure(name, measure, at, other, known(value)))
 
-    def write(name: str, values: Floats, description: str) -> None:
+    def write(name: str, values: Floats, description: str, intent: Intent) -> None:
         image = both_sides(Image.filled(values, white))
-        out.image(folder / f"{name}_statmap.nii.gz", image, {"Description": description})
+        about = {"Description": description}
+        out.image(folder / f"{name}_statmap.nii.gz", image, about, intent=intent, space=MNI)
 
     thick = _thickened_tbss(run, skeleton, out)
     tbss, variances, found = thick.data[unfolding.mask.data], {}, {}
@@ -82,7 +88,8 @@ def _compare(
         firsts = (member.scans[0] for member in run.study.members)
         sides = np.array(threads.each(partial(space.sides, "fa", white), firsts))
         variances[name] = misregistration.symmetrised_variance(sides[:, 0], sides[:, 1])
-        write(f"desc-{name}_stat-variance", variances[name], "Symmetrised variance of the FA masks")
+        about = "Symmetrised variance of the FA masks"
+        write(f"desc-{name}_stat-variance", variances[name], about, ESTIMATE)
         for threshold, kappa in zip(THRESHOLDS, Mismatch.of_sides(sides).kappas(), strict=True):
             note(name, "hemispheric_kappa", kappa, threshold)
         one_sided = _uncorrected_p(run, sides, white, unfolding)
@@ -92,9 +99,11 @@ def _compare(
         found[name] = one_sided < PAPERS_P[0]
 
     critical, prone = misregistration.critical_f(len(run.study.members)), {}
+    f_test = Intent("f test", (len(run.study.members) - 2,) * 2)
     for name, other in permutations(spaces, 2):
         ratio = misregistration.f_ratio(variances[name], variances[other])
-        write(f"desc-{name}Over{other.title()}_stat-F", ratio, f"Critical value {critical:.3f}")
+        about = f"Critical value {critical:.3f}"
+        write(f"desc-{name}Over{other.title()}_stat-F", ratio, about, f_test)
         note(name, "f_sum", misregistration.f_sum(ratio, critical), critical, other)
         if other == _BEST:
             prone[name] = (ratio > critical)[unfolding.source]
@@ -153,9 +162,9 @@ def _thickened_tbss(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> 
         counts += _covered(points[np.isfinite(points[:, 0])])
     probability, folder = Image(counts / len(scans), grid.affine), run.files.folder / STEP.name
     about = {"Description": "TBSS findings, projected back, on the side with the higher FA"}
-    out.image(folder / "desc-tbss_probseg.nii.gz", probability, about)
+    out.image(folder / "desc-tbss_probseg.nii.gz", probability, about, space=MNI)
     thick = probability.holding(probability.data > _LEAST_PROBABILITY)
-    out.image(folder / "desc-tbss_mask.nii.gz", thick, about | {"Type": "ROI"})
+    out.image(folder / "desc-tbss_mask.nii.gz", thick, about | {"Type": "ROI"}, space=MNI)
     return thick
 
 

@@ -19,6 +19,10 @@ from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps, projection
 from bidsapp.methods.tbss.skeleton import find_ridges
 from bidsapp.outputs import skeleton_figures
+from bidsapp.outputs.headers import (
+    MNI,
+    TENSOR_MAP,
+)
 from bidsapp.outputs.names import ScanFiles, SkeletonFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tbss
@@ -105,7 +109,8 @@ def _write_mean(space: CommonSpace, files: SkeletonFiles, out: Writer) -> None:
     with progress.task("Mean FA at 1 mm", len(space.scans)) as advance:
         rows = threads.stream(lambda scan: _moved_fa(space, points, scan)[0], space.scans)
         mean = mean_of_covered(rows, advance)
-    out.image(files.mean_fa, Image.filled(mean, brain), {"Description": "Mean of the eroded FA"})
+    about = TENSOR_MAP | {"Description": "Mean of the eroded FA"}
+    out.image(files.mean_fa, Image.filled(mean, brain), about, space=MNI)
 
 
 def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
@@ -118,7 +123,7 @@ def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
         require_ridges(mask, threshold)
         picture = skeleton_figures.thresholds(mean_fa, cut_at, threshold)
         out.file(files.figure("thresholds"), picture)
-    out.image(files.mask, mean_fa.holding(mask), {"Type": "ROI"})
+    out.image(files.mask, mean_fa.holding(mask), {"Type": "ROI"}, space=MNI)
     out.file(files.figure("skeleton"), skeleton_figures.on_mean_fa(mean_fa, mask))
 
 
@@ -144,8 +149,8 @@ def search_around(mask: Bools, distances: Floats, fa: Image) -> tuple[projection
 def _project_all(space: CommonSpace, files: SkeletonFiles, guide: Path, out: Writer) -> None:
     mask, fa = read_mask(files.mask), read_image(guide)
     distances = projection.distance_map(mask.data)
-    sidecar = {"Description": "Distance to the nearest skeleton voxel", "Units": "mm"}
-    out.image(files.distances, mask.holding(distances * (fa.data > 0)), sidecar)
+    sidecar = TENSOR_MAP | {"Description": "Distance to the nearest skeleton voxel", "Units": "mm"}
+    out.image(files.distances, mask.holding(distances * (fa.data > 0)), sidecar, space=MNI)
     search, points = search_around(mask.data, distances, fa)
 
     def project(scan: ScanFiles) -> Path:

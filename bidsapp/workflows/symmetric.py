@@ -19,6 +19,10 @@ from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.asymmetry.mirror import FLIP, both_sides, mirrored
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import sample
+from bidsapp.outputs.headers import (
+    MNI,
+    TENSOR_MAP,
+)
 from bidsapp.outputs.names import ScanFiles, SymmetricFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space, workers
@@ -105,7 +109,8 @@ def symmetric_space(job: Job, scans: Sequence[ScanFiles], approach: str) -> Symm
         moved = register_each(
             job, f"Symmetric registration, {approach}", partial(_finish, files, anchor), scans
         )
-        out.image(files.fa, _mean(moved)[0], {"Description": "Mean FA of both hemispheres"})
+        about = TENSOR_MAP | {"Description": "Mean FA of both hemispheres"}
+        out.image(files.fa, _mean(moved)[0], about, space=MNI)
         out.written += space.warps(scans)
 
     job.steps.run(REGISTER, files.folder.name, {}, inputs, work)
@@ -144,7 +149,7 @@ def _template(
             )
         for param, mean in zip(params, means, strict=True):
             about = {"Description": "Mean of both hemispheres", "Changes": changes}
-            out.image(files.mean(param), mean, about)
+            out.image(files.mean(param), mean, TENSOR_MAP | about, space=MNI)
         out.written += written[len(params) :]
         return changes
 
@@ -216,7 +221,9 @@ def _round(
         points = centres
         if template:
             step = registration.follow(_fixed(approach, template), maps[-1], start, "coarse")
-            Writer().displacement(files.coarse(scan.source, side), _then(step, start), {})
+            Writer().displacement(
+                files.coarse(scan.source, side), _then(step, start), {}, space=MNI
+            )
             points = sample(step, centres, extend=True)
         native = sample(start, points, extend=True)
         moved.append(
@@ -243,5 +250,5 @@ def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
         moved.append([sample(fa, points)])
         about = {"Description": "ITK displacement field onto the template's left hemisphere."}
         native = anchor.holding(points if side == "L" else points * FLIP)
-        Writer().displacement(files.warp(scan.source, side), native, about)
+        Writer().displacement(files.warp(scan.source, side), native, about, space=MNI)
     return np.array(moved)

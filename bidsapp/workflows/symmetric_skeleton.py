@@ -13,6 +13,10 @@ from bidsapp.inputs.nifti import read_mask
 from bidsapp.methods.asymmetry.mirror import both_sides
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps, projection
+from bidsapp.outputs.headers import (
+    MNI,
+    TENSOR_MAP,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, skeleton, standard_space, symmetric
@@ -81,8 +85,9 @@ def _build(space: SymmetricSpace, made: SymmetricSkeleton, threshold: float, out
     ridges = skeletons_of(fa, symmetric.target())(threshold)
     mask = ridges & (HALF.centres()[..., 0] < 0)
     require_ridges(mask, threshold)
-    out.image(made.mean_fa, fa, {"Description": "Mean of the eroded FA of both hemispheres"})
-    out.image(made.mask, fa.holding(mask), {"Type": "ROI"})
+    about = TENSOR_MAP | {"Description": "Mean of the eroded FA of both hemispheres"}
+    out.image(made.mean_fa, fa, about, space=MNI)
+    out.image(made.mask, fa.holding(mask), {"Type": "ROI"}, space=MNI)
 
     search, points = skeleton.search_around(mask, projection.distance_map(ridges), fa)
 

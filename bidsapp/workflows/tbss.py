@@ -11,13 +11,17 @@ from bidsapp.methods.tbss import maps
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import qc, skeleton_figures
 from bidsapp.outputs.findings import Findings, Picture, ScanMeasure, known
+from bidsapp.outputs.headers import (
+    MNI,
+    TENSOR_MAP,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.mapping import VoxelAnalysis
 from bidsapp.workflows.steps import Step
 
-STEP = Step("tbss", 3, Findings)
+STEP = Step("tbss", 4, Findings)
 _UNUSUAL_MM = 0.05  # the least spread that a cohort's mean distances are taken to have
 _NOTABLE_GAP = 0.1  # of the skeleton; erosion alone takes a few per cent
 THICKENED_FA = 0.15  # thickened results stay where the mean FA is above this
@@ -39,8 +43,9 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     skeleton, folder = run.skeleton, run.files.folder / "tbss"
     mean_fa, mask = read_image(skeleton.files.mean_fa), read_mask(skeleton.files.mask)
     mask_path = folder / "desc-skeleton_mask.nii.gz"
-    out.image(mask_path, mask, {"Type": "ROI"})
-    out.image(folder / "desc-mean_param-fa_dwimap.nii.gz", mean_fa, {"Description": "Mean FA"})
+    out.image(mask_path, mask, {"Type": "ROI"}, space=MNI)
+    about = TENSOR_MAP | {"Description": "Mean FA"}
+    out.image(folder / "desc-mean_param-fa_dwimap.nii.gz", mean_fa, about, space=MNI)
     thicken = partial(maps.thickened, white=mean_fa.data > THICKENED_FA)
     analysis = VoxelAnalysis("tbss", run, mask, neighbourhood.skeleton(mask.data), mean_fa, thicken)
     tests, clusters = analysis.test_each(

@@ -18,6 +18,10 @@ from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import resample, sample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.methods.space.warp import fit_affine
+from bidsapp.outputs.headers import (
+    MNI,
+    TENSOR_MAP,
+)
 from bidsapp.outputs.names import SPACE, ScanFiles, TemplateFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.progress import Advance
@@ -27,7 +31,7 @@ from bidsapp.workflows.job import Job
 from bidsapp.workflows.steps import Step, Steps, digest
 
 Result = TypeVar("Result")
-TEMPLATE = Step("template", 2, str)
+TEMPLATE = Step("template", 3, str)
 INITIAL = Step("initial-template", 2, str)
 REGISTER = Step("template-registration", 1, list[str])
 _LEAST_COVERED = 0.5  # of the participants, for a voxel to enter the mean
@@ -141,10 +145,13 @@ def _write_target(
 ) -> str:
     """What everyone is registered to. Gives its name."""
     if isinstance(kind, Path):
-        fine, sidecar = targets.users_target(kind), {"Description": f"FA of {kind.name}"}
-        out.image(template.given_fa, fine, sidecar)
+        fine, sidecar = (
+            targets.users_target(kind),
+            TENSOR_MAP | {"Description": f"FA of {kind.name}"},
+        )
+        out.image(template.given_fa, fine, sidecar, space=MNI)
         coarse = resample(fine.holding(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
-        out.image(template.initial_fa, coarse, sidecar)
+        out.image(template.initial_fa, coarse, sidecar, space=MNI)
         return kind.name
     chosen = [targets.most_typical(scans)] if kind == "typical" else scans
     _write_mean(template.initial_fa, chosen, [files.to_standard for files in chosen], out)
@@ -158,7 +165,7 @@ def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], o
 
     mean = mean_of_covered(threads.stream(moved, range(len(scans))))
     sidecar = {"Description": "Mean FA", "Scans": [str(files.source) for files in scans]}
-    out.image(path, Image(mean, standard_space.GRID.affine), sidecar)
+    out.image(path, Image(mean, standard_space.GRID.affine), TENSOR_MAP | sidecar, space=MNI)
 
 
 def register_each(
@@ -184,7 +191,8 @@ def register(template: TemplateFiles, files: ScanFiles, steps: Steps | None = No
         affine = fit_affine(target.grid.points(brain), earlier.data[brain])
         positions = registration.refine(target, fa, affine).positions(target.grid)
         description = "ITK displacement field that resamples the scan into the study template."
-        out.displacement(template.warp(files.source), positions, {"Description": description})
+        about = {"Description": description}
+        out.displacement(template.warp(files.source), positions, about, space=MNI)
         return [path.relative_to(template.root).as_posix() for path in out.written]
 
     inputs = [template.initial_fa, *_inputs(files)]

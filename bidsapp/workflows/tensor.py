@@ -17,6 +17,9 @@ from bidsapp.methods.dwi import robust, shape, tensor
 from bidsapp.metrics import METRICS, Metric
 from bidsapp.outputs import qc, slices
 from bidsapp.outputs.group_figures import value_axis
+from bidsapp.outputs.headers import (
+    tensor_sidecar,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tensor
@@ -67,7 +70,8 @@ def tensor_map(name: str, fitted: tensor.TensorFit, evals: Floats, evecs: Floats
 
 
 def described(name: str) -> dict[str, Any]:
-    return {"Description": MAPS[name].description, "Units": MAPS[name].unit or "1"}
+    about = {"Description": MAPS[name].description, "Units": MAPS[name].unit or "1"}
+    return about | tensor_sidecar(name)
 
 
 def figure(layers: list[slices.Layer], mask: Image) -> bytes:

@@ -25,6 +25,10 @@ from bidsapp.metrics import METRICS
 from bidsapp.outputs import bundle_tables, tract_figures, tractograms
 from bidsapp.outputs.bundle_tables import BundleRow
 from bidsapp.outputs.findings import known
+from bidsapp.outputs.headers import (
+    MNI,
+    SCANNER,
+)
 from bidsapp.outputs.names import SPACE, ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tracking
@@ -150,7 +154,9 @@ class _Scan:
         standard = measures.mask_of(moved, standard_space.GRID)
         for image, space in ((mask, None), (standard, SPACE)):
             sidecar = {"Type": "ROI", "Description": f"The {name}"}
-            self.out.image(self.files.tract_mask(name, space), image, sidecar)
+            self.out.image(
+                self.files.tract_mask(name, space), image, sidecar, space=MNI if space else SCANNER
+            )
         sizes = {
             "streamlines": len(lines),
             "volume": round(mask.data.sum() * grid.voxel_mm3, 2),

@@ -17,6 +17,9 @@ from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import smooth
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.outputs.findings import Findings
+from bidsapp.outputs.headers import (
+    MNI,
+)
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import apparent, derivatives, standard_space
@@ -26,7 +29,7 @@ from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Member
 from bidsapp.workflows.template import CommonSpace
 
-STEP = Step("vba", 5, Findings)
+STEP = Step("vba", 6, Findings)
 LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
@@ -51,7 +54,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     space, settings = run.space, run.settings.vba
     mean_fa, white = read_image(space.mean_fa), white_matter(run)
     mask_path = run.files.folder / "vba" / "desc-whitematter_mask.nii.gz"
-    out.image(mask_path, white, {"Type": "ROI"})
+    out.image(mask_path, white, {"Type": "ROI"}, space=MNI)
 
     def matrix_of(metric: str) -> Floats:
         read = partial(smoothed, space, white, run.settings.vba_fwhm, metric)
