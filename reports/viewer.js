@@ -40,7 +40,7 @@ async function load(test) {
     test,
     limit,
     grey: reader(background, new Uint8Array(await unpack(background.values))),
-    // The statistic, the effect, the corrected p and the cluster; or null where nothing was tested.
+    // The statistic, the effect, the deciding p and the cluster; or null where nothing was tested.
     values(point) {
       const number = numberAt(point);
       return number ? [0, 1, 2, 3].map((n) => maps[n * count + number - 1]) : null;
@@ -90,9 +90,9 @@ function tell(point) {
   if (values) {
     const [statistic, effect, p] = values.map((value) => +value.toPrecision(3));
     parts.push(`${shown.test.statistic} ${statistic}`, `effect ${effect} ${shown.test.unit}`.trim());
-    parts.push(`corrected p ${p}`, values[3] ? `cluster ${values[3]}` : "no cluster");
+    parts.push(`${shown.test.p} ${p}`, values[3] ? `cluster ${values[3]}` : "no cluster");
   } else parts.push("not tested");
-  readout.value = parts.join(" · ").replace(/(?<!e)-/g, "−");
+  readout.value = parts.join(" · ").replace(/(?<= )-(?=\d)/g, "−");
 }
 
 async function show(index, cluster) {

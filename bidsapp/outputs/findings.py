@@ -13,6 +13,17 @@ def known(value: Any) -> float | None:
 
 
 @dataclass(frozen=True)
+class Slope:
+    """Where numbers are tested: what an effect is `per`, and how many of those the study spans."""
+
+    per: str = ""  # as in 'per year of age'
+    span: float = 1.0
+
+
+NO_SLOPE = Slope()
+
+
+@dataclass(frozen=True)
 class Test:
     """One contrast of one metric in one analysis. `positive` and `aspect` are as in `Contrast`."""
 
@@ -33,9 +44,12 @@ class Test:
     smallest_p: float
     figure: str | None  # below the output folder
     detectable_effect: float | None = None  # at one typical location, with a power of 0.8
+    slope: Slope = NO_SLOPE
 
     def row(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "figure"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("figure", "slope")
+        }
 
 
 @dataclass(frozen=True)
@@ -64,7 +78,10 @@ class GroupMean:
 
 @dataclass(frozen=True)
 class Balance:
-    """How a trait is spread over the groups. `summaries` is empty where it is not recorded."""
+    """How a trait is spread over the groups. `summaries` is empty where it is not recorded.
+
+    A usual trait, such as age, is looked for in every study. Any other is named by its column.
+    """
 
     trait: str
     column: str
@@ -73,8 +90,22 @@ class Balance:
     p: float | None
     differs: bool
     modelled: bool
+    is_usual: bool = True
+    is_numeric: bool = False
+    apart: bool = False  # no level of it is in two groups
+    restates: bool = False  # the tested term, so that it counts as modelled
+    alpha: float = 0.05  # lower among many columns
 
     ALPHA: ClassVar[float] = 0.05
+
+    @property
+    def is_confound(self) -> bool:
+        return self.differs and not self.modelled
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Levels such as a diagnosis come before numbers, which often only follow them."""
+        return self.is_numeric, 1 if self.p is None else self.p
 
     @property
     def is_only_apart(self) -> bool:

@@ -1,7 +1,7 @@
 """Pictures of a group analysis: its statistic on the template, and the values behind a cluster."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,9 +14,23 @@ from bidsapp.outputs.slices import Layer, Strip
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+
+
+MOST_COLOURINGS = 5  # one in the main plot, and a row of four below it
+_PLOT_INCHES = 2.2
+
+
+@dataclass(frozen=True)
+class Colouring:
+    """A trait that goes with the tested number. A code is a place in `names`, or −1 for none."""
+
+    label: str
+    names: tuple[str, ...]
+    codes: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,7 @@ class Axis:
     levels: tuple[str, ...]
     positions: tuple[float, ...]
     against: "Axis | None" = None
+    colourings: tuple[Colouring, ...] = ()
 
     def split(self) -> dict[str, Bools]:
         """Who is in each group; for a number, in its lower and upper half."""
@@ -79,17 +94,30 @@ def cluster_figure(
     is_change: bool,
     quantity: str = "",
 ) -> bytes:
-    figure = slices.new_figure(2.7)
-    brain, plot = figure.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
+    figure, top = figure_with_colourings(2.7, values, metric, axis, is_change, quantity)
+    brain, plot = top.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
     cuts = slices.through(template, peak)
     strip = Strip(_layers(template, statistic, name), cuts, coordinates=True, mark=peak)
     slices.draw_strip(brain, strip, template.holding(template.data > 0), bar=0.1)
-    axes = plot.add_axes((0.23, 0.19, 0.73, 0.76))
-    plot_values(axes, values, metric, axis, is_change)
-    if quantity:
-        axes.set_ylabel(axes.get_ylabel() + quantity, fontsize=8)
-        axes.axhline(0, color="grey", lw=0.8, ls=":")
+    plot_values(plot.add_axes((0.23, 0.19, 0.73, 0.76)), values, metric, axis, is_change, quantity)
     return slices.encoded(figure, "png")
+
+
+def figure_with_colourings(
+    height: float, values: Floats, metric: str, axis: Axis, is_change: bool, quantity: str = ""
+) -> tuple["Figure", "FigureBase"]:
+    """A figure, and its free part. Below that, the values are plotted in each further colouring."""
+    if not (further := axis.colourings[1:]):
+        return (figure := slices.new_figure(height)), figure
+    figure = slices.new_figure(height + _PLOT_INCHES)
+    heights = height, _PLOT_INCHES
+    top, row = figure.subfigures(2, 1, height_ratios=heights, hspace=0, squeeze=False)[:, 0]
+    width = 1 / (MOST_COLOURINGS - 1)
+    for place, colouring in enumerate(further):
+        axes = row.add_axes(((place + 0.27) * width, 0.22, 0.69 * width, 0.72))
+        own = replace(axis, colourings=(colouring,))
+        plot_values(axes, values, metric, own, is_change, quantity)
+    return figure, top
 
 
 def value_axis(metric: str, is_change: bool = False) -> tuple[str, float]:
@@ -99,10 +127,51 @@ def value_axis(metric: str, is_change: bool = False) -> tuple[str, float]:
     return f"{'change in ' if is_change else ''}{own.label}{unit}", own.scale
 
 
-def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool) -> None:
+def plot_values(
+    axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool, quantity: str = ""
+) -> None:
     """Each participant as a dot, with each group's mean as a bar or its slope as a line."""
     along, (label, scale) = axis.against or axis, value_axis(metric, is_change)
-    values, places = values * scale, np.array(along.positions)
+    if axis.colourings:
+        _plot_coloured(axes, np.array(axis.positions), values * scale, axis.colourings[0])
+    else:
+        _plot_groups(axes, values * scale, axis)
+    if is_change or quantity:
+        axes.axhline(0, color="grey", lw=0.8, ls=":")
+    axes.set_xlabel(along.label, fontsize=9, parse_math=False)
+    axes.set_ylabel(label + quantity, fontsize=8 if quantity else 9)
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _plot_coloured(axes: "Axes", places: Floats, values: Floats, colouring: Colouring) -> None:
+    """The slope of everyone is dashed, so that it can be held against those within the colours."""
+    codes, measured = np.array(colouring.codes), np.isfinite(values)
+    _plot_slope(axes, places[measured], values[measured], "black", "--")
+    for code, name in (*enumerate(colouring.names), (-1, "other or unknown")):
+        if (own := measured & (codes == code)).any():
+            x, y, colour = places[own], values[own], PALETTE[code] if code >= 0 else "0.6"
+            axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {name[:24]}")
+            if code >= 0:
+                _plot_slope(axes, x, y, colour)
+    _add_legend(axes, colouring.label[:24])
+
+
+def _plot_slope(axes: "Axes", x: Floats, y: Floats, colour: str, style: str = "-") -> None:
+    if len(set(x)) > 1:
+        line = np.polyval(np.polyfit(x, y, 1), np.sort(x))
+        axes.plot(np.sort(x), line, color=colour, lw=1.2, ls=style)
+
+
+def _add_legend(axes: "Axes", title: str | None = None) -> None:
+    legend = axes.legend(title=title, fontsize=7, title_fontsize=7, handletextpad=0, framealpha=0.5)
+    for text in (*legend.get_texts(), legend.get_title()):
+        text.set_parse_math(False)
+
+
+def _plot_groups(axes: "Axes", values: Floats, axis: Axis) -> None:
+    along = axis.against or axis
+    places = np.array(along.positions)
     colours, names = np.array(axis.positions), list(axis.levels)
     if not names:  # an interaction of two numbers is drawn as the halves of one
         colours = (colours > np.median(colours)) * bool(axis.against)
@@ -117,22 +186,15 @@ def plot_values(axes: "Axes", values: Floats, metric: str, axis: Axis, is_change
                 half = 0.28 / slots
                 axes.hlines(y[x == at].mean(), at - half, at + half, color="black", lw=1.2)
             x = x + 0.36 / slots * ((np.arange(len(x)) * 0.618 + 0.5) % 1 - 0.5)
-        elif len(set(x)) > 1:
-            axes.plot(np.sort(x), np.polyval(np.polyfit(x, y, 1), np.sort(x)), color=colour, lw=1.2)
+        else:
+            _plot_slope(axes, x, y, colour)
         axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {name[:24]}")
     if axis.against:
-        for text in axes.legend(fontsize=7, handletextpad=0, framealpha=0.5).get_texts():
-            text.set_parse_math(False)
+        _add_legend(axes)
     if along.levels or not along.label:
         ticks = [level[:24] for level in along.levels] or ["all"]
         axes.set_xticks(range(len(ticks)), ticks, parse_math=False)
         axes.set_xlim(-0.6, len(ticks) - 0.4)
-    if is_change:
-        axes.axhline(0, color="grey", lw=0.8, ls=":")
-    axes.set_xlabel(along.label, fontsize=9, parse_math=False)
-    axes.set_ylabel(label, fontsize=9)
-    axes.tick_params(labelsize=8)
-    axes.spines[["top", "right"]].set_visible(False)
 
 
 def _layers(template: Image, statistic: Image, name: str) -> list[Layer]:

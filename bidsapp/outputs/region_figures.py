@@ -8,7 +8,7 @@ import numpy as np
 from bidsapp.arrays import Floats
 from bidsapp.outputs import slices
 from bidsapp.outputs.findings import RegionTest
-from bidsapp.outputs.group_figures import PALETTE, Axis, plot_values
+from bidsapp.outputs.group_figures import PALETTE, Axis, figure_with_colourings, plot_values
 
 SHOWN = 12
 
@@ -19,9 +19,10 @@ def strongest(
     """The largest statistics as bars, and the participants' values behind the very largest."""
     statistics = np.array([row.statistic for row in rows], float)
     order = np.argsort(-np.abs(statistics), kind="stable")[:SHOWN]
-    figure = slices.new_figure(3.2)
+    top, values = rows[order[0]], data[:, order[0]]
+    figure, free = figure_with_colourings(3.2, values, top.metric, axis, is_change)
     if len(rows) > 1:
-        bars = figure.add_axes((0.34, 0.15, 0.29, 0.82))
+        bars = free.add_axes((0.34, 0.15, 0.29, 0.82))
         colours = [
             PALETTE[int(statistics[n] > 0)] if rows[n].significant else "0.75" for n in order
         ]
@@ -33,7 +34,7 @@ def strongest(
         bars.set_xlabel(name, fontsize=9)
         bars.tick_params(labelsize=8)
         bars.spines[["top", "right"]].set_visible(False)
-    top, dots = rows[order[0]], figure.add_axes((0.72 if len(rows) > 1 else 0.37, 0.15, 0.26, 0.72))
-    plot_values(dots, data[:, order[0]], top.metric, axis, is_change)
+    dots = free.add_axes((0.72 if len(rows) > 1 else 0.37, 0.15, 0.26, 0.72))
+    plot_values(dots, values, top.metric, axis, is_change)
     dots.set_title(textwrap.fill(top.region.described[:90], 45), fontsize=8, parse_math=False)
     return slices.encoded(figure, "png")

@@ -31,9 +31,15 @@ def claim(test: Test, direction: str | None, hemisphere: str | None = None) -> s
 
 
 def detectable(test: Test) -> str:
+    """For example '0.00023 in FA per year of age'."""
     metric = MEASURED[test.metric]
     size = number(metric.scale * (test.detectable_effect or 0), 2)
-    return f"{size} {metric.after_number}".strip()
+    return " ".join(filter(None, (size, metric.after_number, "in", metric.label, test.slope.per)))
+
+
+def is_undetectable(test: Test) -> bool:
+    """Whether that effect is more than the metric can vary; for a slope, across the study."""
+    return (test.detectable_effect or 0) * test.slope.span > MEASURED[test.metric].span
 
 
 def out_of_reach(test: Test) -> str:
@@ -183,11 +189,13 @@ def _nothing_found(tests: Sequence[Test]) -> list[str]:
         (t for t in main if t.detectable_effect), key=lambda t: t.detectable_effect or 0
     ):
         smallest.setdefault(test.metric, test)
-    if smallest:
-        sizes = (
-            f"{detectable(t)} in {MEASURED[t.metric].label} ({t.analysis})"
-            for t in smallest.values()
+    if beyond := [MEASURED[t.metric].label for t in smallest.values() if is_undetectable(t)]:
+        sentences.append(
+            f"At one typical place, no effect could have been found in {' or '.join(beyond)}: "
+            "this study would need one that is larger than the metric's whole range."
         )
+    if possible := [t for t in smallest.values() if not is_undetectable(t)]:
+        sizes = (f"{detectable(t)} ({t.analysis})" for t in possible)
         sentences.append(
             f"The smallest effect that this study would find 4 times in 5, at one typical place, "
             f"is about {', or '.join(sizes)}."

@@ -1,33 +1,31 @@
-"""Before the test: whether the groups differ in anything else, and whether the model knows."""
+"""Before the test: what else in the table goes with the tested term, and if the model knows."""
 
-import re
 from collections import Counter
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bidsapp import messages
 from bidsapp.arrays import Floats, Ints
 from bidsapp.inputs.participants import as_number
-from bidsapp.inputs.variables import CODES_FOR_MISSING
 from bidsapp.methods.stats import association
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.outputs.findings import Balance
 from bidsapp.outputs.html import number, p_is
+from bidsapp.workflows import restating
 from bidsapp.workflows.steps import Step, Steps, digest
 from bidsapp.workflows.study import Study
+from bidsapp.workflows.traits import Trait, read_other, read_usual, usual_columns
 
-STEP = Step("balance", 2, list[Balance])
-_SEXES = {"male": "M", "man": "M", "female": "F", "woman": "F"}
-# Each trait, the names of its columns, and whether they hold numbers.
-_TRAITS = (
-    ("age", r"(.*[\W_])?age([\W_].*|at.*|y(ea)?rs?|months?)?", True),
-    ("sex", r"(.*[\W_])?(sex|gender)", False),
-    ("site", r"(.*[\W_])?(site|cent(re|er))([\W_]?(id|name))?", False),
-    ("scanner", r"(.*[\W_])?scanner([\W_]?(id|name|model))?", False),
-    ("protocol", r"protocol", False),
-    ("head motion", r"mean_fd|(head[\W_]?)?motion", True),
-)
+STEP = Step("balance", 3, list[Balance])
+MOST_COLUMNS = 50  # that a trait may add to a model
+# Among the other columns of one kind, levels or numbers, this many may pass by chance.
+_BY_CHANCE = 0.5
+_LEAST_ALPHA = 1e-4  # Fisher's test by random tables reaches no further
+_ROUGH_MARGIN = 10  # a rough p so many times above the threshold is not refined
+_COVERED_SHARE = 0.95  # of a trait's variance, as age holds of the date of birth
+_MOST_WARNINGS = 5  # of the other columns; the rest share one
+_MOST_LEVELS_SHOWN = 8
 
 
 def balance_of(steps: Steps, owner: str, study: Study) -> list[Balance]:
@@ -40,114 +38,163 @@ def check_balance(study: Study) -> list[Balance]:
     """Compare the groups, or relate the tested number, to each trait. Warn of what is left out."""
     if not study.axis.label:
         return []
-    rows, traits = [], _traits(study)
-    if study.blocks and study.blocks not in [name for _, name, _ in traits]:
-        traits.append(("blocks", study.blocks, False))
-    for trait, name, numeric in traits:
-        if name != study.axis.label:
-            rows.append(_compare(study, trait, name, numeric))
-            if rows[-1].differs and not rows[-1].modelled:
-                _warn(study, rows[-1])
-    return rows
-
-
-def trait_columns(study: Study) -> dict[str, Floats]:
-    """The columns that each recorded trait would add to the model, with NaN where it is unknown."""
-    columns = {}
-    for trait, name, numeric in _traits(study):
-        with messages.muted():  # `check_balance` has said it
-            known, values = _read(study, trait, name, numeric)
-        own = (
-            np.eye(len(values.levels))[values.codes, 1:]
-            if isinstance(values, Factor)
-            else values[:, None]
-        )
-        if name not in study.tested.split(":") and own.size and np.ptp(own, axis=0).any():
-            columns[name] = np.full((len(study.members), own.shape[1]), np.nan)
-            columns[name][known] = own
-    return columns
-
-
-def _traits(study: Study) -> list[tuple[str, str, bool]]:
-    names = list(study.members[0].cells)
-    return [
-        (trait, name, numeric)
-        for trait, pattern, numeric in _TRAITS
-        for name in [n for n in names if re.fullmatch(pattern, n, re.IGNORECASE)] or [trait]
-        if name != "site" or name in names
+    usual = usual_columns(study)
+    rows = [
+        _compare_usual(study, read_usual(study, column, trait), trait)
+        for column, trait in usual.items()
+        if column != study.axis.label
     ]
-
-
-def _read(study: Study, trait: str, name: str, numeric: bool) -> tuple[Ints, Factor | Floats]:
-    """Who has a value, and their values."""
-    cells = [member.cells.get(name) for member in study.members]
-    if trait == "sex":
-        cells = [cell and _SEXES.get(cell.lower(), cell) for cell in cells]
-    numbers = [as_number(cell) if cell else None for cell in cells]
-    if numeric and (codes := [value for value in numbers if value in CODES_FOR_MISSING]):
+    taken = {*usual, study.axis.label}
+    others = _compare_others(study, [name for name in study.members[0].cells if name not in taken])
+    strongest = sorted((row for row in others if row.is_confound), key=lambda row: row.rank)
+    for row in (*(row for row in rows if row.is_confound), *strongest[:_MOST_WARNINGS]):
+        _warn(study, row)
+    if more := [f"'{row.column}'" for row in strongest[_MOST_WARNINGS:]]:
         messages.warn(
-            "odd-value",
-            f"To compare the groups, {codes[0]:g} in '{name}' was taken as missing. Write n/a.",
+            "imbalance",
+            f"{_opening(study)} {messages.listed(more)} too, and the test does not allow for that.",
         )
-        numbers = [None if value in codes else value for value in numbers]
-    numeric = numeric and any(value is not None for value in numbers)  # else bands, as in 20-25
-    known = np.flatnonzero([value is not None for value in (numbers if numeric else cells)])
-    return known, np.array([numbers[at] for at in known]) if numeric else _factor(cells, known)
+    if same := [f"'{row.column}'" for row in rows + others if row.restates]:
+        messages.inform(
+            "restating-columns",
+            f"Taken to restate '{study.axis.label}', and not as a confound: "
+            f"{messages.listed(same)}. If that is wrong, no model can tell the two apart.",
+        )
+    return rows + others
 
 
-def _compare(study: Study, trait: str, name: str, numeric: bool) -> Balance:
-    (known, values), modelled = _read(study, trait, name, numeric), name in study.modelled
-    if not len(known):
-        return Balance(trait, name, {}, 0, None, False, modelled)
-    positions, levels = np.array(study.axis.positions)[known], study.axis.levels
-    tested = Factor(levels, positions.astype(int)) if levels else positions
-    p = association.p_of(values, tested)
-    differs = p is not None and p < Balance.ALPHA
-    if isinstance(values, Factor) and isinstance(tested, Factor):
-        differs |= association.are_apart(values, tested)
-    if p is not None and len(known) == len(study.members):  # a modelled site may fix the scanner
-        modelled |= association.is_spanned(values, study.design.nuisance(study.design.contrasts[0]))
-    groups = {level: positions == at for at, level in enumerate(levels)}
-    if lacking := [level for level, own in groups.items() if not own.any()]:
-        messages.inform("not-compared", f"No one in {', '.join(lacking)} has a value of '{name}'.")
-    summaries = {
-        level: _summary(values, np.flatnonzero(own))
-        for level, own in (groups or {"all": np.ones(len(known), bool)}).items()
+def _tested(study: Study, trait: Trait) -> Factor | Floats:
+    positions, levels = np.array(study.axis.positions)[trait.known], study.axis.levels
+    return Factor(levels, positions.astype(int)) if levels else positions
+
+
+def _nuisance(study: Study) -> Floats:
+    return study.design.nuisance(study.design.contrasts[0])
+
+
+def _compare_usual(study: Study, trait: Trait, name: str) -> Balance:
+    modelled = trait.column in study.modelled
+    if not len(trait.known):
+        return Balance(name, trait.column, {}, 0, None, False, modelled)
+    values, tested = trait.values, _tested(study, trait)
+    row = _row(study, trait, association.p_of(values, tested))
+    if lacking := [level for level, text in row.summaries.items() if text == "n/a"]:
+        messages.inform(
+            "not-compared", f"No one in {', '.join(lacking)} has a value of '{trait.column}'."
+        )
+    row = replace(row, trait=name, is_usual=True)
+    if row.p is None:
+        return row
+    if len(trait.known) == len(study.members):  # a modelled site may fix the scanner
+        modelled |= association.is_spanned(values, _nuisance(study))
+    same = not study.axis.levels and restating.restates(trait, study.axis.label, tested)
+    differs = row.p < Balance.ALPHA or row.apart
+    return replace(row, differs=differs, modelled=modelled or same, restates=same)
+
+
+def _compare_others(study: Study, columns: list[str]) -> list[Balance]:
+    """One column is held at a time. Levels and numbers are two families, so that a diagnosis
+    is not lost among thousands of measurements."""
+    rough, unusable = list[tuple[Balance, bool]](), []
+    for column in columns:
+        if not (trait := read_other(study, column)):
+            unusable.append(f"'{column}'")
+        elif trait.varies:
+            tested = _tested(study, trait)
+            is_own = isinstance(tested, Factor) and restating.is_one_groups_own(trait, tested)
+            p = None if is_own else association.p_of(trait.values, tested, rough=True)
+            rough.append((_row(study, trait, p), isinstance(trait.values, Factor)))
+    if unusable:
+        messages.inform(
+            "not-compared",
+            f"Not looked at as confounds, as they hold IDs or free text: "
+            f"{messages.listed(unusable)}.",
+        )
+    sizes = Counter(kind for row, kind in rough if row.p is not None)
+    alphas = {
+        kind: float(np.clip(_BY_CHANCE / size, _LEAST_ALPHA, Balance.ALPHA))
+        for kind, size in sizes.items()
     }
-    return Balance(trait, name, summaries, len(known), p, differs, modelled)
+    return [_judged(study, row, alphas.get(kind, Balance.ALPHA)) for row, kind in rough]
 
 
-def _factor(cells: Sequence[str | None], known: Ints) -> Factor:
-    texts = [cells[at] or "" for at in known]
-    _, first, codes = np.unique([text.casefold() for text in texts], True, True)
-    return Factor(tuple(texts[at] for at in first), codes)
+def _judged(study: Study, row: Balance, alpha: float) -> Balance:
+    """Among many columns the ranks must agree, or one odd participant would mark dozens."""
+    among_many, row = alpha < Balance.ALPHA, replace(row, alpha=alpha)
+    if row.p is None or (among_many and row.p > _ROUGH_MARGIN * alpha):
+        return row
+    trait = read_other(study, row.column)
+    assert trait, "what was compared can be read"
+    values, tested = trait.values, _tested(study, trait)
+    p = association.p_of(values, tested)
+    assert p is not None, "the rough p was known"
+    if among_many and not (isinstance(values, Factor) and isinstance(tested, Factor)):
+        p = max(p, association.p_of(association.ranked(values), association.ranked(tested)) or 1)
+    if not (p < alpha or (row.apart and not among_many)):
+        return replace(row, p=p)
+    same = restating.restates(trait, study.axis.label, tested)
+    covered = trait.width <= MOST_COLUMNS and (
+        association.share_explained(values, _nuisance(study)[trait.known]) >= _COVERED_SHARE
+    )
+    return replace(row, p=p, differs=True, modelled=row.modelled or covered or same, restates=same)
+
+
+def _row(study: Study, trait: Trait, p: float | None) -> Balance:
+    values, tested = trait.values, _tested(study, trait)
+    groups, apart = {"all": np.arange(len(trait.known))}, False
+    if isinstance(tested, Factor):
+        groups = {name: np.flatnonzero(tested.codes == at) for at, name in enumerate(tested.levels)}
+        apart = isinstance(values, Factor) and association.are_apart(values, tested)
+    return Balance(
+        trait.column,
+        trait.column,
+        {level: _summary(values, own) for level, own in groups.items()},
+        len(trait.known),
+        p,
+        differs=False,
+        modelled=trait.column in study.modelled,
+        is_usual=False,
+        is_numeric=not isinstance(values, Factor),
+        apart=apart,
+    )
 
 
 def _summary(values: Factor | Floats, own: Ints) -> str:
     if not len(own):
         return "n/a"
     if isinstance(values, Factor):
-        counts = sorted(Counter(values.codes[own].tolist()).items())
-        return "; ".join(f"{values.levels[code]} (n = {count})" for code, count in counts)
+        counts = Counter(values.codes[own].tolist())
+        common = sorted(counts.most_common(_MOST_LEVELS_SHOWN))
+        more = [f"and {len(counts) - len(common)} more"] * (len(counts) > len(common))
+        return "; ".join([*(f"{values.levels[code]} (n = {n})" for code, n in common), *more])
     spread = f" ± {number(float(values[own].std(ddof=1)), 4)}" if len(own) > 1 else ""
     return number(float(values[own].mean()), 4) + spread
 
 
+def _opening(study: Study) -> str:
+    return "The groups differ in" if study.axis.levels else f"'{study.axis.label}' goes with"
+
+
 def _warn(study: Study, row: Balance) -> None:
     what = row.trait if row.column == row.trait else f"{row.trait} ('{row.column}')"
-    opening = "The groups differ in" if study.axis.levels else f"'{study.axis.label}' goes with"
+    what = what if row.is_usual else f"'{row.column}'"
     facts = [f"{level} {text}" for level, text in row.summaries.items() if "±" in text]
-    facts = facts if study.axis.levels else []
+    facts = facts if study.axis.levels and row.is_numeric else []
     if row.p is not None:
         facts.append("no value is in two groups" if row.is_only_apart else f"p {p_is(row.p)}")
     term = row.column if row.column.isidentifier() else f"`{row.column}`"
-    term = term if any("±" in text for text in row.summaries.values()) else f"C({term})"
+    term = term if row.is_numeric else f"C({term})"
     term += f" * {study.session_column}" if study.is_change else ""
+    cells = filter(None, (member.cells.get(row.column) for member in study.members))
+    if row.is_numeric and any(as_number(cell) is None for cell in cells):  # dates, for one
+        term = "it, written as plain numbers,"
     remedy = f"If the groups overlap in it, add {term} to --model."
-    if row.is_only_apart:
+    if row.apart:
         remedy = "No model can tell the two apart."
+    elif not row.is_usual:
+        remedy = f"Unless it is a consequence of '{study.axis.label}', add {term} to --model."
     messages.warn(
         "imbalance",
-        f"{opening} {what} ({', '.join(facts)}), and the test does not allow for it. A finding may "
-        f"come from that. {remedy}",
+        f"{_opening(study)} {what} ({', '.join(facts)}), and the test does not allow for it. A "
+        f"finding may come from that. {remedy}",
     )

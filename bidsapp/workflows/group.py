@@ -30,6 +30,7 @@ from bidsapp.workflows import (
 from bidsapp.workflows.balance import balance_of
 from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import Cohort, gather, read_table, warn_of_doubts
+from bidsapp.workflows.confounders import coloured
 from bidsapp.workflows.group_report import Results, write_report
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
@@ -75,6 +76,7 @@ def run_group(request: Request) -> list[Path]:
         job.request = replace(job.request, settings=settings)
         warn_of_doubts(study.members)
         balance = balance_of(job.steps, f"group/{files.name}", study)
+        study = coloured(study, balance)
         if settings.statistics.inference == "uncorrected":
             messages.warn(
                 "uncorrected",
@@ -103,7 +105,7 @@ def run_group(request: Request) -> list[Path]:
         overlaps = compare_with_clusters(job.steps, files, findings, clusters)
         for overlap in overlaps:
             job.record.add("cluster_bundles", **overlap.row())
-        checks = trust.check_clusters(run, findings, clusters, overlaps)
+        checks = trust.check_clusters(run, findings, clusters, overlaps, balance)
         job.record.tables["cluster_checks"] = list(map(asdict, checks))
         methods = [
             f"Data were analysed with voxtract {__version__}. "

@@ -133,6 +133,7 @@ class VoxelAnalysis:
             maps[name] = (estimates.statistic, 0, f"{name} statistic, {meaning}")
             maps["cilow"] = (low, 0, "Lower end of the effect's 95 % interval, uncorrected")
             maps["cihigh"] = (high, 0, "Upper end of the effect's 95 % interval, uncorrected")
+            unit = f"{unit} {self.study.slope.per}".strip()
             maps["effect"] = (estimates.effect, 0, f"Effect in units of {unit}, {meaning}")
         if self.statistics.inference == "fdr":
             maps["pfdr"] = (result.p_decisive, 1, "p, adjusted for the false discovery rate")

@@ -15,10 +15,12 @@ from bidsapp.inputs.participants import Table, as_number
 from bidsapp.inputs.variables import Levels, read_variable
 from bidsapp.methods.stats.terms import Factor, build_design, term_name
 from bidsapp.outputs import qc
+from bidsapp.outputs.findings import NO_SLOPE
 from bidsapp.outputs.group_figures import Axis
 from bidsapp.workflows import design_checks, sessions
 from bidsapp.workflows.cohort import Cohort, leave_out
 from bidsapp.workflows.question import Question
+from bidsapp.workflows.slopes import slope_of
 from bidsapp.workflows.study import Member, Study
 
 _CONTROL = re.compile(
@@ -110,6 +112,7 @@ def design_study(cohort: Cohort, asked: Question, single_cases: bool = False) ->
         session_column=asked.session if cohort.sessions else None,
         is_change=asked.is_change,
         harmonised=design_checks.can_harmonise(design, question, single_cases),
+        slope=slope_of(table, question, variables),
     )
 
 
@@ -125,6 +128,7 @@ def one_sample(study: Study) -> Study:
         tested="",
         blocks=None,
         harmonised=False,
+        slope=NO_SLOPE,
         axis=Axis("", (), (0.0,) * size),
     )
 

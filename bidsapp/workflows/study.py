@@ -10,6 +10,7 @@ from bidsapp.arrays import Floats
 from bidsapp.methods.stats import combat
 from bidsapp.methods.stats.design import Design
 from bidsapp.outputs import qc
+from bidsapp.outputs.findings import NO_SLOPE, Slope
 from bidsapp.outputs.group_figures import Axis
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.workflows.steps import digest
@@ -51,6 +52,7 @@ class Study:
     session_column: str | None
     is_change: bool
     harmonised: bool = False  # by ComBat, with the blocks as the sites
+    slope: Slope = NO_SLOPE
 
     @property
     def scans(self) -> list[ScanFiles]:
@@ -89,7 +91,7 @@ class Study:
         blocks = None if design.blocks is None else design.blocks.tolist()
         scans = [str(files.source) for files in self.scans]
         model = [self.formula, design.statistic, design.matrix.tolist(), contrasts, blocks]
-        return digest([scans, *model, self.axis, self.harmonised])
+        return digest([scans, *model, self.axis, self.harmonised, self.slope])
 
     @property
     def group_sizes(self) -> str:

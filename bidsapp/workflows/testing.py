@@ -81,6 +81,7 @@ def summarise(
         smallest_p=float(result.p_decisive[at].min()),
         figure=run.files.relative(path) if picture else None,
         detectable_effect=_detectable(study, results, result, at),
+        slope=study.slope,
     )
 
 

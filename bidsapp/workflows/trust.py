@@ -9,24 +9,27 @@ import numpy as np
 from bidsapp.arrays import Floats
 from bidsapp.inputs import atlases
 from bidsapp.inputs.nifti import read_image
+from bidsapp.messages import listed
 from bidsapp.methods.space.sampling import nearest, resample
 from bidsapp.methods.stats import robustness
 from bidsapp.methods.stats.design import Contrast
 from bidsapp.methods.stats.robustness import Refit
 from bidsapp.morphology import grown, shrunk
 from bidsapp.outputs.bundle_findings import Overlap
-from bidsapp.outputs.findings import Check, Cluster, Findings, known
+from bidsapp.outputs.findings import Balance, Check, Cluster, Findings, known
 from bidsapp.outputs.html import number, p_is
 from bidsapp.outputs.wording import is_sided
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import apparent, asymmetry, deformations, standard_space
-from bidsapp.workflows.balance import trait_columns
+from bidsapp.workflows.balance import MOST_COLUMNS
+from bidsapp.workflows.confounders import to_try, trait_of
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.steps import Step, digest
 from bidsapp.workflows.study import Study
 
-STEP = Step("trust", 3, list[Check])
+STEP = Step("trust", 4, list[Check])
 _SPARE_DF = 8  # all covariates are fitted together only if they leave this many
+_MOST_TRAITS = 50  # that go with the tested term, and are tried on each cluster
 _DIFFERS_P, _SHIFT_MM = 0.01, 1.5
 _NEAR_MM, _NEAR_SHARE = 3.0, 0.3
 _EDGE_MM = 5.0
@@ -37,14 +40,17 @@ def check_clusters(
     findings: Sequence[Findings],
     clusters: Sequence[Cluster],
     overlaps: Sequence[Overlap],
+    balance: Sequence[Balance],
 ) -> list[Check]:
     clusters = [cluster for cluster in clusters if not cluster.participant_id]
-    cells = [member.cells for member in run.study.members]
+    rows = to_try(run.study, balance)
+    cells = [[member.cells.get(row.column) for row in rows] for member in run.study.members]
     key = {
-        "the findings": digest([clusters, overlaps, findings, cells]),
+        "the findings": digest([clusters, overlaps, findings]),
+        "the traits": digest([balance, cells]),
         "the model": run.study.digest,
     }
-    work = partial(_check, _Cards(run, findings, clusters, overlaps))
+    work = partial(_check, _Cards(run, findings, clusters, overlaps, balance))
     return run.job.steps.run(STEP, f"group/{run.files.name}", key, [], work)
 
 
@@ -54,6 +60,7 @@ class _Cards:
     findings: Sequence[Findings]
     clusters: Sequence[Cluster]
     overlaps: Sequence[Overlap]
+    balance: Sequence[Balance]
 
     @cached_property
     def mapped(self) -> dict[str, Findings]:
@@ -72,7 +79,7 @@ def _check(cards: _Cards, out: Writer) -> list[Check]:
         return []
     run, checks = cards.run, []
     studies = {False: run.study, True: asymmetry.for_asymmetry(run).study}
-    traits, places = trait_columns(run.study), _Surroundings(run)
+    traits, places = _Traits.of(run.study, cards.balance), _Surroundings(run)
     warped = deformations.in_clusters(
         run, {c.cluster_id: (c, cards.points_in(c)) for c in cards.clusters}
     )
@@ -104,6 +111,27 @@ def _told(refit: Refit) -> str:
 
 
 @dataclass(frozen=True, eq=False)
+class _Traits:
+    """The columns that each trait adds to the model. `confounds` names those that go with the
+    tested term and are not in the model, even if they cannot be tried."""
+
+    columns: dict[str, Floats]
+    confounds: list[str]
+    restating: list[str]
+
+    @classmethod
+    def of(cls, study: Study, balance: Sequence[Balance]) -> "_Traits":
+        rows = to_try(study, balance)
+        traits = [trait_of(study, r) for n, r in enumerate(rows) if r.is_usual or n < _MOST_TRAITS]
+        size = len(study.members)
+        return cls(
+            {own.column: own.covariates(size) for own in traits if own.width <= MOST_COLUMNS},
+            [row.column for row in rows if row.is_confound],
+            [row.column for row in balance if row.restates],
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class _Model:
     """The participants' means in one cluster."""
 
@@ -130,23 +158,45 @@ class _Model:
             f"{opening}ithout {self.study.members[who].id}, {_told(refit)}.",
         )
 
-    def with_traits(self, traits: dict[str, Floats]) -> Answer:
+    def can_try(self, extra: Floats) -> bool:
+        """Not if the effect is lost merely by leaving out those who have no value."""
+        lacking = np.isnan(extra).any(axis=1, keepdims=True)
+        return not lacking.any() or self.adjusted(np.where(lacking, np.nan, 0)).holds
+
+    def with_traits(self, traits: _Traits) -> Answer:
         if not self.study.axis.label:
             return None, np.nan, "Everyone is compared with themself, so no trait was tried."
-        if not traits:
-            return None, np.nan, "No age, sex, site or head motion is recorded that varies."
-        refits = {name: self.adjusted(columns) for name, columns in traits.items()}
-        together = np.hstack(list(traits.values()))
+        tried = {name: own for name, own in traits.columns.items() if self.can_try(own)}
+        closing = ""
+        if untried := [name for name in traits.confounds if name not in tried]:
+            closing = (
+                f" Not tried, for too few values or too many levels or columns: {listed(untried)}."
+            )
+        if traits.restating:
+            closing += f" Taken to restate {self.study.axis.label}: {listed(traits.restating)}."
+        if not tried:
+            return None, np.nan, f"No other column of the table could be tried.{closing}"
+        refits = {name: self.adjusted(columns) for name, columns in tried.items()}
+        opening = f"Tried in the model: {listed(list(tried), 12)}"
+        together = np.hstack(list(tried.values()))
         spare = self.study.design.df - together.shape[1] - np.isnan(together).any(axis=1).sum()
-        if len(traits) > 1 and spare >= _SPARE_DF:
+        failing = [name for name, refit in refits.items() if not refit.holds]
+        if len(tried) > 1 and spare >= _SPARE_DF and not failing and self.can_try(together):
             refits["all of them"] = self.adjusted(together)
+            opening += ", all of them"
         name = min(
             refits, key=lambda n: (refits[n].holds, np.nan_to_num(refits[n].share, nan=-np.inf))
         )
         worst = refits[name]
-        opening = f"Tried in the model: {', '.join(refits)}. "
-        opening += "At worst, with" if worst.holds else "With"
-        return worst.holds, worst.share, f"{opening} {name}, {_told(worst)}."
+        text = f"{opening}. {'At worst, with' if worst.holds else 'With'} {name}, {_told(worst)}."
+        if others := [other for other in failing if other != name]:
+            text += f" Nor does it hold with {listed(others)}."
+        return None if worst.holds and untried else worst.holds, worst.share, text + closing
+
+    @property
+    def across(self) -> str:
+        """For a slope, what a difference is taken between."""
+        return f" across the range of {self.study.tested}" if self.study.slope.per else ""
 
     def differences(self, values: Floats) -> tuple[Floats, Floats]:
         """The effect of the tested term on other values, as between its extremes; and its p."""
@@ -203,7 +253,7 @@ def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> 
         # Unlike volume, this is not refitted: a planted shift's effect survives the refit.
         doubts.append(shift_mm >= _SHIFT_MM and shift_p <= _DIFFERS_P)
         sentences.append(
-            f"The tissue's place before registration differs by {shift_mm:.1f} mm "
+            f"The tissue's place before registration differs by {shift_mm:.1f} mm{model.across} "
             f"(p {p_is(shift_p)}). "
             + (
                 "Either the tract lies elsewhere, or a true change of FA pulled the warp."
@@ -230,8 +280,8 @@ def _volume(model: _Model, warped: Floats | None) -> Answer:
     # A true change of FA pulls the warp too, by a third in simulations. So size alone is no doubt.
     explains = p <= _DIFFERS_P and not refit.share >= robustness.HOLDING_SHARE
     text = (
-        f"The local volume differs by {number(percent, 2)}% (p {p_is(p)}). With it in the "
-        f"model, {_told(refit)}."
+        f"The local volume differs by {number(percent, 2)}%{model.across} (p {p_is(p)}). "
+        f"With it in the model, {_told(refit)}."
     )
     return not explains, percent, text
 

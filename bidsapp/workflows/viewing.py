@@ -12,6 +12,8 @@ from bidsapp.outputs.findings import Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.workflows.cluster_maps import numbered
 
+_P_MAPS = {"fdr": "pfdr", "uncorrected": "p"}  # the map of the p that --inference decides on
+
 
 def viewer_data(
     files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
@@ -25,15 +27,17 @@ def viewer_data(
             numbers = numbered(own, mask)
             paths = (
                 files.statmap(test.analysis, test.contrast, test.metric, stat)
-                for stat in (test.statistic, "effect", "pfwe")
+                for stat in (test.statistic, "effect", _P_MAPS.get(test.inference, "pfwe"))
             )
             metric = METRICS[test.metric]
+            unit = f"{metric.unit} {test.slope.per}".strip()
             tests.append(
                 {
                     "title": f"{found.title}: {metric.label}, {test.contrast}",
                     "space": len(spaces),
                     "statistic": test.statistic,
-                    "unit": "" if test.statistic == "F" else metric.unit,
+                    "unit": "" if test.statistic == "F" else unit,
+                    "p": wording.p_name(test),
                     "maps": viewer.maps([*(read_image(p).data[mask.data] for p in paths), numbers]),
                     "peaks": {c.cluster_id: (c.peak_x, c.peak_y, c.peak_z) for c in own},
                 }
