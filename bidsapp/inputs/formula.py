@@ -16,6 +16,7 @@ _VARIABLE = re.compile(
     rf"|(?P<function>[^\W\d]\w*)\(\s*(?P<argument>{_COLUMN})\s*\)"
     rf"|(?P<column>{_COLUMN})"
 )
+_EMPTY_TERM = re.compile(r"(?:^|[+*:(])\s*(?:[+*:)]|$)")
 
 
 @dataclass(frozen=True, order=True)
@@ -56,12 +57,14 @@ def read_formula(text: str, table: Table, flag: str) -> list[tuple[Variable, ...
     between = _VARIABLE.sub("v", body)
     if not re.fullmatch(r"[\s+*:()1v]*", between) or "**" in between:
         raise unreadable
+    if _EMPTY_TERM.search(between):
+        raise UsageError(
+            f'{flag} has an empty term: "{text[:200]}". A shell drops a name in `backticks` or an '
+            "unset $variable. Put the formula in single quotes, and start an image with "
+            "apptainer exec, not run."
+        )
     names = _expanded(_VARIABLE.sub(placeholder, body))
-    if (
-        not names
-        or not body.strip()
-        or not all(re.fullmatch(r"v\d+", name) for term in names for name in term)
-    ):
+    if not names or not all(re.fullmatch(r"v\d+", name) for term in names for name in term):
         raise unreadable
     return [tuple(variables[int(name[1:])] for name in term) for term in names]
 

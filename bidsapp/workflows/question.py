@@ -62,6 +62,9 @@ class Question:
 
 
 def read_question(table: Table, settings: Model) -> Question:
+    for flag, given in (("--model", settings.model), ("--test", settings.test)):
+        if given == "":  # refused as an empty term: it must not pass for the default
+            read_formula(given, table, flag)
     default = "group" if "group" in table.columns else None
     default = default or next((name for name in table.columns if name.lower() == "group"), None)
     if not (formula := settings.model or settings.test or default):

@@ -5,6 +5,8 @@ import pytest
 from bidsapp.errors import UsageError
 from bidsapp.inputs.formula import read_formula, require_lower_terms
 from bidsapp.inputs.participants import Table
+from bidsapp.settings import Settings
+from bidsapp.workflows.question import read_question
 
 TABLE = Table(Path("participants.tsv"), ("group", "age", "years ill"), {})
 
@@ -45,3 +47,17 @@ def test_an_unknown_column_gets_the_nearest_name():
 def test_an_interaction_needs_its_parts():
     with pytest.raises(UsageError, match=r"Write group \* age"):
         require_lower_terms(read_formula("group + group:age", TABLE, "--model"))
+
+
+@pytest.mark.parametrize(
+    "text", ["group +  + age", " + age", "group * + age", "group:(+ age)", "group + C()", "~"]
+)
+def test_a_term_that_a_shell_emptied_is_refused(text):
+    with pytest.raises(UsageError, match="empty term"):
+        names(text)
+
+
+@pytest.mark.parametrize("given", [{"model": ""}, {"model": "group + age", "test": ""}])
+def test_an_emptied_formula_does_not_become_the_default(given):
+    with pytest.raises(UsageError, match="empty term"):
+        read_question(TABLE, Settings.from_values(given).model)
