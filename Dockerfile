@@ -38,5 +38,7 @@ for non-commercial use only: see /opt/voxtract/share/voxtract/containers.md."
 COPY --from=build /jhu/usr/share /usr/share
 COPY --from=build /opt/voxtract /opt/voxtract
 ENV PATH=/opt/voxtract/bin:$PATH LANG=C.UTF-8
+# Else `apptainer run` has a shell evaluate the arguments, and a `column name` runs as a command.
+ENV SINGULARITY_NO_EVAL=1
 # -I keeps the user's own Python packages out, as Singularity mounts their home.
 ENTRYPOINT ["/opt/voxtract/bin/python", "-I", "/opt/voxtract/entrypoint.py"]

@@ -1,5 +1,6 @@
 """The scripts, with stand-ins for Slurm's commands. The system tests use the real ones."""
 
+import itertools
 import json
 import os
 import re
@@ -16,6 +17,7 @@ from bidsapp.cli import levels
 from bidsapp.cli.main import main
 from bidsapp.outputs.records import Record
 from bidsapp.workflows.levels import read_settings
+from tests import manual
 from tests.support import Ball
 
 
@@ -115,7 +117,7 @@ def test_a_script_hands_on_every_setting_and_users_text_stays_text(balls, progra
         )
         words = done.stdout.decode().split("\0")[:-1]
         assert {f"{bids}:{bids}:ro", f"{out}:{out}"} < set(words)
-        given = levels.parser().values(words[words.index(str(tmp_path / "a.sif")) + 1 :])
+        given = levels.parser().values(words[words.index(str(tmp_path / "a.sif")) + 2 :])
         assert (given.pop("bids_dir"), given.pop("output_dir")) == (str(bids), str(out))
         return given.pop("level"), read_settings(given)[0]
 
@@ -125,6 +127,42 @@ def test_a_script_hands_on_every_setting_and_users_text_stays_text(balls, progra
     level, settings = run("group")
     assert (level, settings.vba.fwhm, settings.scope.metrics) == ("group", 4, ("ear", "fa"))
     assert settings.model.reference == "-$(false) 'a\"\n#SBATCH"
+
+
+def in_image(balls, program, *flags, **environment):
+    """What the group job hands to Apptainer: its own flags, then the command; and the log."""
+    program("apptainer", r"""printf '%s\0' "$@" """)
+    image = balls[0].with_name("a.sif")
+    image.touch()
+    done = subprocess.run(
+        ["bash", "group.sbatch"],
+        cwd=arrange(*balls, "--image", image, *flags),
+        env={"PATH": os.environ["PATH"], **environment},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    words = done.stdout.split("\0")[:-1]
+    return words[: words.index(str(image))], words[words.index(str(image)) + 1 :], done.stderr
+
+
+def test_an_image_is_never_started_through_its_runscript_which_evaluates_arguments(balls, program):
+    own, command, _ = in_image(balls, program, "--model", "group + `age`")
+    assert (own[0], command[0]) == ("exec", "voxtract") and "group + `age`" in command
+    for page in manual.PAGES:
+        assert not re.search("(apptainer|singularity) run ", page.read_text("utf-8")), page
+
+
+def test_the_image_gets_the_jobs_temporary_folder_and_our_variables(balls, program, tmp_path):
+    scratch, cache = tmp_path / "job 7", tmp_path / "new" / "cache"
+    given = {"TMPDIR": str(scratch), "VOXTRACT_CACHE": str(cache), "VOXTRACT_DEBUG": "1"}
+    own, _, log = in_image(balls, program, **given, PYTHONPATH="mine")
+    pairs = set(itertools.pairwise(own))
+    assert {("--env", f"{name}={value}") for name, value in given.items()} < pairs
+    assert {("--bind", f"{path}:{path}") for path in (scratch, cache)} < pairs and cache.is_dir()
+    assert "PYTHONPATH" not in str(own) and not log
+    own, _, log = in_image(balls, program, TMPDIR=str(tmp_path / "a,$b"))
+    assert "TMPDIR" not in str(own) and "TMPDIR cannot be passed" in log
 
 
 def test_a_wrong_model_and_a_dry_run_write_no_script(balls, capsys):
@@ -148,8 +186,10 @@ def test_slurms_absence_and_its_refusal_are_explained(balls, program, capsys):
 def test_what_is_queued_is_waited_for_and_not_submitted_again(balls, program, tmp_path):
     first = arrange(*balls, "--participant-label", "01", "02", "03", "--levels", "participant")
     (tmp_path / "queue").write_text(
-        f"voxtract-participants|41|0|{first}\nvoxtract-participants|41|2|{first}\n"
-        f"voxtract-participants|99|1|{tmp_path}/another/study\n"
+        f"voxtract-participants|41|0|RUNNING|None|{first}\n"
+        f"voxtract-participants|41|1|FAILED|NonZeroExitCode|{first}\n"
+        f"voxtract-participants|41|2|PENDING|Resources|{first}\n"
+        f"voxtract-participants|99|1|RUNNING|None|{tmp_path}/another/study\n"
     )
     program("squeue", f"sed '' {tmp_path}/queue")
     program("sbatch", f'echo "$@" >> {tmp_path}/calls; echo "$(sed -n \'$=\' {tmp_path}/calls);x"')
@@ -163,7 +203,8 @@ def test_what_is_queued_is_waited_for_and_not_submitted_again(balls, program, tm
 def test_a_refused_group_job_is_all_that_is_submitted_again(balls, program):
     first = arrange(*balls, "--array-limit", 1)
     lines = ["participants|1|0", "template|2|N/A", "registrations|3|0"]
-    program("squeue", "\n".join(f"echo {shlex.quote(f'voxtract-{n}|{first}')}" for n in lines))
+    lines = [f"voxtract-{line}|PENDING|None|{first}" for line in lines]
+    program("squeue", "\n".join(f"echo {shlex.quote(line)}" for line in lines))
     assert jobs(arrange(*balls, "--group-mem-mb", 900)) == {"group": []}
 
 
@@ -176,7 +217,7 @@ def test_only_what_is_missing_is_arranged(copy, program):
     assert len(needed("--fit", "ols")["participants"]) == 8
     assert len(needed("--exclude", "08")["registrations"]) == 7
     other = arrange(copy.bids, copy.out, "--fit", "ols")
-    program("squeue", f'echo "voxtract-participants|41|6|{other}"')
+    program("squeue", f'echo "voxtract-participants|41|6|PENDING|None|{other}"')
     assert needed()["participants"] == ["sub-07"]
     program("squeue", "")
     next(copy.out.glob("tpl-*/xfm/sub-05*.gz")).unlink()
@@ -202,7 +243,7 @@ def test_status_tells_every_state_apart(copy, program, capsys):
     for who in ("sub-09", "sub-10"):
         Ball.make().write(copy.bids, who)
     batch = arrange(copy.bids, copy.out, "--participant-label", "10", "--levels", "participant")
-    program("squeue", f'echo "voxtract-participants|41|0|{batch}"')
+    program("squeue", f'echo "voxtract-participants|41|0|PENDING|None|{batch}"')
     with locks.holding(copy.out, "participant/sub-03", "") as token:
         record("sub-03", token=token)
         capsys.readouterr()

@@ -1,7 +1,7 @@
-"""A stand-in for `apptainer run`, on bubblewrap, with the harshest conditions of a cluster.
+"""A stand-in for `apptainer`, on bubblewrap, with the harshest conditions of a cluster.
 
-The root is read-only, the user has no name and no home, and there is no network. The folder
-named by IMAGE_TMP, if any, is its /tmp; without one it has only /dev/shm to write to.
+The root is read-only, the user has no name and no home, and there is no network. There is no
+/tmp, so besides what is bound it has only /dev/shm to write to.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import os
 from pathlib import Path
 
 parser = argparse.ArgumentParser()
-parser.add_argument("verb", choices=["run"])
+parser.add_argument("verb", choices=["run", "exec"])
 parser.add_argument("--cleanenv", action="store_true")
 parser.add_argument("--env", action="append", default=[])
 parser.add_argument("--bind", action="append", default=[])
@@ -27,12 +27,11 @@ for part in Path(image["root"]).iterdir():
     elif part.name not in ("dev", "proc", "tmp"):
         command += ["--ro-bind", part, f"/{part.name}"]
 command += ["--dev", "/dev", "--proc", "/proc", "--clearenv"]
-if scratch := os.environ.get("IMAGE_TMP"):
-    command += ["--bind", scratch, "/tmp"]
 for bind in given.bind:
     outside, inside, *mode = bind.split(":")
     command += ["--ro-bind" if mode == ["ro"] else "--bind", outside, inside]
 for setting in [*image["Env"], *given.env]:
     command += ["--setenv", *setting.split("=", 1)]
-command += ["--remount-ro", "/", *image["Entrypoint"], *given.arguments]
+entrypoint = image["Entrypoint"] if given.verb == "run" else []
+command += ["--remount-ro", "/", *entrypoint, *given.arguments]
 os.execvp("bwrap", command)

@@ -92,7 +92,8 @@ def test_a_study_on_slurm_in_the_image_gives_the_results_of_a_local_run(
     bids, out = tmp_path / "it's $HOME" / "bids", tmp_path / "it's $HOME" / "résultats"
     shutil.copytree(small.bids, bids)
     (tmp_path / "scratch").mkdir()
-    monkeypatch.setenv("IMAGE_TMP", str(tmp_path / "scratch"))
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))
+    monkeypatch.setenv("VOXTRACT_CACHE", str(tmp_path / "scratch" / "cache"))
     monkeypatch.setenv("PATH", f"{image.apptainer.parent}{os.pathsep}{os.environ['PATH']}")
     call = ["slurm", bids, out, *FLAGS["participant"], "--alpha", 0.5, "--submit"]
 
@@ -132,3 +133,17 @@ def test_a_cancelled_task_is_recorded_and_it_alone_is_submitted_again(small, slu
     wait_for_the_queue()
     assert (out / "slurm/002/participants.txt").read_text() == "sub-03\n"
     assert_same_results(out, small.out)
+
+
+def test_a_task_that_is_held_after_a_requeue_is_not_submitted_again(slurm, tmp_path, capsys):
+    Ball.make().write(tmp_path / "bids")
+    call = ["slurm", str(tmp_path / "bids"), str(tmp_path / "out"), "--levels", "participant"]
+    with locks.holding(tmp_path / "out", "participant/sub-01", "it"):  # so the task cannot end
+        assert main([*call, "--submit"]) == 0
+        wait_until(lambda: ask("squeue", "-ho", "%T") == ["RUNNING"], "the task")
+        ask("scontrol", "requeuehold", "State=SpecialExit", *ask("squeue", "-ho", "%A"))
+        wait_until(lambda: ask("squeue", "-ho", "%T") not in (["RUNNING"], ["COMPLETING"]), "it")
+    capsys.readouterr()
+    assert main(call) == 0
+    printed = capsys.readouterr()
+    assert "1 in the queue, 0 to run" in printed.out and "scontrol release" in printed.err

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from bidsapp import atomic
+from bidsapp import atomic, messages
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.files import read_json
 from bidsapp.outputs.description import BATCHES
@@ -86,10 +86,19 @@ def queued(root: Path) -> list[Queued]:
                 return Batch([Stage(**stage) for stage in content.pop("stages")], **content)
         return None
 
-    found = []
-    for name, job, index, folder in scheduler.waiting_or_running([*map(job_name, STAGES)]):
-        if batch := batch_in(folder):
-            for stage in (stage for stage in batch.stages if job_name(stage.name) == name):
+    found, held = [], set()
+    for task in scheduler.waiting_or_running([*map(job_name, STAGES)]):
+        if batch := batch_in(task.folder):
+            index = task.index
+            for stage in (stage for stage in batch.stages if job_name(stage.name) == task.name):
                 own = stage.tasks[index] if index is not None and index < len(stage.tasks) else []
-                found.append(Queued(job, stage.name, own, batch))
+                found.append(Queued(task.job, stage.name, own, batch))
+            if task.is_held:
+                held.add(task.job)
+    for job in sorted(held):
+        messages.warn(
+            "job-held",
+            f"Slurm holds job {job}, or a task of it, so the jobs behind it cannot start. "
+            f"Run scontrol release {job}, or else scancel {job} and submit again.",
+        )
     return found

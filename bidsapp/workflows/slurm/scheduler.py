@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp import messages
@@ -11,6 +12,23 @@ from bidsapp.errors import MissingInputError, VoxtractError
 
 _USUAL_ARRAY_LIMIT = 1000
 _PATIENCE_S = 120
+# squeue's states of a task that will not run again. Any other may, however it came to wait.
+_ENDED = (
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "COMPLETING", "DEADLINE", "FAILED", "NODE_FAIL"),
+    *("OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "STAGE_OUT", "TIMEOUT"),
+)
+_HELD = re.compile(r"hold|held|special_exit", re.IGNORECASE)  # in its state or its reason
+
+
+@dataclass(frozen=True)
+class Task:
+    """A job, or with an `index` one task of an array. `folder` is where it runs."""
+
+    name: str
+    job: str
+    index: int | None
+    folder: Path
+    is_held: bool
 
 
 def has(command: str) -> bool:
@@ -34,14 +52,15 @@ def most_cpus() -> int | None:
     return max(map(int, counts), default=None)
 
 
-def waiting_or_running(names: list[str]) -> Iterator[tuple[str, str, int | None, Path]]:
-    """The name, ID, array index and working folder of each such task."""
+def waiting_or_running(names: list[str]) -> Iterator[Task]:
     if has("squeue"):
-        which = ["--all", "--states=PD,CF,R,S", f"--name={','.join(names)}"]
-        for line in _ask("squeue", "-h", "-r", *which, "-o", "%j|%F|%K|%Z").splitlines():
-            if line.count("|") >= 3:
-                name, job, index, folder = line.split("|", 3)
-                yield name, job, int(index) if index.isdecimal() else None, Path(folder)
+        which = ["--all", "--states=all", f"--name={','.join(names)}"]
+        for line in _ask("squeue", "-h", "-r", *which, "-o", "%j|%F|%K|%T|%r|%Z").splitlines():
+            if line.count("|") >= 5:
+                name, job, index, state, reason, folder = line.split("|", 5)
+                if state not in _ENDED:
+                    place = int(index) if index.isdecimal() else None
+                    yield Task(name, job, place, Path(folder), bool(_HELD.search(state + reason)))
 
 
 def require_sbatch() -> None:

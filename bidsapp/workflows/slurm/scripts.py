@@ -23,6 +23,24 @@ _ABOUT = {
 }
 _PASSED_IN = ("JOB_ID", "ARRAY_JOB_ID", "ARRAY_TASK_ID", "CPUS_PER_TASK", "MEM_PER_NODE")
 _AND_ON = " \\\n    "
+# Not `apptainer run`: the script that it starts has a shell evaluate the arguments once more.
+_IN_IMAGE = '"$(command -v apptainer || command -v singularity || echo apptainer)" exec --cleanenv'
+# A job's TMPDIR is known only on its node. Apptainer splits and evaluates what --env is given.
+_OWN_ENVIRONMENT = r"""
+# The image gets TMPDIR and voxtract's own variables, with the folders that they name.
+own=()
+for name in TMPDIR "${!VOXTRACT_@}"; do
+    value=${!name:-}
+    [[ $value ]] || continue
+    if [[ $value == *[,:\"\`\$\\]* ]]; then
+        echo "warning: $name cannot be passed into the image. Choose a plainer path." >&2
+    elif [[ $name != TMPDIR && $name != VOXTRACT_CACHE ]]; then
+        own+=(--env "$name=$value")
+    elif folder=$(mkdir -p "$value" && cd "$value" && pwd); then
+        own+=(--env "$name=$folder" --bind "$folder:$folder")
+    fi
+done
+"""
 
 
 def texts(request: Request, slurm: Slurm, batch: Batch, folder: Path) -> dict[str, str]:
@@ -59,6 +77,8 @@ def _script(request: Request, slurm: Slurm, stage: Stage, folder: Path) -> str:
         directives.append(given if shlex.quote(given) == given else f'{name}="{value}"')
     if work_dir := request.settings.resources.work_dir:
         body.append(f"mkdir -p {shlex.quote(str(work_dir))}")
+    if slurm.image:
+        body.append(_OWN_ENVIRONMENT)
     command = [*_program(request, slurm), *_arguments(request, stage, folder)]
     lines = ["#!/bin/bash", *(f"# {line}" for line in about)]
     lines += [*(f"#SBATCH --{directive}" for directive in directives), "", *body]
@@ -69,10 +89,11 @@ def _program(request: Request, slurm: Slurm) -> list[str]:
     if not slurm.image:
         return [shlex.join([sys.executable, "-m", "bidsapp"])]
     return [
-        '"$(command -v apptainer || command -v singularity || echo apptainer)" run --cleanenv',
+        _IN_IMAGE,
+        '${own[@]+"${own[@]}"}',  # before bash 4.4, an empty array counts as unset
         *(f'--env "SLURM_{name}=${{SLURM_{name}:-}}"' for name in _PASSED_IN),
         *(shlex.join(["--bind", bind]) for bind in _binds(request)),
-        shlex.quote(str(slurm.image)),
+        shlex.join([str(slurm.image), "voxtract"]),
     ]
 
 
