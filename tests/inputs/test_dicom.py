@@ -150,6 +150,18 @@ def test_nothing_in_the_dataset_says_who_was_scanned(phantom, tmp_path):
             assert secret not in text, path
 
 
+def test_no_sidecar_keeps_a_uid_or_a_uuid_whichever_field_held_it(mixed, phantom, tmp_path):
+    uid, uuid = "1.2.840.113619.2.514.20200929", "0A1B2C3D-1111-2222-3333-444455556666"
+    phantom(SeriesDescription=f"DTI {uid}", InstitutionName=uuid)
+    assert run(tmp_path / "in", tmp_path / "bids") == 0
+    for path in (*mixed.glob("sub-*/*/*/*.json"), *tmp_path.glob("bids/sub-*/*/*/*.json")):
+        text = path.read_text()
+        assert not re.search(r"-\w{4}-\w{4}-|1\.2\.840|WipMemBlock", text), path
+        assert {"SoftwareVersions", "AcquisitionTime"} < json.loads(text).keys()
+    for path in tmp_path.glob("bids/code/import-dicom/*"):
+        assert uid not in path.read_text()
+
+
 def test_pairs_repeats_and_a_stopped_scan_are_recognised(mosaic, tmp_path, capsys):
     mosaic(series="stopped", SeriesNumber=2, count=9)
     mosaic(series="first", SeriesNumber=3, count=13)

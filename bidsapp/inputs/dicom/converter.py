@@ -12,6 +12,7 @@ import dcm2niix
 
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.dicom.person import without_uids
 from bidsapp.inputs.dicom.survey import Series
 from bidsapp.inputs.dicom.tags import opened
 from bidsapp.inputs.files import read_json
@@ -21,7 +22,10 @@ _FLAGS = ("-g", "i", "-z", "n", "-b", "y", "-ba", "y", "-f", "series", "-o", "ou
 _NO_MAGNITUDE = re.compile(r"_(ph|real|imaginary|ADC)(_|$)")
 _ROUTINE = re.compile(r"Chris Rorden|Defaults ignored|Found \d+ DICOM|Convert \d+ |Conversion req")
 _INCOMPLETE = re.compile(r"missing images|interslice distance varies|positions repeated", re.I)
-_NOTES = re.compile(r"Patient(?!Position)|.*Comments|Study|Procedure|Accession|Referring|BidsGuess")
+_NOTES = re.compile(
+    r"Patient(?!Position)|.*Comments|.*UID$|Study|Procedure|Accession|Referring|BidsGuess"
+    r"|WipMemBlock"  # a research sequence's own notes, with the UUID of the measurement
+)
 _TYPED = ("SeriesDescription", "ProtocolName", "SequenceName", "PulseSequenceName")
 
 
@@ -63,7 +67,7 @@ def convert(series: Series, folder: Path) -> Converted:
             "Export the series again, or convert it by hand"
         )
     sidecar = {
-        key: person.removed_from(str(value)) if key in _TYPED else value
+        key: person.removed_from(str(value)) if key in _TYPED else without_uids(value)
         for key, value in read_json(images[0].with_suffix(".json")).items()
         if not _NOTES.match(key)
     }

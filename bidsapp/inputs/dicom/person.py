@@ -5,9 +5,11 @@ import unicodedata
 from dataclasses import dataclass
 from datetime import date
 from functools import cache
+from typing import Any
 
 OLDEST = 89  # BIDS caps ages here, for a higher one can identify a person
 _NOBODY = re.compile(r"(anonym\w*|anon|none|null|unknown|na|removed|deidentified|x+)?")
+_UID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|[012](\.\d+){5,}", re.IGNORECASE)
 _YEARS_IN = {"D": 1 / 365.25, "W": 7 / 365.25, "M": 1 / 12, "Y": 1}
 
 
@@ -28,8 +30,8 @@ class Person:
         return tuple(map(plain, vars(self).values()))
 
     def removed_from(self, text: str) -> str:
-        """Text that an operator typed, with x in place of this person's name, ID or birth date."""
-        born = self.birth_date
+        """Text that an operator typed, with x for this person's name, ID, birth date or UIDs."""
+        born, text = self.birth_date, without_uids(text)
         dates = [f"{born[:4]}-{born[4:6]}-{born[6:]}", born] if born else []
         names = re.findall(r"[^\W_]{2,}", self.patient_name)
         for word in filter(None, [self.patient_id, *dates, *names]):
@@ -39,6 +41,13 @@ class Person:
                 pattern = rf"(?<![^\W_]){re.escape(word)}(?![^\W_])"
             text = re.sub(pattern, "x", text, flags=re.IGNORECASE)
         return text
+
+
+def without_uids(value: Any) -> Any:
+    """A UID or a UUID leads back to the scan in the hospital's archive, and can hold its date."""
+    if isinstance(value, list):
+        return list(map(without_uids, value))
+    return _UID.sub("x", value) if isinstance(value, str) else value
 
 
 @cache
