@@ -10,7 +10,7 @@ from bidsapp.arrays import Bools, Floats
 from bidsapp.bundle import NODES, BundleName
 from bidsapp.outputs import slices
 from bidsapp.outputs.bundle_findings import Stretch
-from bidsapp.outputs.group_figures import PALETTE
+from bidsapp.outputs.group_figures import PALETTE, drawable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def values(names: Sequence[str], data: Floats, groups: Groups, marked: Bools, la
         places = np.arange(len(names)) + width * (n + 0.5) - 0.4
         spread = 0.6 * width * ((np.arange(own.sum())[:, None] * 0.618 + 0.5) % 1 - 0.5)
         x, y = (places + spread).ravel(), data[own].ravel()
-        axes.scatter(x, y, 12, color=_colour(n), alpha=0.8, lw=0, label=f" {level[:24]}")
+        axes.scatter(x, y, 12, color=_colour(n), alpha=0.8, lw=0, label=f" {drawable(level)}")
         middle, _ = _mean_and_margin(data[own])
         axes.hlines(middle, places - 0.45 * width, places + 0.45 * width, color="black", lw=1.2)
     for at in np.flatnonzero(marked):
@@ -51,7 +51,7 @@ def profiles(
     for at, (name, axes) in enumerate(zip(ends, panels, strict=True)):
         for n, (level, own) in enumerate(groups.items()):
             middle, half = _mean_and_margin(data[own, at])
-            axes.plot(nodes, middle, color=_colour(n), lw=1.2, label=f" {level[:24]}")
+            axes.plot(nodes, middle, color=_colour(n), lw=1.2, label=f" {drawable(level)}")
             axes.fill_between(
                 nodes, middle - half, middle + half, color=_colour(n), alpha=0.2, lw=0
             )
@@ -86,7 +86,7 @@ def scatter(points: Floats, groups: Groups, cluster: Bools, labels: Sequence[str
     axes = figure.add_axes((0.3, 0.14, 0.4, 0.75))
     for n, (level, own) in enumerate(groups.items()):
         for marker, side in (("o", ~cluster), ("^", cluster)):
-            name = f" {level[:24]}" if marker == "o" and own.any() else None
+            name = f" {drawable(level)}" if marker == "o" and own.any() else None
             x, y = points[own & side].T
             axes.scatter(x, y, s=36, color=_colour(n), marker=marker, label=name)
     axes.set(xlabel=labels[0], ylabel=labels[1])

@@ -26,6 +26,7 @@ _NOT_YET_IN_BIDS = (
     f"/{BATCHES}",
     "/tpl-*",
     names.DATABASE,
+    f"/{names.ATLAS}",
     "*_dwimap.*",
     "*_xfm.*",
     "*_qc.*",

@@ -59,6 +59,14 @@ class Axis:
         return self.levels[int(at)] if self.levels else f"{at:g}" if self.label else "all"
 
 
+def drawable(text: str, longest: int = 24) -> str:
+    """A character that the font lacks is given by its code point, as in a contrast's name."""
+    from matplotlib import font_manager  # slow to import
+
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    return "".join(c if font.get_char_index(ord(c)) else f"U{ord(c):x}" for c in text)[:longest]
+
+
 def skeleton_layer(skeleton: Image, dim: bool = False) -> Layer:
     return Layer(skeleton.inside(skeleton.data), 0, 1.45 if dim else 1, colours="cividis")
 
@@ -138,7 +146,7 @@ def plot_values(
         _plot_groups(axes, values * scale, axis)
     if is_change or quantity:
         axes.axhline(0, color="grey", lw=0.8, ls=":")
-    axes.set_xlabel(along.label, fontsize=9, parse_math=False)
+    axes.set_xlabel(drawable(along.label, 60), fontsize=9, parse_math=False)
     axes.set_ylabel(label + quantity, fontsize=8 if quantity else 9)
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
@@ -151,10 +159,10 @@ def _plot_coloured(axes: "Axes", places: Floats, values: Floats, colouring: Colo
     for code, name in (*enumerate(colouring.names), (-1, "other or unknown")):
         if (own := measured & (codes == code)).any():
             x, y, colour = places[own], values[own], PALETTE[code] if code >= 0 else "0.6"
-            axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {name[:24]}")
+            axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {drawable(name)}")
             if code >= 0:
                 _plot_slope(axes, x, y, colour)
-    _add_legend(axes, colouring.label[:24])
+    _add_legend(axes, drawable(colouring.label))
 
 
 def _plot_slope(axes: "Axes", x: Floats, y: Floats, colour: str, style: str = "-") -> None:
@@ -188,11 +196,11 @@ def _plot_groups(axes: "Axes", values: Floats, axis: Axis) -> None:
             x = x + 0.36 / slots * ((np.arange(len(x)) * 0.618 + 0.5) % 1 - 0.5)
         else:
             _plot_slope(axes, x, y, colour)
-        axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {name[:24]}")
+        axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {drawable(name)}")
     if axis.against:
         _add_legend(axes)
     if along.levels or not along.label:
-        ticks = [level[:24] for level in along.levels] or ["all"]
+        ticks = [drawable(level) for level in along.levels] or ["all"]
         axes.set_xticks(range(len(ticks)), ticks, parse_math=False)
         axes.set_xlim(-0.6, len(ticks) - 0.4)
 

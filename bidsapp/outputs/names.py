@@ -7,6 +7,7 @@ from bidsapp.bundle import OPTIC_SEGMENT, BundleName
 from bidsapp.source import Source
 
 SPACE = "MNI152NLin6Asym"
+ATLAS = "atlas.json"
 DATABASE = "voxtract.duckdb"
 RECORDS = "records"
 STEPS = "steps"

@@ -148,7 +148,7 @@ def _row(study: Study, trait: Trait, p: float | None) -> Balance:
     return Balance(
         trait.column,
         trait.column,
-        {level: _summary(values, own) for level, own in groups.items()},
+        {level: _summary(trait, own) for level, own in groups.items()},
         len(trait.known),
         p,
         differs=False,
@@ -159,7 +159,8 @@ def _row(study: Study, trait: Trait, p: float | None) -> Balance:
     )
 
 
-def _summary(values: Factor | Floats, own: Ints) -> str:
+def _summary(trait: Trait, own: Ints) -> str:
+    values = trait.values
     if not len(own):
         return "n/a"
     if isinstance(values, Factor):
@@ -168,7 +169,8 @@ def _summary(values: Factor | Floats, own: Ints) -> str:
         more = [f"and {len(counts) - len(common)} more"] * (len(counts) > len(common))
         return "; ".join([*(f"{values.levels[code]} (n = {n})" for code, n in common), *more])
     spread = f" ± {number(float(values[own].std(ddof=1)), 4)}" if len(own) > 1 else ""
-    return number(float(values[own].mean()), 4) + spread
+    mean = float(values[own].mean())
+    return (f"{mean:.1f}" if trait.is_date else number(mean, 4)) + spread
 
 
 def _opening(study: Study) -> str:

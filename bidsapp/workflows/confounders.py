@@ -9,7 +9,6 @@ from bidsapp import messages
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.outputs.findings import Balance
 from bidsapp.outputs.group_figures import MOST_COLOURINGS, PALETTE, Colouring
-from bidsapp.outputs.html import number
 from bidsapp.workflows.study import Study
 from bidsapp.workflows.traits import Trait, read_other, read_usual
 
@@ -56,6 +55,6 @@ def _colouring(trait: Trait, size: int) -> Colouring:
             codes[trait.known[values.codes == level]] = code
     else:
         cut = min(np.median(values), values[values < values.max()].max())
-        names = tuple(f"{sign} {number(float(cut))}" for sign in "≤>")
+        names = tuple(f"{sign} {cut:.5g}" for sign in "≤>")
         codes[trait.known] = values > cut
     return Colouring(trait.column, names, tuple(codes.tolist()))

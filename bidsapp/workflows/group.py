@@ -31,6 +31,7 @@ from bidsapp.workflows.balance import balance_of
 from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import Cohort, gather, read_table, warn_of_doubts
 from bidsapp.workflows.confounders import coloured
+from bidsapp.workflows.default_atlas import uses_jhu
 from bidsapp.workflows.group_report import Results, write_report
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
@@ -84,7 +85,7 @@ def run_group(request: Request) -> list[Path]:
                 "of the tested locations would be expected to pass.",
             )
         everyone = [scan for own in cohort.scans.values() for scan in own]
-        places = Places.of(settings.group.atlas)
+        places = Places.of(settings.group.atlas, uses_jhu(request.root, keep=True))
         job.resolve(atlas=settings.group.atlas or tuple(a.title.lower() for a in places.chosen))
         check_files(settings)
         require_inputs(settings, study)

@@ -214,6 +214,7 @@ def _cluster(
         np.isnan(block).all(axis=1), np.nan, np.isfinite(block).sum(axis=1)
     )
     usual = means[found.is_control & np.isfinite(means)]
+    share = len(at) / int(np.isfinite(found.t[row]).sum())
     compared = found.is_control | (np.arange(len(means)) == row)
     return Cluster(
         analysis=space.analysis,
@@ -221,7 +222,7 @@ def _cluster(
         metric=metric,
         direction="higher" if t > 0 else "lower",
         hemisphere=hemisphere(points) if space.mask else space.bundles[at[0]].hemisphere,
-        label=run.places.label(points, peak) if space.mask else str(space.bundles[at[0]]),
+        label=run.places.label(points, share) if space.mask else str(space.bundles[at[0]]),
         n_voxels=len(points),
         volume_mm3=round(len(points) * mask.grid.voxel_mm3, 3),
         peak_x=float(peak[0]),

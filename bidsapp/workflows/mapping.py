@@ -53,6 +53,7 @@ class VoxelAnalysis:
     neighbourhood: Neighbourhood
     background: Image
     thicken: Callable[[Image], Image] | None = None  # for a skeleton, which is hard to see
+    spans_brain: bool = True  # else all of the mask is still one place, and never "widespread"
     quantity = ""  # follows the metric's name on the axis of a plot
 
     @property
@@ -156,7 +157,7 @@ class VoxelAnalysis:
         self, metric: str, data: Floats, result: ContrastResult, out: Writer
     ) -> list[Cluster]:
         points, found = self.mask.grid.points(self.mask.data), []
-        estimates = result.estimates
+        estimates, tested = result.estimates, int(result.estimates.tested.sum())
         for cluster in clustering.find_clusters(result, self.neighbourhood):
             at, peak = cluster.locations, points[cluster.peak]
             means = self.means(data, at)
@@ -174,7 +175,9 @@ class VoxelAnalysis:
                 metric=metric,
                 direction=None if result.contrast.is_f else "higher" if statistic > 0 else "lower",
                 hemisphere=hemisphere(points[at]),
-                label=self.run.places.label(points[at], peak),
+                label=self.run.places.label(
+                    points[at], len(at) / tested if self.spans_brain else 0
+                ),
                 n_voxels=len(at),
                 volume_mm3=round(len(at) * self.mask.grid.voxel_mm3, 3),
                 peak_x=float(peak[0]),

@@ -86,10 +86,11 @@ def _analyse(
     if reference.dimensions == 2:
         touching = neighbourhood.plane(reference.outline.voxels(2))
         analysis: VoxelAnalysis = _SliceAnalysis(
-            name, run, mask, touching, background, classes=classes
+            name, run, mask, touching, background, spans_brain=False, classes=classes
         )
     else:
-        analysis = VoxelAnalysis(name, run, mask, neighbourhood.volume(mask.data), background)
+        touching = neighbourhood.volume(mask.data)
+        analysis = VoxelAnalysis(name, run, mask, touching, background, spans_brain=False)
     tight = mask.data[bounding_box(mask.data)]
 
     def read(metric: str, scan: ScanFiles) -> Floats:

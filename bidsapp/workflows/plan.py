@@ -6,6 +6,7 @@ from bidsapp.messages import Message
 from bidsapp.workflows import ready_maps, sources
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
+from bidsapp.workflows.default_atlas import uses_jhu
 from bidsapp.workflows.extras import read_extras
 from bidsapp.workflows.group import read_request, require_inputs, study_of
 from bidsapp.workflows.job import Request
@@ -41,7 +42,7 @@ def plan_group(request: Request) -> None:
     warn_of_doubts(study.members)
     settings = ready_maps.settings_for(settings, study.scans)
     check_balance(study)
-    Places.of(settings.group.atlas)
+    Places.of(settings.group.atlas, uses_jhu(request.root, keep=False))
     check_files(settings)
     require_inputs(settings, study)
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""

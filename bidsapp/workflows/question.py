@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from bidsapp.errors import UsageError
 from bidsapp.inputs.formula import Variable, read_formula, require_lower_terms
 from bidsapp.inputs.participants import Table
+from bidsapp.methods.stats.labels import distinct_labels
 from bidsapp.methods.stats.terms import Term, term_name
 from bidsapp.settings import Model
 from bidsapp.workflows import covariates
@@ -20,12 +21,20 @@ class Question:
     variables: dict[str, Variable]
     session: str
     settings: Model
+    table_columns: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
+        """Of the run's folder. Columns such as CD4+ and CD4- must not share one."""
         if not self.tested:
             return "asymmetry"
-        return re.sub(r"\W+", "-", term_name(self.tested)).strip("-")[:100] or "model"
+
+        def told_apart(name: str) -> str:
+            plain = _folder_name(name)
+            alike = [c for c in self.table_columns if c != name and _folder_name(c) == plain]
+            return distinct_labels([name, *alike])[0] if alike and plain != name else name
+
+        return _folder_name(term_name(tuple(map(told_apart, self.tested))))
 
     @property
     def formula(self) -> str:
@@ -59,6 +68,10 @@ class Question:
         terms = [rest(term) for term in self.fitted_terms]
         used = {name: v for name, v in self.variables.items() if any(name in t for t in terms)}
         return replace(self, terms=terms, tested=rest(self.tested), variables=used)
+
+
+def _folder_name(text: str) -> str:
+    return re.sub(r"\W+", "-", text).strip("-")[:100] or "model"
 
 
 def read_question(table: Table, settings: Model) -> Question:
@@ -98,7 +111,7 @@ def read_question(table: Table, settings: Model) -> Question:
     if not tested:
         terms_text = ", ".join(map(term_name, named[1:])) or "none"
         raise UsageError(f"--test must name one term of the model. Its terms are: {terms_text}.")
-    question = Question(named, tested[0], variables, session, settings)
+    question = Question(named, tested[0], variables, session, settings, table.columns)
     return _with_site(question, table) if settings.harmonize else question
 
 

@@ -8,7 +8,13 @@ from bidsapp import messages
 from bidsapp.errors import UsageError
 from bidsapp.inputs.dataset import match_label
 from bidsapp.methods.stats.design import Contrast
-from bidsapp.methods.stats.terms import file_label, pair_label
+from bidsapp.methods.stats.labels import (
+    are_alike,
+    capitalised,
+    distinct_labels,
+    file_label,
+    pair_label,
+)
 
 _BASELINE = re.compile(r"pre.*|base.*|bl|before|test|initial|first|one", re.IGNORECASE)
 
@@ -40,13 +46,14 @@ def order_pair(
 def reworded(contrast: Contrast, sessions: Sequence[str], is_change: bool, alone: bool) -> Contrast:
     """Say what was tested of the two sessions. `alone` is a test of the change itself."""
     first, second = (f"ses-{label}" for label in sessions)
-    name = pair_label(sessions[1], sessions[0])
+    name = pair_label(*distinct_labels(sessions[::-1]))
     if not is_change:
         return replace(contrast, aspect=f" (mean of {first} and {second}){contrast.aspect}")
     if alone:
         return replace(contrast, name=name, positive=f"in {second} than in {first}")
+    by = capitalised(name if are_alike(sessions[0], sessions) else file_label(name))
     return replace(
         contrast,
-        name=f"{contrast.name}By{file_label(name, capital=True)}",
+        name=f"{contrast.name}By{by}",
         aspect=f"'s change ({second} − {first}){contrast.aspect}",
     )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -45,6 +45,7 @@ class Trait:
     column: str
     known: Ints
     values: Factor | Floats
+    is_date: bool = False
 
     @property
     def width(self) -> int:
@@ -127,7 +128,8 @@ def _dates(column: str, cells: Cells) -> Trait | None:
         if all(len(match[order[0]]) == 4 for match in matches if match):
             with suppress(ValueError):
                 days = [m and date(*map(int, m.group(*order))).toordinal() for m in matches]
-                return _numbers(column, [day and 1 + day / 365.2425 for day in days])
+                years = _numbers(column, [day and 1 + day / 365.2425 for day in days])
+                return replace(years, is_date=True)
     return None
 
 

@@ -19,7 +19,7 @@ from bidsapp.workflows import places
 )
 def test_landmarks_get_their_names(peak, name):
     packaged = places.Places((), (atlases.juelich_tracts(),))
-    assert packaged.label(np.array([peak], float), np.array(peak, float)).startswith(name)
+    assert packaged.label(np.array([peak], float)).startswith(name)
 
 
 def test_a_mirrored_atlas_is_refused():

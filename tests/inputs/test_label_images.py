@@ -37,7 +37,7 @@ def test_names_are_read_from_the_usual_lists(tmp_path, ending, text):
 def test_a_users_atlas_names_clusters_with_the_side_first(tmp_path):
     peak = np.array([40.0, -30, -6])
     places = Places.of([write_atlas(tmp_path / "mine.nii.gz")])
-    assert places.label(peak[None], peak).startswith("right blob")
+    assert places.label(peak[None]).startswith("right blob")
 
 
 def test_labels_without_names_go_by_number(tmp_path, said):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(not label_images.installed_jhu(), reason="needs 
 )
 def test_white_matter_gets_its_jhu_name_on_the_right_side(peak, name):
     point = np.array(peak, float)
-    assert Places.of([]).label(point[None], point).startswith(name)
+    assert Places.of([]).label(point[None]).startswith(name)
 
 
 def test_the_labels_fit_fmrib58_better_than_when_moved_by_a_voxel():

@@ -4,14 +4,18 @@ from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
+import scipy
 
 from bidsapp.arrays import Floats
-from bidsapp.image import Grid, Image
+from bidsapp.image import Image
 from bidsapp.methods.space.sampling import nearest
 
 BOTH_SIDES_SHARE = 0.1  # a cluster with this much on its lesser side is in both hemispheres
 MIDLINE_MM = 1.0
 NEAR_MM = 15.0
+_MOST_POINTS = 4000
+# A cluster is also looked at this far to each side, so that no single border voxel names it.
+_BLUR_MM = np.vstack([np.zeros(3), 2 * np.eye(3), -2 * np.eye(3)])
 
 
 def hemisphere(points: Floats) -> str:
@@ -28,14 +32,36 @@ def shares(labels: Image, names: Mapping[int, str], points: Floats) -> list[tupl
     return [(names[label], n / len(points)) for label, n in counts.most_common() if label in names]
 
 
-def nearest_region(labels: Image, names: Mapping[int, str], point: Floats) -> tuple[str, float]:
-    """The name of the nearest region within `NEAR_MM` and its distance; '' if there is none."""
-    around = Grid.spanning(point - NEAR_MM, point + NEAR_MM, 1.0).centres().reshape(-1, 3)
-    found = nearest(labels, around)
-    distances = np.where(
-        np.isin(found, list(names)), np.linalg.norm(around - point, axis=1), np.inf
-    )
-    closest = int(distances.argmin())
-    if distances[closest] > NEAR_MM:
-        return "", NEAR_MM
-    return names[int(found[closest])], float(distances[closest])
+def blurred(points: Floats) -> Floats:
+    """An even sample of the points, each with six others around it."""
+    return (points[:: len(points) // _MOST_POINTS + 1, None] + _BLUR_MM).reshape(-1, 3)
+
+
+def radius_mm(points: Floats) -> float:
+    """The root-mean-square distance from their centre."""
+    return float(np.sqrt(points.var(axis=0).sum()))
+
+
+class NearestRegion:
+    """Finds the named region that is nearest to the most of a cluster's points.
+
+    Labels of one name count as one region.
+    """
+
+    def __init__(self, labels: Image, names: Mapping[int, str]) -> None:
+        coarse = labels.part(np.s_[::2, ::2, ::2])
+        named = np.isin(coarse.data, list(names))
+        self._names, self._labels = names, coarse.data[named]
+        self._tree = scipy.spatial.KDTree(coarse.grid.points(named), balanced_tree=False)
+
+    def __call__(self, points: Floats) -> str:
+        """'' if most of the points have none within `NEAR_MM`."""
+        distances, at = self._tree.query(points, distance_upper_bound=NEAR_MM)
+        if (near := np.isfinite(distances)).mean() < 0.5:
+            return ""
+        votes = Counter[str]()
+        for label, count in zip(
+            *np.unique(self._labels[at[near]], return_counts=True), strict=True
+        ):
+            votes[self._names[int(label)]] += int(count)
+        return votes.most_common(1)[0][0]

@@ -5,7 +5,6 @@ the effect at the mean of the covariates, averaged over the levels of the other 
 """
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +13,13 @@ import numpy as np
 from bidsapp.arrays import Floats, Ints
 from bidsapp.errors import BadDataError
 from bidsapp.methods.stats.design import Contrast, Design
+from bidsapp.methods.stats.labels import (
+    are_alike,
+    capitalised,
+    distinct_labels,
+    file_label,
+    pair_label,
+)
 
 Term = tuple[str, ...]  # the variables that it multiplies; () is the intercept
 
@@ -58,7 +64,7 @@ def build_design(
     return Design(
         matrix=np.hstack([columns for _, columns in parts]),
         columns=tuple(names),
-        contrasts=_named_apart(_contrasts(tested, variables, selector)),
+        contrasts=tuple(_contrasts(tested, variables, selector)),
         groups=np.ravel_multi_index(*cells) if factors else None,
         blocks=blocks,
         flip_signs=not tested,
@@ -108,9 +114,15 @@ def _require_independent(terms: Sequence[Term], parts: list[Floats]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Comparison:
-    """Within one variable: two of its levels, or its slope."""
+    """Within one variable: two of its levels, or its slope.
 
-    label: str
+    The `plain` label drops all but letters and digits. That `is_unclear` for levels such as 'A+'
+    and 'A-', which the `full` label tells apart.
+    """
+
+    plain: str
+    full: str
+    is_unclear: bool
     positive: str
     aspect: str
     weights: Floats
@@ -118,15 +130,14 @@ class _Comparison:
 
 def _comparisons(name: str, variable: Factor | Floats) -> list[_Comparison]:
     if not isinstance(variable, Factor):
-        return [
-            _Comparison(
-                file_label(name), f"with higher {name}", f"'s slope with {name}", np.ones(1)
-            )
-        ]
-    levels, coding = variable.levels, variable.coding
+        label, words = file_label(name), (f"with higher {name}", f"'s slope with {name}")
+        return [_Comparison(label, label, False, *words, np.ones(1))]
+    levels, coding, full = variable.levels, variable.coding, distinct_labels(variable.levels)
     return [
         _Comparison(
-            pair_label(levels[a], levels[b]),
+            pair_label(file_label(levels[a]), file_label(levels[b])),
+            pair_label(full[a], full[b]),
+            are_alike(levels[a], levels) or are_alike(levels[b], levels),
             f"in {levels[a]} than in {levels[b]}",
             f"'s difference ({levels[a]} − {levels[b]})",
             coding[a] - coding[b],
@@ -140,19 +151,21 @@ def _contrasts(tested: Term, variables: Variables, selector: Floats) -> list[Con
     if not tested:
         return [Contrast("mean", selector, "than zero")]
     lead = next((n for n, name in enumerate(tested) if isinstance(variables[name], Factor)), 0)
+    products = list(itertools.product(*(_comparisons(name, variables[name]) for name in tested)))
     contrasts = [
         Contrast(
-            _joined([part.label for part in parts]),
+            _joined([part.plain for part in parts]),
             _kronecker([part.weights for part in parts])[None] @ selector,
             parts[lead].positive,
             "".join(part.aspect for part in parts if part is not parts[lead]),
         )
-        for parts in itertools.product(*(_comparisons(name, variables[name]) for name in tested))
+        for parts in products
     ]
     if len(selector) > 1:
         term = tested[0] if len(tested) == 1 else f"the interaction {' × '.join(tested)}"
         contrasts.insert(0, Contrast(f"{_joined(tested)}F", selector, f"by {term}"))
-    return contrasts
+        products.insert(0, ())
+    return _named_apart(contrasts, products)
 
 
 def _kronecker(vectors: Sequence[Floats]) -> Floats:
@@ -163,21 +176,21 @@ def _joined(names: Sequence[str]) -> str:
     return "By".join(file_label(name, capital=place > 0) for place, name in enumerate(names))
 
 
-def file_label(text: str, capital: bool = False) -> str:
-    """Letters and digits alone, as a BIDS name needs."""
-    label = re.sub("[^A-Za-z0-9]", "", text)[:40] or "x"
-    return label[0].upper() + label[1:] if capital else label
+def _named_apart(
+    contrasts: list[Contrast], products: Sequence[Sequence[_Comparison]]
+) -> list[Contrast]:
+    """A name is spelled in full only where the plain one would not say what is compared.
 
-
-def pair_label(tested: str, baseline: str) -> str:
-    return f"{file_label(tested)}Vs{file_label(baseline, capital=True)}"
-
-
-def _named_apart(contrasts: list[Contrast]) -> tuple[Contrast, ...]:
-    """Levels such as 'A+' and 'A-' share a label, and must not share a file."""
-    if len({contrast.name.lower() for contrast in contrasts}) == len(contrasts):
-        return tuple(contrasts)
-    return tuple(
-        replace(contrast, name=f"{contrast.name}{number}")
-        for number, contrast in enumerate(contrasts, 1)
-    )
+    Where plain names clash, the others carry their number, as they have since the first release.
+    """
+    plain = [contrast.name.lower() for contrast in contrasts]
+    names, are_numbered = [], len(set(plain)) < len(plain)
+    for number, (contrast, parts) in enumerate(zip(contrasts, products, strict=True), 1):
+        if parts and (plain.count(plain[number - 1]) > 1 or any(p.is_unclear for p in parts)):
+            first, *others = (part.full for part in parts)
+            names.append("By".join([first, *map(capitalised, others)]))
+        else:
+            names.append(f"{contrast.name}{number if are_numbered else ''}")
+    if len({name.lower() for name in names}) < len(names):  # no two may ever share a file
+        names = [f"{name}{number}" for number, name in enumerate(names, 1)]
+    return [replace(own, name=name) for own, name in zip(contrasts, names, strict=True)]
