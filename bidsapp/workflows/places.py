@@ -1,5 +1,6 @@
 """The atlases of a group run, and anatomical names for a cluster."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -20,6 +21,12 @@ _WIDESPREAD_SHARE = 0.1  # of the brain's tested voxels
 _MAIN_TRACTS = 3
 _COMPACT_MM = 15.0  # a cluster of a larger radius is near no one region
 _LEAST_IN_BRAIN = 0.7
+_LOBES = {  # by words in the names of Harvard-Oxford's regions
+    "temporal": "temporal|hippocamp|amygdala|planum|Heschl",
+    "occipital": "occipital|calcarine|cuneal|lingual",
+    "parietal": "parietal|postcentral|supramarginal|angular gyrus|precune",
+    "frontal": "frontal|precentral|paracingulate|subcallosal|juxtapositional",
+}
 _SIDES = {"L": "left", "R": "right", "both": "bilateral"}
 _PACKAGED = {"juelich": atlases.juelich_tracts, "harvard-oxford": atlases.harvard_oxford}
 
@@ -77,26 +84,29 @@ class Places:
             main = next(filter(None, held), [])[:_MAIN_TRACTS]
             return f"widespread, in {share} % of the tested voxels{_including(main)}"
         is_compact = naming.radius_mm(points) <= _COMPACT_MM
-        near = _nearest_grey()(around) if is_compact else ""
-        beside = f", near the {near}" if near else ""
         if named := [own[0][0] for own in held if own and own[0][1] >= _NAMING_SHARE]:
-            return named[0] + beside
+            return named[0] + (_nearest_grey(by_lobe=True)(around) if is_compact else "")
         if ((around[:, 1] < -35) & (around[:, 2] < -24)).mean() > 0.5:  # no atlas holds it
             return f"{_SIDES[naming.hemisphere(points)]} cerebellar white matter"
         if is_compact:
-            return f"white matter{beside}"
+            return f"white matter{_nearest_grey(by_lobe=False)(around)}"
         mentioned = ([part for part in own if part[1] >= _MENTION_SHARE] for own in held)
         main = next(filter(None, mentioned), [])[:_MAIN_TRACTS]
         return f"{_SIDES[naming.hemisphere(points)]} white matter{_including(main)}"
 
 
 @cache
-def _nearest_grey() -> naming.NearestRegion:
-    """Without a gyrus's divisions, between which a cluster would flip."""
+def _nearest_grey(by_lobe: bool) -> naming.NearestRegion:
+    """Gives the end of a name. A tract lies too deep for one gyrus to be clearly the nearest."""
+
+    def ending(name: str) -> str:
+        lobe = next((lobe for lobe, words in _LOBES.items() if re.search(words, name)), None)
+        if by_lobe and lobe:
+            return f", in the {name.split()[0]} {lobe} lobe"
+        return f", near the {name.partition(',')[0]}"
+
     grey = atlases.harvard_oxford()
-    cerebral = {
-        key: name.partition(",")[0] for key, name in grey.names.items() if "ventricle" not in name
-    }
+    cerebral = {key: ending(name) for key, name in grey.names.items() if "ventricle" not in name}
     return naming.NearestRegion(grey.labels, cerebral)
 
 
