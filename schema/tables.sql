@@ -290,3 +290,11 @@ create table store.cases (
 
 -- As they were given, in JSON, for a replay. `parameters` has what they came to.
 create table store.settings (run_id text not null, name text, value text);
+
+-- Every scan that has left the study, as of that run. `whole` if the participant has no other.
+create table store.removals (
+    run_id text not null,
+    participant_id text,
+    session_id text,
+    whole boolean
+);

@@ -2,14 +2,24 @@
 
 create view schema_version as select version from store.schema_version;
 
+-- Each run of the level removal lists all who are gone, so only the newest holds. Other views join
+-- this one, as DuckDB 1.1 fails on a correlated subquery beside a window.
+create view removals as
+select
+    x.*, r.started as noticed,
+    r.started = (select max(started) from store.runs where level = 'removal') as is_latest
+from store.removals as x join store.runs as r using (run_id);
+
 -- Every run is kept. is_latest marks the newest finished run of a participant, or of a name.
 create view runs as
 select
     run_id, level, name, participant_id, started, finished, status, command, version,
     status = 'done' and started = max(started) over (
         partition by level, name, participant_id, status
-    ) as is_latest
-from store.runs
+    ) and (noticed > started) is not true as is_latest
+from store.runs left join (
+    select distinct participant_id, noticed from main.removals where is_latest and whole
+) as gone using (participant_id)
 order by started;
 
 create view parameters as select * from store.parameters;
@@ -24,8 +34,12 @@ create view messages as select * from store.messages;
 create view qc as
 select
     q.*,
-    r.started = max(r.started) over (partition by q.participant_id, q.session_id) as is_latest
-from store.qc as q join store.runs as r using (run_id);
+    r.started = max(r.started) over (partition by q.participant_id, q.session_id)
+        and (gone.noticed > r.started) is not true as is_latest
+from store.qc as q join store.runs as r using (run_id)
+    left join (from main.removals where is_latest) as gone
+        on gone.participant_id = q.participant_id
+            and gone.session_id is not distinct from q.session_id;
 
 create view participants as
 select run_id, r.name, x.* exclude (run_id), r.is_latest
@@ -59,16 +73,19 @@ select x.*, r.is_latest from store.cluster_groups as x join main.runs as r using
 -- The participant level's rows have no name, and the newest are found by session as in qc.
 create view bundle_values as
 select
-    run_id, r.level, r.name, x.* exclude (run_id),
+    x.run_id, r.level, r.name, x.* exclude (run_id),
     case
         when r.level = 'group' then r.is_latest
         else r.started = (
             select max(started) from store.qc as q join store.runs using (run_id)
             where q.participant_id = x.participant_id
                 and q.session_id is not distinct from x.session_id
-        )
+        ) and (gone.noticed > r.started) is not true
     end as is_latest
-from store.bundle_values as x join main.runs as r using (run_id);
+from store.bundle_values as x join main.runs as r using (run_id)
+    left join (from main.removals where is_latest) as gone
+        on gone.participant_id = x.participant_id
+            and gone.session_id is not distinct from x.session_id;
 
 create view bundle_stretches as
 select run_id, r.name, x.* exclude (run_id), r.is_latest

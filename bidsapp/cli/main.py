@@ -35,9 +35,10 @@ COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     adopt_environment()
+    stops: list[int] = []
     if arguments is None:
         sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the record says so
+        _interrupt_on_signals(stops)
     try:
         if words and words[0] in COMMANDS and words[2:3] not in (["participant"], ["group"]):
             COMMANDS[words[0]](words[1:])
@@ -49,7 +50,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (Exception, KeyboardInterrupt) as error:
         if debugging():
             raise
-        fault = explained(error)
+        fault = explained(KeyboardInterrupt() if stops else error)
         print(f"error: {fault}", file=sys.stderr)
         return fault.exit_code
     return 0
+
+
+def _interrupt_on_signals(stops: list[int]) -> None:
+    """SIGTERM acts as Ctrl-C does, so that the record says so. Each is noted in `stops`, as a
+    compiled library may raise an error of its own in place of the KeyboardInterrupt."""
+
+    def stop(number: int, frame: object) -> None:
+        stops.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGTERM, stop)
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as it is in a background job
+        signal.signal(signal.SIGINT, stop)

@@ -31,22 +31,20 @@ def main(arguments: list[str]) -> None:
     import duckdb
 
     from bidsapp.cli.console import showing
-    from bidsapp.outputs.database import open_database
+    from bidsapp.outputs.database import ask, open_database
 
     with showing(), open_database(*map(options.path, given["output_dirs"])) as database:
         try:
-            database.execute("set enable_external_access = false")
-            answer = database.execute(given["sql"])
-            if answer is None or not answer.description:
-                raise UsageError('The query is empty. Try "select * from runs".')
-            columns, rows = [column[0] for column in answer.description], answer.fetchall()
-        except duckdb.IOException as error:
+            columns, rows = ask(database, given["sql"])
+        except (duckdb.IOException, duckdb.OutOfMemoryException) as error:
             raise InputOutputError(
-                f"The database could not be read ({error}). If it is damaged, remove "
-                "voxtract.duckdb: it is built again from the records."
+                f"The query ran out of room ({str(error).splitlines()[0]}). Ask for fewer rows, "
+                "allow more memory, or name a folder with more free space in TMPDIR."
             ) from error
         except duckdb.Error as error:
             raise UsageError(
                 f'The query failed; "show tables" lists the views.\n{error}'
             ) from error
+    if not columns:
+        raise UsageError('The query is empty. Try "select * from runs".')
     tables.show(columns, rows, given["format"])

@@ -1,5 +1,6 @@
 """Print rows for a person, a spreadsheet or a program."""
 
+import itertools
 import json
 import math
 from collections.abc import Sequence
@@ -20,13 +21,28 @@ def show(columns: Sequence[str], rows: Sequence[Sequence[Any]], form: str) -> No
     if form == "csv":
         print(delimited(columns, rows, ","), end="")
     elif form == "json":
-        records = [dict(zip(columns, map(_finite, row), strict=True)) for row in rows]
+        keys = _distinct(columns)
+        records = [dict(zip(keys, map(_finite, row), strict=True)) for row in rows]
         print(json.dumps(records, indent=1, default=str))
     else:
         print(_aligned(columns, rows))
 
 
+def _distinct(columns: Sequence[str]) -> list[str]:
+    """An object holds a key once, so a second `n` becomes `n_1`, as in DuckDB's data frames."""
+    keys: list[str] = []
+    for name in columns:
+        spare = (key for n in itertools.count(1) if (key := f"{name}_{n}") not in {*columns, *keys})
+        keys.append(next(spare) if name in keys else name)
+    return keys
+
+
 def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -6,7 +6,10 @@ folder is never opened in place: it is copied to local disk, brought up to date,
 
 import shutil
 import tempfile
-from collections.abc import Sequence
+import weakref
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,23 +20,39 @@ from bidsapp.errors import BadDataError, InputOutputError, MissingInputError, Us
 from bidsapp.folders import shipped
 from bidsapp.outputs import names, store
 from bidsapp.outputs.records import SCHEMA_VERSION, record_stamps
+from bidsapp.outputs.removals import Withdrawn, record_removals
 from bidsapp.outputs.store import Connection, quoted
 
 _BUILDING_MEMORY = "768MB"  # beyond this, DuckDB works on disk
+_POLL_SECONDS = 0.1  # a signal that reaches another thread wakes no wait
 
 
-def refresh(root: Path, work_dir: Path | None = None) -> None:
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """DuckDB turns Ctrl-C into errors of its own. This turns them back."""
+    try:
+        yield
+    except (RuntimeError, duckdb.Error) as error:
+        if _is_interruption(error):
+            raise KeyboardInterrupt from None
+        raise
+
+
+@_interruptible()
+def refresh(root: Path, work_dir: Path | None = None, withdrawn: Withdrawn | None = None) -> None:
+    """Given `withdrawn`, it also notes who has left the study."""
     with (
         locks.holding(root, "database", "the database"),
         tempfile.TemporaryDirectory(prefix="voxtract-", dir=work_dir) as scratch,
     ):
         for folder in (root, root / names.RECORDS):
             atomic.sweep(folder, within="")
-        local = _snapshot(root, Path(scratch, names.DATABASE))
+        local = _snapshot(root, Path(scratch, names.DATABASE), withdrawn)
         with local.open("rb") as built, atomic.writing(root / names.DATABASE) as file:
             shutil.copyfileobj(built, file)
 
 
+@_interruptible()
 def open_database(*roots: Path) -> Connection:
     """A read-only snapshot with every record in it. Nothing in a folder is written or locked.
 
@@ -49,8 +68,33 @@ def open_database(*roots: Path) -> Connection:
     with tempfile.TemporaryDirectory(prefix="voxtract-") as scratch:
         files = [_snapshot(root, Path(scratch, f"{n}.duckdb")) for n, root in enumerate(roots)]
         if len(roots) == 1:
-            return _connect(files[0], read_only=True)
+            return _for_reading(files[0])
         return _joined(roots, files, Path(scratch, names.DATABASE))
+
+
+def ask(database: Connection, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """The columns and rows of a user's query, which may touch no file.
+
+    It runs on a thread of its own, as DuckDB may not heed Ctrl-C before a long query ends.
+    """
+
+    def work() -> tuple[list[str], list[tuple[Any, ...]]]:
+        database.execute("set enable_external_access = false")
+        answer = database.execute(sql)
+        if answer is None or not answer.description:
+            return [], []
+        return [column[0] for column in answer.description], answer.fetchall()
+
+    with futures.ThreadPoolExecutor(1) as thread:
+        asked = thread.submit(work)
+        try:
+            while not futures.wait([asked], _POLL_SECONDS).done:
+                pass
+        finally:
+            while not asked.done():
+                database.interrupt()
+                futures.wait([asked], _POLL_SECONDS)
+    return asked.result()
 
 
 def _connect(path: Path, read_only: bool = False) -> Connection:
@@ -64,23 +108,36 @@ def _connect(path: Path, read_only: bool = False) -> Connection:
     return duckdb.connect(str(path), read_only=read_only, config=config)
 
 
-def _snapshot(root: Path, local: Path) -> Path:
+def _for_reading(path: Path) -> Connection:
+    """The connection outlives the file's folder, so large queries get another one to spill to."""
+    database, spill = _connect(path, read_only=True), tempfile.mkdtemp(prefix="voxtract-")
+    weakref.finalize(database, shutil.rmtree, spill, ignore_errors=True)
+    database.execute(f"set temp_directory = {quoted(Path(spill, 'spill'))}")
+    return database
+
+
+def _snapshot(root: Path, local: Path, withdrawn: Withdrawn | None = None) -> Path:
     """Make `local` the folder's database, in this schema and with every record in it."""
     stored = root / names.DATABASE
     try:
         if stored.is_file():
             try:
-                return _updated(root, local, _copy_of(stored, local.with_suffix(".copy")))
+                earlier = _copy_of(stored, local.with_suffix(".copy"))
+                return _updated(root, local, earlier, withdrawn)
             except (duckdb.Error, ValueError) as error:
-                if _disk_is_full(error):
+                if _disk_is_full(error) or _is_interruption(error):
                     raise
                 _forget_damaged(root, local)
-        return _updated(root, local, None)
+        return _updated(root, local, None, withdrawn)
     except (duckdb.IOException, duckdb.FatalException, duckdb.TransactionException) as error:
         raise InputOutputError(
             f"The database could not be built in {local.parent.parent} ({error}). "
             "Free some space there, or choose another place with --work-dir or TMPDIR."
         ) from error
+
+
+def _is_interruption(error: Exception) -> bool:
+    return isinstance(error, duckdb.InterruptException) or str(error) == "Query interrupted"
 
 
 def _disk_is_full(error: Exception) -> bool:
@@ -105,6 +162,8 @@ def _copy_of(stored: Path, copy: Path) -> tuple[Path, int]:
     shutil.copyfile(stored, copy)
     with _connect(copy, read_only=True) as database:
         [(version,)] = database.sql("select version from schema_version").fetchall()
+        if version <= SCHEMA_VERSION:
+            store.read_through(database)
     if version > SCHEMA_VERSION:
         raise BadDataError(
             f"{stored} was written by a newer voxtract: its schema is {version}, and this one "
@@ -113,7 +172,9 @@ def _copy_of(stored: Path, copy: Path) -> tuple[Path, int]:
     return copy, version
 
 
-def _updated(root: Path, local: Path, earlier: tuple[Path, int] | None) -> Path:
+def _updated(
+    root: Path, local: Path, earlier: tuple[Path, int] | None, withdrawn: Withdrawn | None
+) -> Path:
     copy, version = earlier or (None, 0)
     if copy and version == SCHEMA_VERSION:
         copy.rename(local)
@@ -124,6 +185,8 @@ def _updated(root: Path, local: Path, earlier: tuple[Path, int] | None) -> Path:
             if copy:
                 store.carry_over(database, copy, list(stamps))
         store.load(database, root, stamps, local.parent)
+        if withdrawn and record_removals(database, root, withdrawn):
+            store.load(database, root, record_stamps(root), local.parent)
         database.execute("checkpoint")  # closing would do it too, but hides a failure
     return local
 
@@ -145,7 +208,8 @@ def _joined(roots: Sequence[Path], files: Sequence[Path], path: Path) -> Connect
                 for n, root in enumerate(roots)
             )
             database.execute(f"create view {view} as {' union all '.join(parts)}")
-    database = _connect(path, read_only=True).execute(attach)
+    database = _for_reading(path)
+    database.execute(attach)
     [(twice,)] = database.sql("select count(*) - count(distinct run_id) from runs").fetchall()
     if twice:
         messages.warn(

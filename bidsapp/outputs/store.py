@@ -45,6 +45,12 @@ def load(database: Connection, root: Path, stamps: Mapping[str, str], scratch: P
         )
 
 
+def read_through(database: Connection) -> None:
+    """Raise if the file is damaged: DuckDB checks a block's checksum only when it reads it."""
+    for table in _columns(database):
+        database.sql(f"select max(hash(columns(*))) from store.{table}").fetchall()
+
+
 def carry_over(database: Connection, older: Path, records: Sequence[str]) -> None:
     """Take from a database of an earlier schema the runs that are not among these records.
 

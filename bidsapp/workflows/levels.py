@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from bidsapp.workflows import plan
 from bidsapp.workflows.group import run_group
 from bidsapp.workflows.job import Request, jobs_running
 from bidsapp.workflows.participant import run_participants
+from bidsapp.workflows.withdrawal import withdrawn
 
 
 def run_level(
@@ -82,4 +84,5 @@ def working(request: Request) -> Iterator[None]:
 def _publish(request: Request, level: str) -> None:
     """Of participants that run at once, the last to end writes the database for them all."""
     if level == "group" or not jobs_running(request.root):
-        database.refresh(request.root, request.settings.resources.work_dir)
+        work_dir = request.settings.resources.work_dir
+        database.refresh(request.root, work_dir, partial(withdrawn, request))

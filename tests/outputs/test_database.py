@@ -1,5 +1,11 @@
 import json
+import os
 import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
 from pathlib import Path
 
 import duckdb
@@ -7,8 +13,9 @@ import pytest
 
 import bidsapp
 from bidsapp import locks
+from bidsapp.cli.main import main
 from bidsapp.errors import BadDataError, UsageError
-from bidsapp.outputs import database
+from bidsapp.outputs import database, store
 from bidsapp.outputs.records import SCHEMA_VERSION, Record, path_of
 from tests.support import query
 
@@ -50,6 +57,88 @@ def test_a_damaged_database_is_built_again_and_a_damaged_record_is_named(tmp_pat
     (tmp_path / "records" / "cut.json").write_text('{"format_v')
     assert len(query(tmp_path, "from runs")) == 1
     assert [message.code for message in said] == ["database-rebuilt", "damaged-record"]
+
+
+def test_damage_in_any_block_is_found_and_the_file_is_built_again(tmp_path, said):
+    record = Record("participant", None, "sub-01", "voxtract", status="done")
+    for number in range(40_000):  # enough for blocks of their own, which opening never reads
+        record.add("qc", name=f"{number**3:x}", value=number**0.5)
+    record.save(tmp_path)
+    database.refresh(tmp_path)
+    path, sql = tmp_path / "voxtract.duckdb", "select bit_xor(hash(name, value)) from qc"
+    sound, expected, block = path.read_bytes(), query(tmp_path, sql), 2**18
+    for at in range(block // 2, len(sound), block):
+        path.write_bytes(sound[:at] + b"?" * 512 + sound[at + 512 :])
+        database.refresh(tmp_path)
+        with duckdb.connect(path, read_only=True) as stored:
+            assert stored.sql(sql).fetchall() == [tuple(expected[0].values())]
+    assert {message.code for message in said} == {"database-rebuilt"}
+
+
+@pytest.mark.parametrize("folders", [1, 2])
+def test_a_query_can_spill_to_disk_and_leaves_nothing_there(tmp_path, monkeypatch, capsys, folders):
+    roots = [tmp_path / f"out{number}" for number in range(folders)]
+    for root in roots:
+        save(root)
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    sql = "set threads = 1; set memory_limit = '30MB'; "
+    sql += "create temp table large as select hash(i) as h, i from range(5000000) as t(i); "
+    sql += "select sum(i), (select count(*) > 0 from duckdb_temporary_files()) from large"
+    assert main(["query", *map(str, roots), sql, "--format", "csv"]) == 0
+    assert capsys.readouterr().out.endswith(f"{5_000_000 * 4_999_999 // 2},true\n")
+    assert list(scratch.iterdir()) == []
+
+
+ENDLESS = "select sum(hash(i)) from range(10000000000000) as t(i)"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_during_a_query_is_an_interruption_and_no_fault(tmp_path, number):
+    save(tmp_path)
+    program = f"""
+import os, signal, sys, threading
+from bidsapp.cli.main import main
+from bidsapp.outputs import database
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def opened(*roots, plainly=database.open_database):
+    connection = plainly(*roots)
+    threading.Timer(0.3, os.kill, [os.getpid(), {int(number)}]).start()
+    return connection
+database.open_database = opened
+sys.exit(main())
+"""
+    command = [sys.executable, "-c", program, "query", tmp_path, ENDLESS]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 1 and done.stderr.startswith("error: Interrupted.")
+
+
+@pytest.mark.parametrize("by_signal", [True, False])
+def test_an_interrupted_update_is_not_taken_for_damage(tmp_path, monkeypatch, said, by_signal):
+    def load(connection, *others):
+        stop = (lambda: os.kill(os.getpid(), signal.SIGINT)) if by_signal else connection.interrupt
+        threading.Timer(0.3, stop).start()
+        connection.execute("set threads = 1")
+        connection.execute(ENDLESS).fetchall()
+
+    save(tmp_path)
+    database.refresh(tmp_path)
+    monkeypatch.setattr(store, "load", load)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            database.refresh(tmp_path)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert said == []
+
+
+def test_json_keeps_columns_of_one_name_and_is_valid(tmp_path, capsys):
+    save(tmp_path)
+    sql = "select 1 as n, 2 as n, 3 as n_1, 4 as n, [{'x': 'nan'::double}] as nested"
+    assert main(["query", str(tmp_path), sql, "--format", "json"]) == 0
+    [row] = json.loads(capsys.readouterr().out)
+    assert row == {"n": 1, "n_2": 2, "n_1": 3, "n_3": 4, "nested": [{"x": None}]}
 
 
 def test_a_newer_database_is_refused(tmp_path):

@@ -46,6 +46,22 @@ def test_the_ten_queries_give_the_known_answers(copy):
     assert ("voxtract", bidsapp.__version__, 10) in software
 
 
+def test_a_cluster_is_sought_in_every_run_that_made_its_test_and_in_no_other(tmp_path):
+    runs = {"a": ("groupF", [0, 50]), "b": ("groupF", [6, 80]), "c": ("age", [0])}
+    for name, (contrast, peaks) in runs.items():
+        record = Record("group", name, None, "voxtract", status="done")
+        test = {"analysis": "vba", "contrast": contrast, "metric": "fa"}
+        record.add("tests", **test)
+        for number, x in enumerate(peaks, 1):
+            record.add("clusters", **test, cluster_id=number, peak_x=x, peak_y=0, peak_z=0)
+        record.save(tmp_path)
+    [sql] = re.findall(r"clusters appear in every run.*?```sql\n(.*?)```", PAGE, re.DOTALL)
+    assert [(row["name"], row["cluster_id"]) for row in query(tmp_path, sql)] == [
+        ("a", 1),
+        ("b", 1),
+    ]
+
+
 def test_the_manual_lists_every_view(tmp_path):
     Record("group", "a", None, "voxtract").save(tmp_path)
     views = {row["name"] for row in query(tmp_path, "show tables")}
