@@ -2,10 +2,11 @@
 
 import codecs
 import hashlib
+import itertools
 import json
 import re
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -52,43 +53,56 @@ def sha256_by_path(paths: Sequence[Path]) -> dict[Path, str]:
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """UTF-8, UTF-16 or UTF-32, else Windows-1252, with every line ending in \\n."""
+    return "".join(text_lines(path, checked_encoding(path, max_bytes)))
+
+
+def checked_encoding(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """For `text_lines`. A file that is absent, too large or a workbook is refused."""
     require_file(path)
     if path.stat().st_size > max_bytes:
         raise BadDataError(
             f"{path} is larger than {max_bytes // 2**20} MB, the limit for such a file. "
             "Is it the right file?"
         )
-    raw = path.read_bytes()
-    if raw.startswith(_WORKBOOKS):
-        raise BadDataError(
-            f"{path} is a workbook or an archive under another name. Save it as text, with tabs."
-        )
-    text = raw.decode(encoding := _encoding(raw), errors="replace")
-    if encoding == "cp1252":
+    with path.open("rb") as file:
+        if file.read(4).startswith(_WORKBOOKS):
+            raise BadDataError(
+                f"{path} is a workbook or an archive under another name. "
+                "Save it as text, with tabs."
+            )
+    if (encoding := encoding_of(path)) == "cp1252":
         messages.inform("encoding", f"{path.name} is not in UTF-8, and was read as Windows-1252.")
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise BadDataError(f"{path} is not a text file. Save it again as plain text in UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return encoding
+
+
+def text_lines(path: Path, encoding: str) -> Iterator[str]:
+    """The lines of `read_text`, of which one is held at a time."""
+    with path.open(encoding=encoding, errors="replace") as file:
+        for line in itertools.chain([file.readline().lstrip("\ufeff")], file):
+            if "\x00" in (line := line.rstrip("\x1a\x00")):  # only the last can end in those
+                raise BadDataError(
+                    f"{path} is not a text file. Save it again as plain text in UTF-8."
+                )
+            yield line
 
 
 def encoding_of(path: Path) -> str:
     """That in which `read_text` reads it, and in which more can be put after it."""
-    return _encoding(path.read_bytes())
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    even, odd = raw[0:64:2], raw[1:64:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > len(high) / 2 > low.count(0):  # UTF-16 without its mark
-            return encoding
-    try:
-        raw.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
+    with path.open("rb") as file:
+        head = file.read(64)
+        for mark, encoding in _MARKS:
+            if head.startswith(mark):
+                return encoding
+        even, odd = head[0::2], head[1::2]
+        for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+            if high.count(0) > len(high) / 2 > low.count(0):  # UTF-16 without its mark
+                return encoding
+        parts = itertools.chain([head], iter(partial(file.read, 2**16), b""))
+        try:
+            for _ in codecs.iterdecode(parts, "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            return "cp1252"
     return "utf-8"
 
 

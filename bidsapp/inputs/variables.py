@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,16 +12,38 @@ from bidsapp import messages
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.formula import Variable
-from bidsapp.inputs.participants import Table, as_number
+from bidsapp.inputs.oddities import warn_of_odd_levels, warn_of_odd_numbers
+from bidsapp.inputs.participants import Table, as_level, as_number
 
-CODES_FOR_MISSING = (-9999, -999, -99, 999, 9999)
+_SEXES = dict.fromkeys(("m", "male", "males", "man", "men", "boy"), "m")
+_SEXES |= dict.fromkeys(("f", "female", "females", "woman", "women", "girl"), "f")
+_NAME_LETTERS, _NAME_WORDS = 32, 4  # a longer description is a sentence, and no name
 
 
 @dataclass(frozen=True)
 class Levels:
-    """Each participant's level."""
+    """Each participant's level, and what participants.json says of those levels."""
 
     values: tuple[str, ...]
+    described: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """By level, if the descriptions can stand for them all: short, and not to be confused."""
+        names = {level: self.described.get(level, "").rstrip(".") for level in set(self.values)}
+        meanings = {(_folded(word), level) for level in names for word in (level, names[level])}
+        are_apart = len(dict(meanings)) == len(meanings)
+        are_short = all(
+            0 < len(name) <= _NAME_LETTERS and len(name.split()) <= _NAME_WORDS
+            for name in names.values()
+        )
+        return names if are_apart and are_short else {}
+
+    def spelled_out(self, level: str) -> str:
+        """A code with its name, as in 'control (2)'. A word speaks for itself."""
+        is_code = len(level) == 1 or as_number(level) is not None
+        name = self.names.get(level, level)
+        return f"{name} ({level})" if is_code and name != level else level
 
 
 def read_variable(
@@ -36,9 +58,10 @@ def read_variable(
     }
     wants_numbers = variable.function not in ("", "C")
     if not wants_numbers and (as_levels or variable.function == "C" or len(words) == len(cells)):
-        if not words:  # 1 and 1.0 are one level
-            cells = [f"{number:.15g}" for number in numbers]
-        return _levels(cells, column, table)
+        levels = _levels(cells if words else list(map(as_level, cells)), column, table)
+        by_label = dict(zip(labels, levels.values, strict=True))
+        warn_of_odd_levels(table, column, by_label, levels.described)
+        return levels
     if words:
         label, cell = next(iter(words.items()))
         raise BadDataError(
@@ -52,14 +75,10 @@ def read_variable(
             f"In {table.path}, a {mark} in '{column}' could mark thousands or decimals. "
             "Write the numbers with no mark for thousands, and a point for decimals."
         )
-    for label, number in zip(labels, numbers, strict=True):
-        if number in CODES_FOR_MISSING:
-            messages.warn(
-                "odd-value",
-                f"'{column}' is {number:g}, and was used so. If that means missing, write n/a.",
-                f"sub-{label}",
-            )
-    return _transformed(np.array(numbers, dtype=float), variable)
+    values = np.array(numbers, dtype=float)
+    transformed = _transformed(values, variable)
+    warn_of_odd_numbers(table, column, dict(zip(labels, values.tolist(), strict=True)))
+    return transformed
 
 
 def _doubtful_mark(cells: list[str]) -> str | None:
@@ -80,15 +99,33 @@ def _folded(level: str) -> str:
     return unicodedata.normalize("NFKC", level).casefold().removesuffix(".")
 
 
+def _meanings(cells: set[str], column: str, described: Mapping[str, str]) -> dict[str, str]:
+    """The same text for all the spellings of one level: its code, its name, or words for a sex."""
+    codes = {_folded(code) for code in described}
+    counts = Counter(map(_folded, described.values()))
+    code_of = {_folded(text): _folded(code) for code, text in described.items()}
+    meanings = {}
+    for cell in cells:
+        own = _folded(as_level(cell) if as_level(cell) in described else cell)
+        meanings[cell] = code_of[own] if counts[own] == 1 and own not in codes else own
+    if re.search("sex|gender", column, re.IGNORECASE) or {*meanings.values()} <= _SEXES.keys():
+        return {cell: _SEXES.get(own, own) for cell, own in meanings.items()}
+    return meanings
+
+
 def _levels(cells: list[str], column: str, table: Table) -> Levels:
-    spelling: dict[str, str] = {}
+    listed = table.levels.get(column, {})
+    meaning, spelling = _meanings({*cells, *listed}, column, listed), dict[str, str]()
     for cell, _ in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
-        if (kept := spelling.setdefault(_folded(cell), cell)) != cell:
+        if (kept := spelling.setdefault(meaning[cell], cell)) != cell:
             messages.warn(
                 "level-spelling",
                 f"In {table.path.name}, '{cell}' in the column '{column}' was read as '{kept}'.",
             )
-    return Levels(tuple(spelling[_folded(cell)] for cell in cells))
+    described = {
+        spelling[meaning[code]]: text for code, text in listed.items() if meaning[code] in spelling
+    }
+    return Levels(tuple(spelling[meaning[cell]] for cell in cells), described)
 
 
 def _transformed(values: Floats, variable: Variable) -> Floats:

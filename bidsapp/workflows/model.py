@@ -1,6 +1,5 @@
 """From the model's settings and the cohort to a design."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +8,9 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.arrays import Floats
-from bidsapp.errors import BadDataError, UsageError, suggestion
+from bidsapp.errors import BadDataError, UsageError
 from bidsapp.inputs.formula import Variable
+from bidsapp.inputs.oddities import CODES_FOR_MISSING, is_age, warn_of_odd_numbers
 from bidsapp.inputs.participants import Table, as_number
 from bidsapp.inputs.variables import Levels, read_variable
 from bidsapp.methods.stats.terms import Factor, build_design, term_name
@@ -20,12 +20,10 @@ from bidsapp.outputs.group_figures import Axis
 from bidsapp.workflows import design_checks, sessions
 from bidsapp.workflows.cohort import Cohort, leave_out
 from bidsapp.workflows.question import Question
+from bidsapp.workflows.reference_level import described_reference, written_reference
 from bidsapp.workflows.slopes import slope_of
 from bidsapp.workflows.study import Member, Study
 
-_CONTROL = re.compile(
-    r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con)|hc|healthy|normal", re.IGNORECASE
-)
 _MAX_TESTED_LEVELS = 12
 
 
@@ -48,6 +46,7 @@ def design_study(cohort: Cohort, asked: Question, single_cases: bool = False) ->
         name: _values(table, variable, labels, question)
         for name, variable in question.variables.items()
     }
+    _check_ages(table, labels, question)
     factors = [name for name in question.tested if isinstance(values[name], Levels)]
     if question.settings.reference and question.tested and not factors:
         raise UsageError(
@@ -140,13 +139,13 @@ def _values(
     column, distinct = variable.column, {table.rows[label][variable.column] for label in labels}
     is_tested = (variable.name,) == question.tested
     as_levels = (
-        column in table.with_levels
+        column in table.levels
         or column.lower() == "group"
         or (is_tested and (question.settings.reference is not None or len(distinct) == 2))
     )
     values = read_variable(table, variable, labels, as_levels)
     if isinstance(values, Levels):
-        levels = ", ".join(sorted(set(values.values)))
+        levels = ", ".join(map(values.spelled_out, sorted(set(values.values))))
         messages.inform("column-levels", f"'{column}' was taken as levels: {levels}.")
     elif 2 < len(distinct) <= min(6, len(labels) // 2) and not (values % 1).any():
         messages.warn(
@@ -183,24 +182,31 @@ def _factor(
             f"The column '{name}' has {len(levels)} levels, and up to {_MAX_TESTED_LEVELS} can be "
             "compared. Merge some, or choose another --test."
         )
-    return Factor(levels, codes, _reference(name, levels, reference))
+    return _with_reference(name, Factor(levels, codes), values, reference)
 
 
-def _reference(name: str, levels: tuple[str, ...], asked: str | None) -> int:
+def _with_reference(name: str, factor: Factor, values: Levels, asked: str | None) -> Factor:
+    """Where the reference is known only by its name, the names take the place of the levels.
+    Elsewhere files and columns stay named as the table is written, as scripts rely on that."""
+    levels, words = factor.levels, tuple(map(values.spelled_out, factor.levels))
+    reference, names = written_reference(levels, asked), dict[str, str]()
+    if reference is None:
+        reference = described_reference(name, levels, values.described, asked)
+        names = values.names if reference or asked else {}
     if asked is None:
-        index = next((n for n, level in enumerate(levels) if _CONTROL.fullmatch(level)), 0)
-        messages.inform("reference", f"The reference level of '{name}' is '{levels[index]}'.")
-        return index
-    number = as_number(asked.strip())
-    for index, level in enumerate(levels):
-        if level.casefold() == asked.strip().casefold() or (
-            number is not None and as_number(level) == number
-        ):
-            return index
-    raise UsageError(
-        f"--reference is '{asked}', but no one analysed has that in the column '{name}'."
-        f"{suggestion(asked, levels)} Its levels are: {', '.join(levels)}."
-    )
+        messages.inform("reference", f"The reference level of '{name}' is '{words[reference]}'.")
+    if names:
+        return Factor(tuple(names[level] for level in levels), factor.codes, reference)
+    return Factor(levels, factor.codes, reference, words)
+
+
+def _check_ages(table: Table, labels: Sequence[str], question: Question) -> None:
+    """The groups are compared on age even where the model leaves it out."""
+    for column in table.columns:
+        if is_age(column) and column not in question.columns:
+            ages = {label: as_number(table.rows[label][column] or "") for label in labels}
+            known = {n: age for n, age in ages.items() if age and age not in CODES_FOR_MISSING}
+            warn_of_odd_numbers(table, column, known)
 
 
 def _blocks(table: Table, labels: Sequence[str], question: Question) -> np.ndarray | None:

@@ -10,8 +10,8 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.arrays import Floats, Ints
+from bidsapp.inputs.oddities import CODES_FOR_MISSING
 from bidsapp.inputs.participants import as_number
-from bidsapp.inputs.variables import CODES_FOR_MISSING
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.workflows.study import Study
 

@@ -1,9 +1,12 @@
+import tracemalloc
+
 import pytest
 
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.formula import Variable
 from bidsapp.inputs.participants import read_participants
 from bidsapp.inputs.variables import read_variable
+from bidsapp.workflows.steps import digest
 
 LABELS = ["01", "02", "03"]
 CLEAN = (
@@ -98,3 +101,32 @@ def test_spaces_can_stand_for_tabs_and_a_short_row_is_named(read, said):
 def test_what_cannot_be_read_safely_is_refused_with_its_cause(read, content, words):
     with pytest.raises(BadDataError, match=words):
         read(content)
+
+
+def test_memory_does_not_grow_with_the_columns_that_are_not_used(tmp_path):
+    labels, path = [f"{number:03}" for number in range(300)], tmp_path / "participants.tsv"
+    with path.open("w") as file:
+        file.write("\t".join(["participant_id", *(f"c{n}" for n in range(1000)), "age"]) + "\n")
+        for label in labels:
+            file.write(f"sub-{label}\t" + f"{label}{'é' * 48}\t" * 1000 + f"{int(label) / 4}\n")
+    tracemalloc.start()
+    try:
+        table = read_participants(path, labels)
+        rows = [table.rows[label] | {"scanner": "a"} for label in labels]
+        digest(rows)
+        ages = read_variable(table, Variable("age"), labels)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert ages.tolist() == [number / 4 for number in range(300)]
+    assert [rows[299][name][:4] for name in ("c31", "c999", "scanner")] == ["299é", "299é", "a"]
+    assert peak < path.stat().st_size / 2
+
+
+def test_a_steps_key_follows_every_cell_and_not_how_the_table_was_saved(read):
+    def key(text, **added):
+        return digest(read(text.encode()).rows["02"] | added)
+
+    assert key(CLEAN) == key(CLEAN.replace("sub-0", "").replace("\t", ";"))
+    changed = [CLEAN.replace("41", "42"), CLEAN.replace("age", "iq")]
+    assert len({key(CLEAN), key(CLEAN, scanner="a"), *map(key, changed)}) == 4

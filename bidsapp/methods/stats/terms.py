@@ -26,11 +26,12 @@ Term = tuple[str, ...]  # the variables that it multiplies; () is the intercept
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Participant i has the level levels[codes[i]]."""
+    """Participant i has the level levels[codes[i]]. Sentences use the `words`, if it has any."""
 
     levels: tuple[str, ...]
     codes: Ints
     reference: int = 0
+    words: tuple[str, ...] = ()
 
     @property
     def coding(self) -> Floats:
@@ -133,13 +134,14 @@ def _comparisons(name: str, variable: Factor | Floats) -> list[_Comparison]:
         label, words = file_label(name), (f"with higher {name}", f"'s slope with {name}")
         return [_Comparison(label, label, False, *words, np.ones(1))]
     levels, coding, full = variable.levels, variable.coding, distinct_labels(variable.levels)
+    spoken = variable.words or levels
     return [
         _Comparison(
             pair_label(file_label(levels[a]), file_label(levels[b])),
             pair_label(full[a], full[b]),
             are_alike(levels[a], levels) or are_alike(levels[b], levels),
-            f"in {levels[a]} than in {levels[b]}",
-            f"'s difference ({levels[a]} − {levels[b]})",
+            f"in {spoken[a]} than in {spoken[b]}",
+            f"'s difference ({spoken[a]} − {spoken[b]})",
             coding[a] - coding[b],
         )
         for a, b in variable.pairs()
