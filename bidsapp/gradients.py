@@ -5,10 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Array, Bools, Floats
+from bidsapp.arrays import Array, Bools, Floats, Ints
 from bidsapp.image import Grid
 
+B0_BELOW = 100.0  # s/mm²; scanners write up to about 60 for an unweighted volume
 SHELL_GAP = 100.0  # s/mm²; scanners scatter one shell's b-values by less than this
+TYPICAL_MD = 0.8e-3  # mm²/s, of a living brain
+_FINE_GAP = 20.0
+_MOST_LISTED = 6  # shells; more are described as a range
+_BAND_VOLUMES, _BAND_WIDTH = 12, 1500.0
 
 
 def bvec_axes(grid: Grid, in_voxel_axes: bool = False) -> Floats:
@@ -23,7 +28,10 @@ def bvec_axes(grid: Grid, in_voxel_axes: bool = False) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class GradientTable:
-    """b-values (n,) in s/mm² and unit world directions (n, 3). Both are exactly 0 for a b0."""
+    """b-values (n,) in s/mm² and unit world directions (n, 3).
+
+    A b0 keeps its low b where it has a direction. Otherwise both are exactly 0.
+    """
 
     bvals: Floats
     bvecs: Floats
@@ -47,21 +55,56 @@ class GradientTable:
 
     @property
     def is_b0(self) -> Bools:
-        return self.bvals == 0
+        return self.bvals < B0_BELOW
 
     @property
     def shells(self) -> Floats:
-        """For each volume, the rounded mean b-value of its shell."""
-        values = np.unique(self.bvals)
-        starts = values[np.diff(values, prepend=-np.inf) >= SHELL_GAP]
-        shell = np.searchsorted(starts, self.bvals, side="right") - 1
-        return np.round(np.bincount(shell, self.bvals) / np.bincount(shell))[shell]
+        """For each volume, the rounded mean b-value of its shell; 0 for a b0.
+
+        Where b-values run on with no gap, each is a shell of its own.
+        """
+        shells = np.zeros(len(self))
+        for cluster in _clusters(self.bvals, np.flatnonzero(~self.is_b0), SHELL_GAP):
+            for own in self._as_shells(cluster):
+                shells[own] = np.round(self.bvals[own].mean())
+        return shells
+
+    @property
+    def bands(self) -> list[Ints]:
+        """The volumes that predict each other, from the b0s up.
+
+        A shell of a dozen volumes is a band. Smaller ones join those beside them.
+        """
+        shells, bands, is_open = self.shells, list[Ints](), False
+        for shell in np.unique(shells[~self.is_b0]):
+            own = np.flatnonzero(shells == shell)
+            if is_open and len(bands[-1]) >= _BAND_VOLUMES:
+                is_wide = shell - shells[bands[-1]].min() > _BAND_WIDTH
+                is_full = is_wide and len(bands[-1]) >= 2 * _BAND_VOLUMES
+                is_open = len(own) < _BAND_VOLUMES and not is_full
+            if is_open:
+                bands[-1] = np.union1d(bands[-1], own)
+            else:
+                bands.append(own)
+            is_open = len(own) < _BAND_VOLUMES
+        if len(bands) > 1 and len(bands[-1]) < _BAND_VOLUMES:
+            bands[-2:] = [np.union1d(*bands[-2:])]
+        return [np.flatnonzero(self.is_b0), *bands] if self.is_b0.any() else bands
+
+    @property
+    def typical_decay(self) -> Floats:
+        """The share of its signal that ordinary tissue keeps in each volume."""
+        return np.exp(-TYPICAL_MD * self.bvals)
 
     def up_to(self, max_b: float) -> Bools:
-        """The b0s and the shells up to `max_b`; with no shell that low, the lowest one."""
+        """The b0s and the shells up to `max_b`. If those give no tensor, the lowest that do."""
         shells = self.shells
-        limit = max(max_b, shells[~self.is_b0].min())
-        return shells < limit + SHELL_GAP / 2
+        chosen = shells < max_b + SHELL_GAP / 2  # a scanner may set a shell a little too high
+        for shell in np.unique(shells[~chosen]):
+            if self[chosen].independent_directions == 6:
+                break
+            chosen |= shells == shell
+        return chosen
 
     def dyads(self) -> Floats:
         """Rows (n, 6) that give gᵀDg for a tensor in the order xx xy xz yy yz zz."""
@@ -71,9 +114,41 @@ class GradientTable:
     @property
     def independent_directions(self) -> int:
         """How many of a tensor's six elements these directions determine."""
-        spread = np.linalg.svd(self.dyads(), compute_uv=False)
+        if self.is_b0.all():
+            return 0
+        spread = np.linalg.svd(self.dyads()[~self.is_b0], compute_uv=False)
         return int((spread > 0.01 * spread[0]).sum())
 
+    def levels(self) -> list[tuple[int, str]]:
+        """The number of volumes at each b-value or range of them, as in (27, "100 to 1400")."""
+        shells, weighted = self.shells, np.flatnonzero(~self.is_b0)
+        clusters = _clusters(self.bvals, weighted, SHELL_GAP)
+        levels = []
+        if len(low := self.bvals[self.is_b0]):
+            is_even = np.ptp(low) < _FINE_GAP
+            levels.append((len(low), _span(np.full(1, np.median(low)) if is_even else low)))
+        for own in clusters if len(clusters) <= _MOST_LISTED else [weighted]:
+            levels.append((len(own), _span(shells[own])))
+        return levels
+
     def describe(self) -> str:
-        shells, counts = np.unique(self.shells, return_counts=True)
-        return ", ".join(f"{n} × b {b:g}" for b, n in zip(shells, counts, strict=True))
+        return ", ".join(f"{count} × b {level}" for count, level in self.levels())
+
+    def _as_shells(self, cluster: Ints, gaps: Sequence[float] = (_FINE_GAP, 1e-9)) -> list[Ints]:
+        """Split at ever smaller gaps, until no part is wider than a scanner's scatter."""
+        if np.ptp(self.bvals[cluster]) <= 30 + 0.12 * self.bvals[cluster].mean():
+            return [cluster]
+        parts = _clusters(self.bvals, cluster, gaps[0])
+        return [shell for part in parts for shell in self._as_shells(part, gaps[1:])]
+
+
+def _clusters(bvals: Floats, volumes: Ints, gap: float) -> list[Ints]:
+    """The volumes in rising b, split wherever it leaps by `gap`."""
+    rising = volumes[np.argsort(bvals[volumes], kind="stable")]
+    leaps = np.flatnonzero(np.diff(bvals[rising]) >= gap) + 1
+    return np.split(rising, leaps) if len(rising) else []
+
+
+def _span(bvals: Floats) -> str:
+    low, high = round(bvals.min()), round(bvals.max())
+    return str(low) if low == high else f"{low} to {high}"

@@ -52,3 +52,8 @@ def warn(code: str, text: str, participant_id: str | None = None) -> None:
 def listed(names: Sequence[str], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def volumes(indices: Sequence[int]) -> str:
+    plural = "s" if len(indices) > 1 else ""
+    return f"volume{plural} {listed(list(map(str, indices)), 5)} (counted from 0)"

@@ -12,8 +12,8 @@ from bidsapp.options import Option, build, number, option, options_of, path
 from bidsapp.presets import PRESETS
 
 LEVELS = ("participant", "group")
-CORRECTIONS = ("denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
-USUAL_CORRECTIONS = ("denoise", "motion", "eddy", "outliers", "distortion")
+CORRECTIONS = ("drift", "denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
+USUAL_CORRECTIONS = ("drift", "denoise", "motion", "eddy", "outliers", "distortion")
 USUAL_ANALYSES = ("vba", "tbss", "bundles", "regions")
 ANALYSES = (*USUAL_ANALYSES, "optic", "asymmetry", "individual")
 TRACKERS = ("fact", "interpolated", "probabilistic")
@@ -108,10 +108,10 @@ class Preprocessing:
         False, "Where a flip or swap of the b-vectors' axes fits the fibres better, apply it."
     )
     short_bvecs: str = option(
-        "refuse",
-        "For b-vectors that are not of unit length: refuse the scan, scale each b-value by the "
-        "squared length, or ignore the length.",
-        choices=("refuse", "scale", "ignore"),
+        "auto",
+        "For b-vectors that are not of unit length: scale each b-value by the squared length, "
+        "ignore the length, or refuse the scan. auto does what the signal shows, and else refuses.",
+        choices=("auto", "refuse", "scale", "ignore"),
     )
 
     def __post_init__(self) -> None:
@@ -144,8 +144,9 @@ class Tracking:
 
     trackers: tuple[str, ...] = option(
         TRACKERS,
-        "Each bundle is taken from the first of these that finds it. fact runs straight through "
-        "each voxel, interpolated blends the voxels around, and probabilistic also wanders.",
+        "Every bundle is tracked by each of these, and a group run takes it from the first that "
+        "finds it in nearly everyone. fact runs straight through each voxel, interpolated blends "
+        "the voxels around, and probabilistic also wanders.",
         many=True,
         choices=TRACKERS,
     )

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp import messages
 from bidsapp.arrays import Bools, Floats
 from bidsapp.errors import BadDataError
-from bidsapp.gradients import GradientTable, bvec_axes
+from bidsapp.gradients import B0_BELOW, GradientTable, bvec_axes
+from bidsapp.inputs import vector_lengths
 from bidsapp.inputs.files import MAX_SMALL_BYTES, read_text
 from bidsapp.inputs.nifti import NiftiFile
 
-B0_BELOW = 100.0  # s/mm²; scanners write up to about 60 for an unweighted volume
 MAX_B = 100_000.0
 _TITLE = re.compile(r"(?:[\s,;]*(?!nan\b|inf\b)[^\W\d].*\n)+", re.IGNORECASE)
-_ROUNDED_LENGTH = 0.02  # a unit vector written with two decimals stays this close to 1
 
 
 def read_gradients(
@@ -41,21 +41,12 @@ def read_gradients(
     _refuse(~((bvals >= 0) & (bvals <= MAX_B)), bval, f"a b-value outside 0 to {MAX_B:g} s/mm²")
     weighted = bvals >= B0_BELOW
     _refuse(weighted & ~np.isfinite(bvecs).all(axis=1), bvec, "no direction, only NaN,")
-    bvals, bvecs = np.where(weighted, bvals, 0.0), np.where(weighted[:, None], bvecs, 0.0)
-
-    lengths = np.linalg.norm(bvecs, axis=1)
-    odd = (lengths > 0) & (np.abs(lengths - 1) > _ROUNDED_LENGTH)
-    if odd.any() and short_bvecs == "refuse":
-        raise BadDataError(
-            f"{bvec.name} has a vector of length {lengths[odd][0]:.2f} for {_volumes(odd)}. "
-            "Some scanners encode lower b-values so: --short-bvecs scale multiplies each b-value "
-            "by the squared length. If the b-values are right, give --short-bvecs ignore."
-        )
-    if short_bvecs == "scale":
-        bvals = np.where(odd, bvals * lengths**2, bvals)
-        weighted = bvals >= B0_BELOW
-    units = bvecs / np.where(weighted & (lengths > 0), lengths, np.inf)[:, None]
-    return GradientTable(bvals * weighted, units @ bvec_axes(image.grid, in_voxel_axes).T)
+    lengths = np.nan_to_num(np.linalg.norm(bvecs, axis=1), posinf=0)
+    bvals = vector_lengths.true_bvals(bvals, lengths, bvec, image, short_bvecs)
+    directed = (bvals > 0) & (lengths > 0)
+    units = np.zeros(bvecs.shape)
+    units[directed] = bvecs[directed] / lengths[directed, None]
+    return GradientTable(bvals, units @ bvec_axes(image.grid, in_voxel_axes).T)
 
 
 def read_numbers(path: Path) -> Floats:
@@ -102,13 +93,5 @@ def _has_thousands_marks(text: str) -> bool:
 
 def _refuse(faulty: Bools, path: Path, fault: str) -> None:
     if faulty.any():
-        raise BadDataError(
-            f"{path.name} has {fault} for {_volumes(faulty)}. Convert the scan again."
-        )
-
-
-def _volumes(chosen: Bools) -> str:
-    indices = np.flatnonzero(chosen)
-    more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
-    plural = "s" if len(indices) > 1 else ""
-    return f"volume{plural} {', '.join(map(str, indices[:5]))}{more} (counted from 0)"
+        where = messages.volumes(np.flatnonzero(faulty).tolist())
+        raise BadDataError(f"{path.name} has {fault} for {where}. Convert the scan again.")

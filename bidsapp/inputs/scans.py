@@ -12,11 +12,13 @@ from bidsapp.gradients import GradientTable
 from bidsapp.image import Grid, Image, axis_order
 from bidsapp.inputs.dataset import Run
 from bidsapp.inputs.gradient_files import read_gradients
-from bidsapp.inputs.nifti import NiftiFile, open_nifti
+from bidsapp.inputs.nifti import NiftiFile, open_scan
 from bidsapp.inputs.sidecars import read_sidecars
 from bidsapp.scan import PhaseEncoding, Scan
 
 B0_BRIGHTNESS = 0.8  # of the brightest volume; from b 500 up, a weighted one is darker
+_USUAL_LEVELS = (1e-2, 1e8)
+_MOST_ABOVE_LEVEL = 1e6  # a value so far above the rest stands for infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +35,14 @@ class Acquisition:
 
 
 def read_run(run: Run, short_bvecs: str = "refuse") -> Acquisition:
-    file = open_nifti(run.image)
+    file = open_scan(run.image)
     gradients = read_gradients(run.bval, run.bvec, file, short_bvecs, run.in_voxel_axes)
     return _read(run, file, gradients)
 
 
 def read_b0s(run: Run) -> Acquisition:
     """The unweighted volumes of a run, told by their brightness, whatever its gradient files."""
-    file = open_nifti(run.image)
+    file = open_scan(run.image)
     found = _read(run, file, GradientTable.b0s(file.volumes))
     head = found.scan.mean_b0().data
     brightness = np.array([volume[head >= head.mean()].sum() for volume in found.scan.volumes])
@@ -55,12 +57,13 @@ def read_metadata(run: Run) -> dict[str, Any]:
 def _read(run: Run, file: NiftiFile, gradients: GradientTable) -> Acquisition:
     metadata = read_metadata(run)
     volumes, affine = _volumes(file)
+    _bring_into_range(volumes, run.image.name)
     non_finite = _mend_non_finite(volumes, gradients)
     if non_finite:
         messages.warn(
             "non-finite-voxels",
             f"{run.image.name} holds {non_finite} NaN or infinite values. Each was replaced by "
-            "its voxel's mean at the same b-value.",
+            "what its voxel's other volumes give for that b-value.",
         )
     gradients, kept = _settle_null_vectors(volumes, gradients, run.image.name)
     order = axis_order(file.grid.affine)
@@ -95,6 +98,26 @@ def _volumes(file: NiftiFile) -> tuple[Floats, Floats]:
     return volumes, layout.affine
 
 
+def _bring_into_range(volumes: Floats, name: str) -> None:
+    """Intensities have no unit, but their squares must fit into float32."""
+    some = np.abs(volumes[:, ::3, ::3, ::3])
+    some = some[np.isfinite(some) & (some > 0)]
+    if not len(some):
+        return
+    level = float(np.percentile(some, 95))
+    for volume in volumes:
+        volume[np.abs(volume) / np.float32(_MOST_ABOVE_LEVEL) > level] = np.inf
+    if not _USUAL_LEVELS[0] <= level <= _USUAL_LEVELS[1]:
+        power = 3 - round(np.log10(level))
+        for volume in volumes:
+            volume[...] = volume * np.float64(10.0**power)
+        messages.inform(
+            "intensity-scaled",
+            f"{name} has intensities near {level:.0e}, and was multiplied by 1e{power}. That "
+            "changes no metric but S0.",
+        )
+
+
 def _mend_non_finite(volumes: Floats, gradients: GradientTable) -> int:
     spoiled = np.zeros(volumes.shape[1:], bool)
     for volume in volumes:
@@ -104,11 +127,10 @@ def _mend_non_finite(volumes: Floats, gradients: GradientTable) -> int:
     values = volumes[:, spoiled]
     sound = np.isfinite(values)
     values[~sound] = 0
-    shells = gradients.shells
-    for shell in np.unique(shells):
-        own = shells == shell
-        mean = values[own].sum(axis=0) / np.maximum(sound[own].sum(axis=0), 1)
-        values[own] = np.where(sound[own], values[own], mean)
+    for band in gradients.bands:
+        decay = gradients.typical_decay[band, None]
+        level = values[band].sum(axis=0) / np.maximum((sound[band] * decay).sum(axis=0), 1e-30)
+        values[band] = np.where(sound[band], values[band], level * decay)
     volumes[:, spoiled] = values
     return int((~sound).sum())
 
@@ -117,7 +139,7 @@ def _settle_null_vectors(
     volumes: Floats, gradients: GradientTable, name: str
 ) -> tuple[GradientTable, Ints]:
     """A high b with no direction is GE's b0 if it is bright, and Philips's trace image if not."""
-    directed = gradients.bvecs.any(axis=1)
+    directed = gradients.bvecs.any(axis=1) & ~gradients.is_b0
     doubtful = np.flatnonzero(~gradients.is_b0 & ~directed)
     keep, bvals = np.ones(len(volumes), bool), gradients.bvals.copy()
     if len(doubtful) and not directed.any():

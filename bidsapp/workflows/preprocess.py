@@ -6,13 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bidsapp.gradients import GradientTable
 from bidsapp.image import Image
-from bidsapp.inputs.dataset import Run, Session
+from bidsapp.inputs.dataset import Run, Session, files_of
 from bidsapp.inputs.references import scans_and_references
 from bidsapp.inputs.scans import read_b0s, read_run, require_tensor_data
+from bidsapp.methods.dwi import identity
 from bidsapp.methods.dwi.neighbours import neighbour_correlation
 from bidsapp.methods.space.sampling import resample
 from bidsapp.outputs import correction_figures, qc
@@ -23,6 +22,7 @@ from bidsapp.settings import Preprocessing
 from bidsapp.workflows.corrections import cleaning, confounds
 from bidsapp.workflows.corrections.directions import sort_by_direction
 from bidsapp.workflows.corrections.distortion import Distortion
+from bidsapp.workflows.corrections.drift import correct_drift
 from bidsapp.workflows.corrections.ledger import Ledger
 from bidsapp.workflows.corrections.parts import Part, find_brain
 from bidsapp.workflows.corrections.screening import screen, warn_of_echo_times
@@ -31,20 +31,20 @@ from bidsapp.workflows.corrections.tables import check_tables
 from bidsapp.workflows.covariates import acquisition_facts
 from bidsapp.workflows.steps import Step, Steps
 
-STEP = Step("preprocessing", 4, qc.Values)
+STEP = Step("preprocessing", 5, qc.Values)
 _JOINED = "Runs were matched in brightness and joined. "
-_MASKED = "The brain was masked on the mean diffusion-weighted image, against its local brightness."
+_MASKED = "The brain was masked on the mean b0 and diffusion-weighted images."
 
 
 def preprocess(
     steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing
 ) -> qc.Values:
     runs, references = scans_and_references(session, "distortion" in settings.corrections)
-    inputs = [path for run in runs for path in run.files]
-    inputs += [path for run in references for path in (run.image, *run.sidecars)]
+    inputs = files_of(runs, references)
     hashes = source_hashes(steps, session, inputs)
     work = partial(_preprocess, files, runs, references, hashes, settings)
-    return steps.run(STEP, str(files.source), _parameters(settings), inputs, work)
+    key = _parameters(settings) | {"the list of files": list(hashes)}
+    return steps.run(STEP, str(files.source), key, inputs, work)
 
 
 def source_hashes(steps: Steps, session: Session, inputs: Sequence[Path]) -> dict[str, str]:
@@ -69,6 +69,19 @@ def measures(
     )
 
 
+def listed_runs(used: Sequence[Part]) -> list[dict[str, Any]]:
+    """For the sidecar: the runs that the corrected scan holds, in their order."""
+    return [
+        {"Name": part.name, "Volumes": len(part.kept), "EchoTime": part.number("EchoTime")}
+        for part in used
+    ]
+
+
+def fingerprints(parts: Sequence[Part]) -> list[list[int]]:
+    """Of the runs as they came, so that a copy of one is known."""
+    return [identity.scan_fingerprint(part.scan) for part in parts if part.weighted_volumes > 1]
+
+
 def _known(**values: float | None) -> qc.Values:
     return {name: value for name, value in values.items() if value is not None}
 
@@ -87,6 +100,7 @@ def _preprocess(
 ) -> qc.Values:
     ledger = Ledger(settings.corrections)
     parts = [Part.of(read_run(run, settings.short_bvecs)) for run in runs]
+    prints = fingerprints(parts)
     screen(parts)
     require_tensor(parts)
     ratios = check_tables(parts, settings.fix_gradients)
@@ -98,6 +112,7 @@ def _preprocess(
     first, names = directions.main[0], require_tensor(directions.main)
     warn_of_echo_times({part.name: part.source.metadata for part in directions.used})
     snr = cleaning.signal_to_noise(first)
+    drift = correct_drift(directions.used, ledger)
     cleaning.clean(directions.used, ledger)
     corrected = correct(directions, ledger)
     scan = corrected.scan
@@ -105,8 +120,10 @@ def _preprocess(
 
     stored = first.source.stored.affine
     sidecar = {"SkullStripped": False, "SourceHashes": hashes, "Parameters": _parameters(settings)}
-    sidecar |= acquisition_facts(first.source.metadata, scan.grid, scan.gradients)
+    every = [part.source.metadata for part in directions.used]
+    sidecar |= acquisition_facts(every, scan.grid.voxel_mm, scan.gradients)
     sidecar |= {"Corrections": ledger.applied, "GradientCheck": ratios}
+    sidecar |= {"Runs": listed_runs(directions.used), "Fingerprints": prints}
     methods = f"{ledger.methods()} {_JOINED * (len(directions.used) > 1)}{_MASKED}"
     out.scan(files.preprocessed, scan, stored, {**sidecar, "Methods": methods})
     out.image(files.mask, mask.reordered(stored), {"Type": "Brain"})
@@ -120,6 +137,7 @@ def _preprocess(
     return (
         confounds.summary(columns, corrected.sides)
         | measures(parts, directions.used, scan, mask, ratios)
+        | _known(signal_drift_percent=drift)
         | _known(snr=snr, distortion_left_percent=distortion.left_percent if distortion else None)
     )
 
@@ -143,8 +161,7 @@ def _draw(ledger: Ledger, corrected: Corrected, mask: Image, columns: confounds.
     scan, raw = corrected.scan, corrected.sides[0].parts[0].scan
     ledger.figures["mask"] = correction_figures.mask(scan.mean_b0(), scan.mean_weighted(), mask)
     if ledger.done & {"motion", "eddy"}:
-        shells = raw.gradients.shells
-        own = np.flatnonzero(shells == shells[shells > 0].min()).tolist()
+        own = max(raw.gradients.bands, key=len).tolist()
         before, after = (
             correction_figures.deviation(s.volumes, own, s.affine) for s in (raw, scan)
         )

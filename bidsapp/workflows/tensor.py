@@ -11,6 +11,7 @@ from bidsapp import messages, threads
 from bidsapp.arrays import Floats
 from bidsapp.gradients import GradientTable
 from bidsapp.image import Image
+from bidsapp.inputs.files import read_json
 from bidsapp.inputs.nifti import read_mask
 from bidsapp.inputs.scans import require_tensor_data
 from bidsapp.methods.dwi import robust, shape, tensor
@@ -20,13 +21,14 @@ from bidsapp.outputs.group_figures import value_axis
 from bidsapp.outputs.headers import (
     tensor_sidecar,
 )
-from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.names import ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tensor
 from bidsapp.workflows import derivatives
+from bidsapp.workflows.fitted_volumes import Runs, choose_volumes
 from bidsapp.workflows.steps import Step, Steps
 
-STEP = Step("tensor", 1, qc.Values)
+STEP = Step("tensor", 2, qc.Values)
 FITS = {
     "ols": "ordinary least squares",
     "wls": "weighted least squares",
@@ -46,9 +48,9 @@ MAPS = METRICS | {
 
 def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> qc.Values:
     inputs = [*derivatives.preprocessed_run(files).files, files.mask]
-    return steps.run(
-        STEP, str(files.source), asdict(settings), inputs, partial(_fit, files, settings)
-    )
+    runs = read_json(sidecar_of(files.preprocessed))["Runs"]
+    key, work = asdict(settings) | {"the runs": runs}, partial(_fit, files, runs, settings)
+    return steps.run(STEP, str(files.source), key, inputs, work)
 
 
 def tensor_map(name: str, fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> Floats:
@@ -80,21 +82,23 @@ def figure(layers: list[slices.Layer], mask: Image) -> bytes:
     return slices.picture([slices.Strip([layer], cuts) for layer in layers], mask)
 
 
-def _fit(files: ScanFiles, settings: Tensor, out: Writer) -> qc.Values:
+def _fit(files: ScanFiles, runs: Runs, settings: Tensor, out: Writer) -> qc.Values:
     acquisition = derivatives.read_preprocessed(files)
     scan, mask = acquisition.scan, read_mask(files.mask).reordered()
-    chosen = scan.gradients.up_to(settings.max_b)
-    gradients = scan.gradients[chosen]
+    volumes = choose_volumes(scan.gradients, runs, settings.max_b)
+    gradients = scan.gradients[volumes.chosen]
     require_tensor_data(gradients, files.preprocessed.name)
-    _say_shells(scan.gradients, gradients, settings.max_b)
-    signal = scan.signal(mask.data, chosen)
+
+    signal = volumes.signal(scan, mask.data)
     kept = _without_outliers(signal, gradients) if settings.fit == "robust" else signal
     fitted = tensor.fit(kept, gradients, weighted=settings.fit != "ols")
     evals, evecs = tensor.decompose(fitted.tensors)
     evals = evals.clip(0)  # noise can make them negative
 
-    shells = ", ".join(f"{b:g}" for b in np.unique(gradients.shells))
+    shells = ", ".join(level for _, level in gradients.levels())
     methods = f"The diffusion tensor was fitted to b = {shells} s/mm² by {FITS[settings.fit]}."
+    if volumes.is_mixed:
+        methods += " Each volume was taken relative to the b0 images of its own echo time."
 
     stored = mask.filler(acquisition.stored.affine)
 
@@ -132,20 +136,6 @@ def _without_outliers(signal: Floats, gradients: GradientTable) -> Floats:
     outlying = robust.outliers(signal, gradients)
     messages.inform("robust-fit", f"The robust fit left out {outlying.mean():.2%} of the samples.")
     return np.where(outlying, np.float32(np.nan), signal)
-
-
-def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> None:
-    if len(used) < len(present):
-        messages.inform(
-            "shells-cut",
-            f"Of {present.describe()}, the tensor uses {used.describe()} (--max-b {max_b:g}).",
-        )
-    if not (used.shells < max_b + 50).all():
-        messages.inform(
-            "high-b",
-            f"No shell is as low as b {max_b:g}, so b {used.shells.max():g} was fitted. "
-            "Diffusivities come out lower than at b 1000.",
-        )
 
 
 def md_layer(md: Image) -> slices.Layer:

@@ -18,7 +18,6 @@ from bidsapp.scan import Scan
 
 TIE = 0.98  # a given table that scores this share of the best other one is as good
 _STEPS_MM = (-8.0, -4.0, 4.0, 8.0)
-_TYPICAL_MD = 0.8e-3
 _SEEDS = 10_000
 _FIBROUS_SHARE = 0.35  # of the brain
 
@@ -69,7 +68,7 @@ def check(scan: Scan, brain: Image, axes: Floats) -> Verdict | None:
         return None
     signal = np.stack([scan.volumes[index][brain.data] for index in chosen]).T
     if not gradients.is_b0.any():  # directions hardly depend on the b0, so a typical one serves
-        b0 = (signal * np.exp(gradients.bvals * _TYPICAL_MD)).mean(axis=1, keepdims=True)
+        b0 = (signal / gradients.typical_decay).mean(axis=1, keepdims=True)
         signal = np.hstack([signal, b0])
         gradients = GradientTable.joined([gradients, GradientTable.b0s(1)])
     scores = _scores(signal, gradients, brain, axes)

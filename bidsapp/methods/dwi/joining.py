@@ -11,7 +11,11 @@ def shared_means(scan: Scan, reference: Scan) -> tuple[Image, Image] | None:
     for shell in np.unique(reference.gradients.shells):
         own = np.abs(scan.gradients.shells - shell) <= 0.02 * shell
         if own.any():
-            return scan.mean(own), reference.mean(reference.gradients.shells == shell)
+            theirs, mean = reference.gradients.shells == shell, scan.mean(own)
+            # Within a shell, and among b0s, the b-values may still differ.
+            decays = reference.gradients.typical_decay[theirs], scan.gradients.typical_decay[own]
+            factor = np.float32(decays[0].mean() / decays[1].mean())
+            return mean.holding(mean.data * factor), reference.mean(theirs)
     return None
 
 

@@ -1,8 +1,8 @@
 """Find the slices that lost signal because the head moved while they were being weighted.
 
-Each slice's signal is summed over the brain, as acquired, and set against the shell's mean at
-the same place. Over the shell's directions that ratio varies as a tensor would have it, so the
-other volumes predict it. A slice far below its prediction has dropped out.
+Each slice's signal is summed over the brain, as acquired, and set against the band's mean at the
+same place. Over the band's volumes that ratio varies with b, and with direction as a tensor would
+have it, so the other volumes predict it. A slice far below its prediction has dropped out.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,9 @@ import scipy
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.gradients import GradientTable
 from bidsapp.image import Image, transformed
+from bidsapp.methods.motion import bands
 from bidsapp.methods.motion.resample import mean_of
 from bidsapp.methods.motion.series import Series, Volume, in_view
 from bidsapp.methods.space.sampling import nearest
@@ -24,6 +26,7 @@ _LEAST_AREA_MM2 = 500.0
 _LEAST_DROP, _LEAST_Z = 0.1, 4.0  # the drop is a log ratio
 _DRIFT = 0.1  # a whole volume may be this much darker, and be sound
 _ANISOTROPY = 0.05  # how much a slice's sum is expected to vary with direction
+_DECAY = 0.1  # with b, beyond the decay of the whole brain
 _NOISE = 0.015  # and for no reason
 
 
@@ -35,7 +38,7 @@ class Dropouts:
     patches: list[Callable[[], None]]
 
     def patch(self) -> None:
-        """Give those slices their shell's mean, in place, so that they mislead neither the next
+        """Give those slices their band's mean, in place, so that they mislead neither the next
         estimate of motion nor the resampling."""
         for patch in self.patches:
             patch()
@@ -43,29 +46,44 @@ class Dropouts:
 
 def find(series: Series, poses: Floats) -> Dropouts:
     found = Dropouts([np.zeros(volume.slice_count, bool) for volume in series.volumes], [])
-    for own in series.shells():
+    for own in series.gradients.bands:
         if len(own) >= 3:
-            _search_shell(series, poses, own, found)
+            _search_band(series, poses, own, found)
     return found
 
 
-def _search_shell(series: Series, poses: Floats, own: Ints, found: Dropouts) -> None:
+def _search_band(series: Series, poses: Floats, own: Ints, found: Dropouts) -> None:
     mean = Spline.through(mean_of(series, poses, own))
     ratios = threads.each(lambda n: _ratios(series.volumes[n], poses[n], mean, series.brain), own)
-    dyads = series.turned(poses)[own].dyads()
+    gradients = series.turned(poses)[own]
     layouts = [
         (*series.volumes[n].image.affine.ravel(), len(r)) for n, r in zip(own, ratios, strict=True)
     ]
     for layout in set(layouts):  # only runs that are sliced alike can be compared slice by slice
         alike = [n for n, its in enumerate(layouts) if its == layout]
         table = np.stack([ratios[n] for n in alike])
-        bad = _outliers(table, dyads[alike])
+        decay = _decay(table, gradients[np.array(alike)])
+        table -= decay[:, None]
+        bad = _outliers(table, gradients[np.array(alike)])
         sound = np.isfinite(table) & ~bad
-        level = np.exp(np.sum(table, axis=0, where=sound) / np.maximum(sound.sum(axis=0), 1))
-        for n, row in zip(own[alike], bad, strict=True):
+        level = np.sum(table, axis=0, where=sound) / np.maximum(sound.sum(axis=0), 1)
+        for n, row, levels in zip(own[alike], bad, np.exp(level + decay[:, None]), strict=True):
             found.slices[n] = row
             if row.any():
-                found.patches.append(partial(_patch, series.volumes[n], poses[n], mean, row, level))
+                patch = partial(_patch, series.volumes[n], poses[n], mean, row, levels)
+                found.patches.append(patch)
+
+
+def _decay(ratios: Floats, gradients: GradientTable) -> Floats:
+    """The log ratio that each volume has by its b alone. A dark volume does not pull it."""
+    usual = np.log(gradients.typical_decay)
+    rest = np.ma.median(np.ma.masked_invalid(ratios), axis=1).filled(np.nan) - usual
+    trends, weights = bands.trends(gradients), np.isfinite(rest).astype(float)
+    known, rest = weights.copy(), np.nan_to_num(rest)
+    for _ in range(5):
+        fitted = trends @ np.linalg.lstsq(trends * weights[:, None], rest * weights)[0]
+        weights = known / np.hypot(1, (rest - fitted) / _NOISE)
+    return usual + fitted
 
 
 def _ratios(volume: Volume, pose: Floats, mean: Spline, brain: Image) -> Floats:
@@ -84,7 +102,7 @@ def _ratios(volume: Volume, pose: Floats, mean: Spline, brain: Image) -> Floats:
     return np.where(usable, np.log((ours / np.where(usable, expected, 1)).clip(0.01)), np.nan)
 
 
-def _outliers(ratios: Floats, dyads: Floats) -> Bools:
+def _outliers(ratios: Floats, gradients: GradientTable) -> Bools:
     """Among log ratios (volumes, slices). The worst of a slice goes first, lest it hide others."""
     judged = np.isfinite(ratios) & (np.isfinite(ratios).sum(axis=0) >= 3)
     bad, used = np.zeros_like(judged), judged.any(axis=0)
@@ -94,7 +112,9 @@ def _outliers(ratios: Floats, dyads: Floats) -> Bools:
     ratios = ratios - np.nanmedian(ratios, axis=0)
     some = judged.any(axis=1)
     ratios[some] -= np.nanmedian(ratios[some], axis=1, keepdims=True).clip(-_DRIFT, _DRIFT)
-    covariance = 1 + _ANISOTROPY**2 * dyads @ dyads.T + _NOISE**2 * np.eye(len(dyads))
+    shapes, trends = bands.anisotropy(gradients), bands.trends(gradients)[:, 1:]
+    covariance = 1 + _ANISOTROPY**2 * shapes @ shapes.T + _NOISE**2 * np.eye(len(shapes))
+    covariance += _DECAY**2 * len(trends) * trends @ trends.T
 
     # The spread is taken without the darkest slices, and from the neighbouring slices too.
     likely = judged & (ratios > -2 * _LEAST_DROP)

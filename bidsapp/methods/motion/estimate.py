@@ -1,6 +1,4 @@
-"""The pose of every volume: first within each shell, then from shell to shell."""
-
-from itertools import pairwise
+"""The pose of every volume: first within each band, then from one b-value to the next."""
 
 import numpy as np
 
@@ -8,7 +6,7 @@ from bidsapp import threads
 from bidsapp.arrays import Floats, Ints
 from bidsapp.gradients import GradientTable
 from bidsapp.image import Image
-from bidsapp.methods.motion import contrast, shell
+from bidsapp.methods.motion import bands, contrast, shell
 from bidsapp.methods.motion.poses import Freedom, about
 from bidsapp.methods.motion.resample import mean_of
 from bidsapp.methods.motion.series import Series, Volume, scattered
@@ -21,15 +19,15 @@ _RIM_MM = 6.0  # the brain's outline says most about its pose
 
 def estimate_poses(series: Series, start: Floats) -> Floats:
     """Poses (n, 4, 4), from a first guess. The reference is the first volume of the lowest b."""
-    poses, shells, near = start.copy(), list(series.shells()), _with_rim(series.brain)
-    for own in shells:
-        if len(own) > 1 and series.volumes[own[0]].freedom.size:
-            poses[own] = _within(series, own, poses[own], near)
-    for lower, own in pairwise(shells):
-        fixed, moving = (mean_of(series, poses, volumes) for volumes in (lower, own))
-        if (freedom := series.volumes[own[0]].freedom).size:
-            poses[own] = poses[own] @ contrast.match(fixed, moving, series.brain, freedom)
-    first = shells[0][0]
+    poses, near, lower = start.copy(), _with_rim(series.brain), None
+    for band in series.gradients.bands:
+        if series.volumes[band[0]].freedom.size:
+            if len(band) > 1:
+                poses[band] = _within(series, band, poses[band], near)
+            if lower is not None or len(bands.tiers(series.gradients[band])) > 1:
+                poses[band] = _matched(series, band, poses, lower)
+        lower = band[bands.tiers(series.gradients[band])[-1]]
+    first = series.gradients.bands[0][0]
     poses = poses @ np.linalg.inv(poses[first]) @ start[first]
     return np.stack([v.freedom.nearest(p) for v, p in zip(series.volumes, poses, strict=True)])
 
@@ -52,6 +50,22 @@ def pose_of(moving: Image, fixed: Image, brain: Image) -> Floats:
     poses = shell.align(volumes, coarse, pair.gradients, poses, points)
     poses = _within(pair, np.arange(2), poses, near)
     return poses[1] @ np.linalg.inv(poses[0])
+
+
+def _matched(series: Series, band: Ints, poses: Floats, lower: Ints | None) -> Floats:
+    """The band's poses, once each of its tiers is matched to the one below, from `lower` up."""
+    table, freedom = series.gradients[band], series.volumes[band[0]].freedom
+    tiers, moves = bands.tiers(table), list[Floats]()
+    fixed = None if lower is None else mean_of(series, poses, lower)
+    for tier in tiers:
+        moving = mean_of(series, poses, band[tier])
+        move = contrast.match(fixed, moving, series.brain, freedom) if fixed else np.eye(4)
+        moves.append(move @ moves[-1] if moves else move)
+        fixed = moving
+    # Each volume moves as its own b has it.
+    trends = bands.trends(table)
+    shares = trends @ np.linalg.inv([trends[tier].mean(axis=0) for tier in tiers])
+    return poses[band] @ np.tensordot(shares, moves, 1)
 
 
 def _within(series: Series, own: Ints, poses: Floats, region: Image) -> Floats:

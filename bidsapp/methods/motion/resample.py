@@ -7,13 +7,13 @@ import numpy as np
 
 from bidsapp import threads
 from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.gradients import GradientTable
+from bidsapp.gradients import SHELL_GAP, GradientTable
 from bidsapp.image import Grid, Image, transformed
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.motion.series import Series, Volume, in_view
 from bidsapp.methods.space.spline import Spline
 
-_LEAST_SHARE = 2 / 3  # of a shell's samples, to predict the others
+_LEAST_SHARE = 2 / 3  # of a band's samples, to predict the others
 _SPOILED_SLICES = 0.8  # a sample this near to a bad slice owes it a fifth of its value
 _CHUNK = 20_000
 
@@ -77,10 +77,9 @@ def resample(placed: Sequence[Placed], gradients: GradientTable) -> Floats:
 
     unseen, lost = zip(*threads.each(one, range(len(placed))), strict=True)
     empty = np.zeros(flat.shape[1], bool)
-    for shell in np.unique(gradients.shells):  # the b0s come first, and serve the others
-        own = np.flatnonzero(gradients.shells == shell)
+    for own in gradients.bands:
         absent = np.bincount(np.concatenate([unseen[n] for n in own]), minlength=len(empty))
-        empty |= len(own) - absent < (_LEAST_SHARE * len(own) if shell else 1)
+        empty |= len(own) - absent < (1 if gradients.is_b0[own[0]] else _LEAST_SHARE * len(own))
         _fill(flat, gradients, own, [lost[n][~empty[lost[n]]] for n in own])
     flat[:, empty] = 0
     return volumes
@@ -99,7 +98,7 @@ def _near_dropped(item: Placed) -> Bools:
 
 
 def _fill(flat: Floats, gradients: GradientTable, own: Ints, lost: Sequence[Ints]) -> None:
-    """Predict the `lost` voxels of each volume of one shell, where enough of it is left."""
+    """Predict the `lost` voxels of each volume of one band, where enough of it is left."""
     voxels = np.unique(np.concatenate(lost))
     missing = np.stack([np.isin(voxels, some, kind="table") for some in lost], axis=1)
     table = gradients[own]
@@ -107,17 +106,22 @@ def _fill(flat: Floats, gradients: GradientTable, own: Ints, lost: Sequence[Ints
         some, gaps = voxels[at : at + _CHUNK], missing[at : at + _CHUNK]
         values = flat[np.ix_(own, some)].T
         count = (~gaps).sum(axis=1, keepdims=True)
-        guess = np.sum(values, axis=1, where=~gaps, keepdims=True) / np.maximum(count, 1)
+        decay = table.typical_decay
+        level = np.sum(values, axis=1, where=~gaps) / np.maximum(~gaps @ decay, 1e-30)
+        guess = np.outer(level, decay)
         if table.independent_directions == 6:
-            fitted = _tensor_guess(np.where(gaps, np.nan, values), guess, table)
+            fitted = _tensor_guess(np.where(gaps, np.nan, values), level, table)
             guess = np.where((count >= _LEAST_SHARE * len(own)) & (fitted > 0), fitted, guess)
         flat[np.ix_(own, some)] = np.where(gaps & (count > 0), guess, values).T
 
 
-def _tensor_guess(signal: Floats, mean: Floats, shell: GradientTable) -> Floats:
-    """Within one shell, any b0 gives the same prediction; so a multiple of the mean serves."""
-    table = GradientTable.joined([shell, GradientTable.b0s(1)])
-    fitted = tensor.fit(np.hstack([signal, 3 * mean]), table)
+def _tensor_guess(signal: Floats, s0: Floats, band: GradientTable) -> Floats:
+    """Several b-values give their own decay. Within one shell, a rough `s0` serves as the b0."""
+    if np.ptp(band.shells) >= SHELL_GAP:
+        fitted = tensor.fit(signal, band)
+    else:
+        with_b0 = GradientTable.joined([band, GradientTable.b0s(1)])
+        fitted = tensor.fit(np.column_stack([signal, s0]), with_b0)
     with np.errstate(over="ignore", invalid="ignore"):
-        predicted = tensor.predict(fitted.tensors, fitted.s0, shell).T
+        predicted = tensor.predict(fitted.tensors, fitted.s0, band).T
     return np.minimum(predicted, 1.5 * np.nan_to_num(signal).max(axis=1, keepdims=True))

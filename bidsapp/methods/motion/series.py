@@ -1,11 +1,11 @@
 """The volumes that are corrected together, each still on the grid of its own run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.arrays import Bools, Floats
 from bidsapp.gradients import GradientTable
 from bidsapp.image import Grid, Image, transformed
 from bidsapp.methods.motion.poses import Freedom
@@ -46,11 +46,6 @@ class Series:
                 for data, is_b0 in zip(scan.volumes, scan.gradients.is_b0, strict=True)
             ]
         return cls(volumes, GradientTable.joined([scan.gradients for scan in scans]), brain)
-
-    def shells(self) -> Iterator[Ints]:
-        """The volumes of each shell, from the lowest b up."""
-        shells = self.gradients.shells
-        return (np.flatnonzero(shells == shell) for shell in np.unique(shells))
 
     def rotations(self, poses: Floats) -> Floats:
         pairs = zip(self.volumes, poses, strict=True)

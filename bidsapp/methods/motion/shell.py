@@ -1,8 +1,8 @@
-"""Align the volumes of one shell, each to a prediction of its own contrast.
+"""Align the volumes of one band, each to a prediction of its own contrast.
 
-At each point, the signal over the shell's directions has three parts: its mean, the part that a
-tensor's anisotropy can give, and a remainder. Taken as a Gaussian process with a variance for each
-part and point, the other volumes predict each one. All poses are solved together, by
+At each point, the signal over the band's volumes has three parts: its decay with b, the part that
+a tensor's anisotropy can give, and a remainder. Taken as a Gaussian process with a variance for
+each part and point, the other volumes predict each one. All poses are solved together, by
 Gauss–Newton: moved one at a time, the volumes would follow each other's errors.
 """
 
@@ -14,6 +14,7 @@ import scipy
 from bidsapp import threads
 from bidsapp.arrays import Floats
 from bidsapp.gradients import GradientTable
+from bidsapp.methods.motion import bands
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.series import Volume, in_view
 from bidsapp.methods.space.spline import Spline
@@ -25,12 +26,14 @@ _DAMPING = 1e-3
 
 
 def projections(gradients: GradientTable) -> tuple[Floats, Floats]:
-    """Matrices (n, n) that take a shell's signal to its anisotropic part, and to its remainder."""
-    dyads = gradients.dyads()
-    left, spread, _ = np.linalg.svd(dyads - dyads.mean(axis=0), full_matrices=False)
+    """Matrices (n, n) that take a band's signal to its anisotropic part, and to its remainder."""
+    decays, usual = bands.decays(gradients), gradients.typical_decay
+    shapes = bands.anisotropy(gradients) * (usual / usual.mean())[:, None]
+    shapes[:, [0, 3, 5]] -= shapes[:, [0, 3, 5]].mean(axis=1, keepdims=True)
+    left, spread, _ = np.linalg.svd(shapes - decays @ (decays.T @ shapes), full_matrices=False)
     basis = left[:, spread > 0.1]  # repeats of one direction span nothing
     anisotropic = basis @ basis.T
-    return anisotropic, np.eye(len(dyads)) - 1 / len(dyads) - anisotropic
+    return anisotropic, np.eye(len(gradients)) - decays @ decays.T - anisotropic
 
 
 def align(
@@ -40,12 +43,15 @@ def align(
     poses: Floats,
     points: Floats,
 ) -> Floats:
-    """Better poses (n, 4, 4). Their mean stays where it was."""
+    """Better poses (n, 4, 4). Their mean stays where it was, and so does their trend with b:
+    a motion that follows b looks like another decay."""
     freedoms = [volume.freedom for volume in volumes]
     means = [
         spline.at(points[::10], pose).mean() for spline, pose in zip(splines, poses, strict=True)
     ]
-    gains = 1 / np.maximum(means, np.float32(1e-30))
+    decays = bands.decays(gradients)
+    expected = decays @ (decays.T @ means) / max(np.mean(means), 1e-30)
+    gains = (expected / np.maximum(means, 1e-30)).astype(np.float32)
     for _ in range(_ROUNDS):
         seen = points
         for volume, pose in zip(volumes, poses, strict=True):
@@ -53,7 +59,7 @@ def align(
         if len(seen) < len(points) / 10:
             break
         read = _read(splines, poses, seen)
-        read *= gains[:, None, None] / max(read[:, 0].mean(), 1e-30)
+        read *= gains[:, None, None]
         turned = [
             f.rotation(p).T @ g for f, p, g in zip(freedoms, poses, gradients.bvecs, strict=True)
         ]
@@ -104,7 +110,8 @@ def _steps(
         scaled = effects * np.sqrt(weight[some] * len(points) / effects.shape[1])
         curvature += np.kron(part, np.ones((size, size), np.float32)) * (scaled @ scaled.T)
     typical = curvature.diagonal().reshape(count, size).mean(axis=0) + 1e-12
-    curvature += np.kron(1e3 / count + _DAMPING * np.eye(count), np.diag(typical))
+    trends = bands.trends(gradients)
+    curvature += np.kron(1e3 * trends @ trends.T + _DAMPING * np.eye(count), np.diag(typical))
     return -scipy.linalg.solve(curvature, np.concatenate(pulls), assume_a="sym").reshape(
         count, size
     )

@@ -97,7 +97,8 @@ def bundle(anatomy: Anatomy, definition: Definition) -> Image | None:
     [found] = find_bundles(field, brain.holding(anatomy.standard), [definition], trackers)
     if not found:
         return None
-    return brain.holding(FibreIndex.of(found.picked.lines, brain.grid).density().data > 0)
+    first = next(iter(found.values()))
+    return brain.holding(FibreIndex.of(first.picked.lines, brain.grid).density().data > 0)
 
 
 def with_radial_change(anatomy: Anatomy, where: Image, factor: float) -> Anatomy:

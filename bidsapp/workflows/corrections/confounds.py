@@ -26,6 +26,7 @@ _DESCRIPTIONS = {
     "framewise_displacement": "The head's movement since the volume before in its run, in mm.",
     "eddy_displacement": "How far eddy currents moved the brain: the root mean square, in mm.",
     "num_bad_slices": "Its slices that had lost signal, and were replaced.",
+    "drift": "The scanner's gain over that of its run's first volume, which it was divided by.",
 }
 
 
@@ -39,6 +40,9 @@ def gather(sides: Sequence[Aligned], scan: Scan, mask: Image, ledger: Ledger) ->
         "gain": [part.gain for part, _ in origins],
         "mean_signal": [float(volume[mask.data].mean()) for volume in scan.volumes],
     }
+    parts = (part for side in sides for part in side.parts)
+    drifts = ([np.nan] * len(p.kept) if p.drifts is None else p.drifts.round(6) for p in parts)
+    columns["drift"] = [float(gain) for own in drifts for gain in own]
     whole = Trace.joined([trace(side.series, side.poses) for side in sides])
     if "motion" in ledger.done:
         for n, axis in enumerate("xyz"):

@@ -6,11 +6,12 @@ from bidsapp import messages
 from bidsapp.settings import CORRECTIONS, USUAL_CORRECTIONS
 
 _DONE = {
+    "drift": "Signal drift was fitted to the b0 images and removed (Vos and others, 2017).",
     "denoise": "Noise was reduced by MP-PCA (Veraart and others, 2016).",
     "gibbs": "Gibbs ringing was removed by local subvoxel shifts (Kellner and others, 2016).",
     "motion": (
         "Head motion was corrected by registering each volume rigidly to a prediction of its own "
-        "contrast, and the b-vectors were rotated to match."
+        "b-value and direction, and the b-vectors were rotated to match."
     ),
     "eddy": (
         "Eddy currents were corrected by a shear, scale and shift of each weighted volume along "

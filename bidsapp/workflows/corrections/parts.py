@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Ints
+from bidsapp.arrays import Bools, Floats, Ints
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image
 from bidsapp.inputs.scans import Acquisition
 from bidsapp.methods.dwi.denoise import noise_level
 from bidsapp.methods.dwi.mask import brain_mask
 from bidsapp.scan import Scan
+
+_MASKING_B = 1200.0
 
 
 @dataclass(eq=False)
@@ -22,6 +24,7 @@ class Part:
     scan: Scan
     kept: Ints
     gain: float = 1.0
+    drifts: Floats | None = None  # each volume was divided by these
 
     @classmethod
     def of(cls, source: Acquisition) -> "Part":
@@ -65,8 +68,12 @@ class Part:
 
 
 def find_brain(scan: Scan, names: str) -> Image:
-    is_b0 = scan.gradients.is_b0
-    brain = brain_mask(*(scan.mean(own if own.any() else ~own) for own in (is_b0, ~is_b0)))
+    is_b0, bvals = scan.gradients.is_b0, scan.gradients.bvals
+    weighted = ~is_b0 if (~is_b0).any() else is_b0
+    # A lower b leaves the scalp and the eyes bright, and a higher one adds little but noise.
+    misfit = np.abs(np.log(np.maximum(bvals, 1) / _MASKING_B))
+    weighted = weighted & (misfit <= misfit[weighted].min() + np.log(2))
+    brain = brain_mask(scan.mean(is_b0 if is_b0.any() else weighted), scan.mean(weighted))
     if not brain.data.any():
         raise BadDataError(f"No brain was found in {names}. Is the image empty? Look at it.")
     return brain

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from bidsapp import messages
+from bidsapp.methods.dwi.echoes import SAME_ECHO
 from bidsapp.workflows.corrections.parts import Part
 
-_BLANK = 0.05  # of the mean signal of its shell's typical volume
-_SAME_ECHO = 1.03
+_BLANK = 0.05  # of the mean signal of its band's typical volume
 
 
 def screen(parts: list[Part]) -> None:
@@ -26,21 +26,21 @@ def screen(parts: list[Part]) -> None:
 
 
 def warn_of_echo_times(sidecars: Mapping[str, Mapping[str, Any]]) -> None:
-    """One gain cannot match two echo times, for each tissue fades at its own rate."""
     times = {name: own["EchoTime"] for name, own in sidecars.items() if own.get("EchoTime")}
-    if times and max(times.values()) > _SAME_ECHO * min(times.values()):
+    if times and max(times.values()) > SAME_ECHO * min(times.values()):
         told = ", ".join(f"{name} {1000 * seconds:.0f} ms" for name, seconds in times.items())
         messages.warn(
             "echo-times-differ",
-            f"Runs with different echo times are joined, which biases the tensor: {told}. "
-            "Pick one protocol with --bids-filter-file.",
+            f"The runs have different echo times: {told}. Each is fitted against the b0 images of "
+            "its own. To use one protocol alone, pick it with --bids-filter-file.",
         )
 
 
 def _drop_blank(part: Part) -> None:
     """Left in, such a volume would pass for head motion, and hide the noise from MP-PCA."""
-    means, shells = part.scan.volumes.mean(axis=(1, 2, 3)), part.scan.gradients.shells
-    blank = means <= _BLANK * np.array([np.median(means[shells == own]) for own in shells])
+    means, blank = part.scan.volumes.mean(axis=(1, 2, 3)), np.zeros(len(part.kept), bool)
+    for band in part.scan.gradients.bands:
+        blank[band] = means[band] <= _BLANK * np.median(means[band])
     if blank.any() and not blank.all():
         messages.warn(
             "blank-volume",
