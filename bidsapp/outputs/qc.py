@@ -109,6 +109,23 @@ MEASURES = {
         "Least Jacobian", "The warp's strongest compression of volume in the brain.", low=0.01
     ),
     "folded_voxels": Measure("Folded voxels", "Brain voxels where the warp folds.", high=0),
+    "signal_drift_percent": Measure(
+        "Drift (%)",
+        "The largest change of the b0's brightness within a run, where the b0s span it.",
+        -15,
+        15,
+    ),
+    "deep_brain_lost_ml": Measure(
+        "Deep brain lost (ml)",
+        "Tissue over 15 mm inside the standard brain that was in view, but is not in the mask.",
+        high=10,
+    ),
+    "head_rotation_deg": Measure(
+        "Head rotation (°)",
+        "How far the header lays the head from upright and facing forwards. Past the limit, the "
+        "header is most likely wrong, and left and right are in doubt.",
+        high=70,
+    ),
 }
 
 

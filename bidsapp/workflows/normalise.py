@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp.image import Image
+from bidsapp import messages
+from bidsapp.image import Image, bounding_box
 from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.space import registration
-from bidsapp.methods.space.sampling import sample
+from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.space.warp import volume_change
 from bidsapp.metrics import METRICS
+from bidsapp.morphology import shrunk
 from bidsapp.outputs import qc, slices
 from bidsapp.outputs.headers import (
     MNI,
@@ -22,8 +24,10 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.steps import Step, Steps
 
-REGISTER = Step("registration", 2, qc.Values)
+REGISTER = Step("registration", 3, qc.Values)
 CARRY = Step("standard-maps", 2, type(None))
+_DEEP_MM, _TISSUE_FA = 15.0, 0.115  # the target gives fluid 0.08, and grey matter 0.12
+
 METHODS = (
     f"FA was registered to {SPACE} with greedy (Yushkevich and others, 2016), first affinely and "
     "then by a diffeomorphic deformation that maximised local correlation with an FA-like target "
@@ -62,12 +66,31 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
     out.file(files.figure("thumbnail"), _thumbnail(moved))
     brain = standard_space.brain().data
     change = volume_change(forward)[brain]
+    if qc.MEASURES["head_rotation_deg"].flags(degrees := registration.rotation_deg(warp.affine)):
+        messages.warn(
+            "head-reoriented",
+            f"By its header, the head lies {degrees:.0f}° from upright and facing forwards. It was "
+            "registered by its anatomy. If the header is wrong, it may also mirror the head, which "
+            "no anatomy shows: left and right are in doubt. Check them at the source.",
+        )
     return {
+        "head_rotation_deg": degrees,
+        "deep_brain_lost_ml": _deep_brain_lost_ml(fa, backward),
         "brain_coverage": float(np.isfinite(moved.data[brain]).mean()),
         "registration_similarity": registration.similarity(target, moved),
         "min_jacobian": float(change.min()),
         "folded_voxels": int((change <= 0).sum()),
     }
+
+
+def _deep_brain_lost_ml(fa: Image, in_standard: Image) -> float:
+    """Without the ventricles, and the mask's outermost slices, which motion can empty."""
+    brain, target = standard_space.brain(), standard_space.registration_target()
+    deep = shrunk(brain.data, _DEEP_MM, brain.grid.voxel_mm) & (target.data > _TISSUE_FA)
+    inside = ~np.isnan(fa.data)
+    box = tuple(slice(side.start + 1, side.stop - 1) for side in bounding_box(inside))
+    lost = nearest(brain.holding(deep), in_standard.data[box][~inside[box]])
+    return float(lost.sum()) * fa.grid.voxel_mm3 / 1000
 
 
 def _carry(files: ScanFiles, params: Sequence[str], out: Writer) -> None:

@@ -10,43 +10,65 @@ from bidsapp.morphology import grown, shrunk
 
 _DENOISE_FWHM_MM = 4.0
 _BIAS_FWHM_MM = 40.0
+_MOST_ROUNDS, _SETTLED = 8, 0.02  # a round that changes less of the volume is the last
+_MOST_FLOOR = 0.6  # of the brain's brightness; with more noise than that, the b0 shows it better
 _TISSUE_LEVEL = 0.5  # of the way from the noise floor to the nearby brain's brightness
-_FLUID_LEVEL = 0.8  # of the nearby brain's b0
+_AIR_LEVEL, _DEEP_LEVEL, _FLUID_LEVEL = 0.15, 0.35, 0.8  # of the nearby brain's b0
 _BRIDGE_MM = 6.0  # thinner links than twice this, to scalp, eyes and neck, are cut
 _SULCUS_MM = 8.0
+_HULL_MM, _DEEP_MM = 30.0, 15.0
 
 
 def brain_mask(b0: Image, weighted: Image) -> Image:
-    """Find the brain in the mean weighted image, where scalp, eyes and fluid are dark.
+    """Find the brain in the mean diffusion-weighted image, where scalp, eyes and fluid are dark.
 
-    At high b the deep brain is darker than the cortex near the coils, and one threshold loses it.
-    So each voxel is compared with the brain near it, above the noise floor. Fluid that the
-    brain encloses comes back by closing. The mask is empty when there is no brain to be seen.
+    Coils shade the image, and its noise too, so each voxel is taken relative to the brain near it.
+    Deep inside, where a high b leaves little above the noise, the b0 decides. Fluid that the brain
+    encloses comes back by closing. The mask is empty when there is no brain to be seen.
     """
     voxel_mm = b0.grid.voxel_mm
     measured = (b0.data > 0) & (weighted.data > 0)
     if not measured.any():
         return b0.holding(measured)
-    brightness = _blur_to_edge(weighted, _DENOISE_FWHM_MM)
-    head = _blur_to_edge(b0, _DENOISE_FWHM_MM)
-    root = np.sqrt(np.maximum(brightness * head, 0))
-    rough = _largest(root > _otsu(np.minimum(root, np.percentile(root[measured], 95))))
-    if rough.all() or not rough.any():
+    brightness, head = (b0.holding(_blur_to_edge(x, _DENOISE_FWHM_MM)) for x in (weighted, b0))
+    brain = _rough(brightness.data, head.data, measured)
+    if brain.all() or not brain.any():
         return b0.holding(measured)
-
-    background = measured & ~grown(rough, 6.0, voxel_mm)
-    floor = np.median(brightness[background]) if background.any() else 0.0
-    brain = rough
-    for _ in range(2):
-        nearby = _local_mean(b0.holding(brightness), brain)
-        brain = _core(brightness - floor > _TISSUE_LEVEL * (nearby - floor), voxel_mm)
-        if not brain.any():
-            brain = rough
+    for _ in range(_MOST_ROUNDS):
+        relative, relative_b0 = (x.data / _local_mean(x, brain) for x in (brightness, head))
+        # A stripped scan has no air, and so no floor: what is left around its brain is fluid.
+        air = measured & (relative_b0 < _AIR_LEVEL)
+        floor = np.median(relative[air]) if air.any() else 0.0
+        # The more noise there is, the more is asked of the b0.
+        tissue = relative_b0 > np.clip(floor, _AIR_LEVEL, _TISSUE_LEVEL)
+        if floor < _MOST_FLOOR:
+            tissue &= relative - floor > _TISSUE_LEVEL * (1 - floor)
+        tissue = _core(tissue, voxel_mm)
+        if not tissue.any():
+            break
+        before, brain = brain, tissue | (_deep(b0.holding(tissue)) & (relative_b0 > _DEEP_LEVEL))
+        if (brain ^ before).sum() < _SETTLED * brain.sum():
             break
     # Cortex that shares its voxel with fluid is dark when weighted, but bright in the b0.
     fluid = b0.data > _FLUID_LEVEL * _local_mean(b0, brain)
     brain = brain | (fluid & scipy.ndimage.binary_dilation(brain))
     return b0.holding(_closed(brain, voxel_mm) & (b0.data > 0))
+
+
+def _rough(brightness: Floats, b0: Floats, measured: Bools) -> Bools:
+    """The brightest of the brain, by one threshold. A lower one would take in the face."""
+    level = np.sqrt(np.maximum(brightness * b0, 0))
+    return _largest(level > _otsu(np.minimum(level, np.percentile(level[measured], 95))))
+
+
+def _deep(brain: Image) -> Bools:
+    """What lies well inside the brain's hull, even where the image ends before the brain does."""
+    steps = np.maximum(np.rint(4.0 / brain.grid.voxel_mm), 1).astype(int)
+    coarse = brain.part(tuple(slice(None, None, step) for step in steps))
+    voxel_mm = coarse.grid.voxel_mm
+    hull = shrunk(_closed(coarse.data, voxel_mm, _HULL_MM), _DEEP_MM, voxel_mm)
+    places = (np.arange(size) // step for size, step in zip(brain.data.shape, steps, strict=True))
+    return hull[np.ix_(*places)]
 
 
 def _blur_to_edge(image: Image, fwhm_mm: float) -> Floats:
@@ -64,10 +86,24 @@ def _otsu(values: Floats) -> float:
 
 
 def _local_mean(image: Image, inside: Bools) -> Floats:
-    """The mean of the voxels `inside` near each voxel; far from them, their overall mean."""
+    """The mean of the voxels `inside` near each voxel; far from them, their overall trend."""
+    trend = _trend(image.data, inside)
+    level = image.data / trend
     weight = blur(image.holding(inside), _BIAS_FWHM_MM) + 0.01
-    total = blur(image.holding(image.data * inside), _BIAS_FWHM_MM)
-    return (total + 0.01 * image.data[inside].mean()) / weight
+    total = blur(image.holding(level * inside), _BIAS_FWHM_MM)
+    return trend * (total + 0.01 * level[inside].mean()) / weight
+
+
+def _trend(values: Floats, inside: Bools) -> Floats:
+    """Shading from one side of the head to the other, which a local mean misses at the edge."""
+    voxels = np.argwhere(inside & (values > 0))[::10]
+    design = np.column_stack([voxels - voxels.mean(axis=0), np.ones(len(voxels))])
+    slopes = np.linalg.lstsq(design, np.log(values[tuple(voxels.T)]))[0][:3]
+    x, y, z = (
+        np.exp(slope * (np.arange(size).clip(along.min(), along.max()) - along.mean()), dtype="f4")
+        for slope, size, along in zip(slopes, values.shape, voxels.T, strict=True)
+    )
+    return x[:, None, None] * y[:, None] * z
 
 
 def _largest(mask: Bools) -> Bools:
@@ -81,9 +117,9 @@ def _core(tissue: Bools, voxel_mm: Floats) -> Bools:
     return _largest(tissue & grown(core, _BRIDGE_MM + 4.0, voxel_mm))
 
 
-def _closed(brain: Bools, voxel_mm: Floats) -> Bools:
-    margin = int(np.ceil(_SULCUS_MM / voxel_mm.min())) + 1
-    closed = shrunk(grown(np.pad(brain, margin), _SULCUS_MM, voxel_mm), _SULCUS_MM, voxel_mm)
+def _closed(brain: Bools, voxel_mm: Floats, radius_mm: float = _SULCUS_MM) -> Bools:
+    margin = int(np.ceil(radius_mm / voxel_mm.min())) + 1
+    closed = shrunk(grown(np.pad(brain, margin), radius_mm, voxel_mm), radius_mm, voxel_mm)
     filled = closed[margin:-margin, margin:-margin, margin:-margin] | brain
     # Ventricles open to the edge of a thin slab are holes only within their slices.
     for axis in range(3):

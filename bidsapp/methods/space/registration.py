@@ -4,12 +4,13 @@ A moving image holds NaN outside its brain mask. A fixed image holds 0 outside i
 """
 
 import itertools
+from functools import cache
 
 import numpy as np
 import scipy
 
 from bidsapp.arrays import Floats
-from bidsapp.image import Grid, Image, bounding_box, transformed
+from bidsapp.image import Grid, Image, bounding_box, nearest_rotation, transformed
 from bidsapp.methods.space import greedy
 from bidsapp.methods.space.sampling import resample, sample
 from bidsapp.methods.space.smoothing import blur
@@ -28,6 +29,8 @@ _AFFINE_MM = 4.0
 _RIM_MM = 9.0  # FA is capped near the edge, and not at all from this depth on
 _TURNS_DEG = (-50, -25, 0, 25, 50)
 _RISES_MM = (-15, 0, 15, 30)  # a scan that lacks the lower brain has its centre too high
+_ROUGH_TURNS_DEG, _ROUGH_RISES_MM = (-28, 0, 28), (10,)
+_ROUGH_LOSS, _CLEARLY_BETTER = 0.08, 0.02  # of the correlation; a wrong way loses 0.1 or more
 
 
 def register(fixed: Image, moving: Image) -> Warp:
@@ -111,26 +114,50 @@ def without_rim(moving: Image) -> Image:
     return moving.holding(fa)
 
 
+def rotation_deg(affine: Floats) -> float:
+    """How far a matrix rotates the head."""
+    cosine = (np.trace(nearest_rotation(affine[:3, :3])) - 1) / 2
+    return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
+
+
 def _search(fixed: Image, moving: Image) -> Floats:
-    """The best of a lattice of poses about the brains' centres. Moments miss a turned head."""
+    """The best of a lattice of poses about the brains' centres. Moments miss a rotated head.
+
+    A wrong header can lay the head backwards, on its side or upside down, so each of the 24 ways
+    to lie is tried too. Another one than the header's must be clearly better.
+    """
     sparse = fixed.holding(blur(fixed, 8.0)).part((slice(None, None, 4),) * 3)
     near = sparse.data > 0.02
     points, values = sparse.grid.points(near), sparse.data[near]
     source = moving.holding(blur(moving, 8.0))
     fixed_centre, moving_centre = (x.grid.points(x.data > 0).mean(axis=0) for x in (fixed, moving))
-    best, best_score = np.eye(4), -np.inf
-    for angles in itertools.product(_TURNS_DEG, repeat=3):
-        pose = np.eye(4)
-        turn = scipy.spatial.transform.Rotation.from_euler("xyz", angles, degrees=True)
-        pose[:3, :3] = 0.92 * turn.as_matrix()
-        for rise in _RISES_MM:
+
+    def best(lying: Floats, finely: bool) -> tuple[float, Floats]:
+        angles, rises = (_TURNS_DEG, _RISES_MM) if finely else (_ROUGH_TURNS_DEG, _ROUGH_RISES_MM)
+        some, scored = slice(None, None, 1 if finely else 3), []
+        for turn, rise in itertools.product(_rotations(angles), rises):
+            pose = np.eye(4)
+            pose[:3, :3] = 0.92 * lying @ turn
             pose[:3, 3] = moving_centre - pose[:3, :3] @ (fixed_centre + np.array([0, 0, rise]))
-            found = sample(source, transformed(pose, points))
+            found = sample(source, transformed(pose, points[some]))
             seen = ~np.isnan(found)
-            score = _correlation(values[seen], found[seen])
-            if score > best_score:
-                best, best_score = pose.copy(), score
-    return best
+            scored.append((_correlation(values[some][seen], found[seen]), pose))
+        return max(scored, key=lambda pair: pair[0])
+
+    score, pose = best(np.eye(3), True)
+    ways = scipy.spatial.transform.Rotation.create_group("O").as_matrix()
+    rough, lying = max(
+        ((best(way, False)[0], way) for way in ways if np.trace(way) < 2), key=lambda pair: pair[0]
+    )
+    if rough > score - _ROUGH_LOSS and (other := best(lying, True))[0] > score + _CLEARLY_BETTER:
+        return other[1]
+    return pose
+
+
+@cache
+def _rotations(angles_deg: tuple[int, ...]) -> Floats:
+    lattice = list(itertools.product(angles_deg, repeat=3))
+    return scipy.spatial.transform.Rotation.from_euler("xyz", lattice, degrees=True).as_matrix()
 
 
 def _correlation(first: Floats, second: Floats) -> float:
