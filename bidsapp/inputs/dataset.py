@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from bidsapp.source import Source
 
 SIMULATOR = "voxtract simulate"
 _METRICS = {"FA": "fa", "ADC": "md"}  # by the suffix of a ready-made map
+SUFFIXES = ("dwi", "epi", *_METRICS)  # of the files that are read
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Run:
     sidecars: tuple[Path, ...] = ()
     direction_label: str | None = None
     in_voxel_axes: bool = False  # the bvec ignores the BIDS rule for its first row
+    raw_image: Path | None = None  # the image that another tool made this one from
 
     @classmethod
     def beside(cls, image: Path) -> "Run":
@@ -79,6 +81,12 @@ class Dataset:
     root: Path
     name: str
     simulated: bool
+
+
+def files_of(runs: Sequence[Run], references: Sequence[Run]) -> list[Path]:
+    """Those that preprocessing reads. A reference for distortion needs no gradient files."""
+    paths = [path for run in runs for path in run.files]
+    return paths + [path for run in references for path in (run.image, *run.sidecars)]
 
 
 def open_dataset(root: Path, selection: Selection) -> Dataset:
@@ -165,11 +173,11 @@ def session_selected(session: str | None, selection: Selection) -> bool:
 def find_sessions(dataset: Dataset, selection: Selection) -> dict[str, list[Session]]:
     """Sessions by participant label. Only the root and the selected participants are indexed."""
     labels = select_participants(labels_in(dataset.root), selection, dataset.root)
-    index, wanted = Index(dataset.root, ["dwi", "epi", *_METRICS]), read_filter(selection)
+    index, wanted = Index(dataset.root, SUFFIXES), filter_of(read_filter(selection))
     sources = [source for label in labels for source in sources_in(dataset.root, label)]
     found = defaultdict(list)
     for source in (own for own in sources if session_selected(own.session, selection)):
-        session = _session(index, source, wanted, not selection.skip_bids_validation)
+        session = session_of(index, source, wanted, not selection.skip_bids_validation)
         if session.runs or session.maps:
             found[source.participant].append(session)
         else:
@@ -207,10 +215,10 @@ def images_in(index: Index, source: Source, datatype: str, suffix: str) -> list[
     return [entry for entry in entries if entry.suffix == suffix and entry.is_magnitude_image]
 
 
-def read_filter(selection: Selection) -> Callable[[Entry], bool]:
-    """Whether --bids-filter-file allows an image."""
+def read_filter(selection: Selection) -> dict[str, Any]:
+    """The values that --bids-filter-file allows, by entity."""
     if (path := selection.bids_filter_file) is None:
-        return lambda image: True
+        return {}
     query = {key.lower(): value for key, value in read_json(path).items()}.get("dwi")
     if not isinstance(query, dict):
         raise UsageError(f'{path} needs a "dwi" object, as in {{"dwi": {{"run": 1}}}}.')
@@ -218,7 +226,10 @@ def read_filter(selection: Selection) -> Callable[[Entry], bool]:
         if name not in entity_names():
             hint = suggestion(name, entity_names())
             raise UsageError(f"{path} names an unknown entity, '{name}'.{hint}")
+    return query
 
+
+def filter_of(query: Mapping[str, Any]) -> Callable[[Entry], bool]:
     def allows(image: Entry) -> bool:
         found = image.entities | {"datatype": "dwi", "suffix": "dwi", "extension": image.extension}
         return all(
@@ -229,7 +240,7 @@ def read_filter(selection: Selection) -> Callable[[Entry], bool]:
     return allows
 
 
-def _session(
+def session_of(
     index: Index, source: Source, wanted: Callable[[Entry], bool], validate: bool
 ) -> Session:
     every = images_in(index, source, "dwi", "dwi")

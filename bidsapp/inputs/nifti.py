@@ -26,6 +26,8 @@ from bidsapp.inputs.files import require_file
 MAX_VOXELS = 512**3
 MAX_VOLUMES = 10_000
 MAX_VALUES = 4 * 10**9
+VOXEL_MM = (0.3, 15.0)
+_LIKELY_UNITS = {"metres": 1000, "centimetres": 10, "tenths of a millimetre": 0.1, "microns": 0.001}
 _GZIP = b"\x1f\x8b"
 _MAX_GZIP_RATIO = 1032  # deflate cannot shrink anything further
 _MAX_ELONGATION = 1000  # of a voxel; beyond it, the affine is as good as flat
@@ -92,6 +94,22 @@ def open_nifti(path: Path) -> NiftiFile:
         shape = (*(int(size) for size in header.get_data_shape()), 1, 1, 1)
         _check_size(path, shape, header.get_data_dtype(), isinstance(file, igzip.IGzipFile))
     return NiftiFile(path, Grid(shape[:3], _affine(path, header)), math.prod(shape[3:]), header)
+
+
+def open_scan(path: Path) -> NiftiFile:
+    """An image of a head. With voxels in another unit, its work would exhaust the memory."""
+    file = open_nifti(path)
+    voxel_mm = file.grid.voxel_mm
+    if VOXEL_MM[0] <= voxel_mm.min() and voxel_mm.max() <= VOXEL_MM[1]:
+        return file
+    unit = min(
+        _LIKELY_UNITS, key=lambda name: abs(np.log(voxel_mm.mean() * _LIKELY_UNITS[name] / 2.5))
+    )
+    raise BadDataError(
+        f"{path} has voxels of {' × '.join(f'{mm:.3g}' for mm in voxel_mm)} mm, outside the limits "
+        f"of {VOXEL_MM[0]:g} to {VOXEL_MM[1]:g} mm for a head. Are those sizes in {unit}? Correct "
+        "the affine and xyzt_units in its header, or convert it again."
+    )
 
 
 def require_whole(file: NiftiFile) -> None:

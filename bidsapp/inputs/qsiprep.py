@@ -1,21 +1,24 @@
 """Find the corrected scans and the masks in QSIPrep's output folder."""
 
-import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
 
-from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError
+from bidsapp import messages
+from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError, VoxtractError
 from bidsapp.inputs import dataset as datasets
 from bidsapp.inputs.dataset import Dataset, Run, Session
 from bidsapp.inputs.files import read_json, read_text
 from bidsapp.inputs.gradient_files import read_gradients, read_numbers
-from bidsapp.inputs.index import Entry, Index, split
-from bidsapp.inputs.nifti import open_nifti
+from bidsapp.inputs.index import Entry, Index, names_in, split
+from bidsapp.inputs.nifti import open_nifti, open_scan
 from bidsapp.inputs.participants import as_number
 from bidsapp.inputs.sheets import read_sheet
+from bidsapp.inputs.sidecars import read_sidecars
 from bidsapp.settings import Selection
 from bidsapp.source import Source
 
@@ -29,22 +32,11 @@ def find_sessions(dataset: Dataset, folder: Path, selection: Selection) -> dict[
     labels = sorted({*datasets.labels_in(root), *datasets.labels_in(dataset.root)})
     labels = datasets.select_participants(labels, selection, root)
     index, raw = Index(root, ["dwi"]), Index(dataset.root, ["dwi"])
-    wanted, found = datasets.read_filter(selection), dict[str, list[Session]]()
+    wanted, found = datasets.filter_of(datasets.read_filter(selection)), dict[str, list[Session]]()
     for source in (source for label in labels for source in datasets.sources_in(root, label)):
-        scans = [
-            entry
-            for entry in datasets.images_in(index, source, "dwi", "dwi")
-            if entry.entities.get("desc") == "preproc"
-            and entry.entities.get("space") in _SPACES
-            and wanted(entry)
-        ]
-        if len(spaces := {str(entry.entities.get("space")) for entry in scans}) > 1:
-            raise BadDataError(
-                f"{scans[0].path.parent} holds scans in the spaces {' and '.join(sorted(spaces))}, "
-                'which would count twice. Pick one in --bids-filter-file: {"dwi": {"space": …}}.'
-            )
-        if scans and datasets.session_selected(source.session, selection):
-            runs = tuple(_run(scan, raw, source) for scan in scans)
+        if datasets.session_selected(source.session, selection) and (
+            runs := runs_of(index, raw, source, wanted)
+        ):
             session = Session(dataset.root, source, runs, is_preprocessed=True)
             found.setdefault(source.participant, []).append(session)
     if not found:
@@ -56,13 +48,31 @@ def find_sessions(dataset: Dataset, folder: Path, selection: Selection) -> dict[
     return found
 
 
+def runs_of(
+    index: Index, raw: Index, source: Source, wanted: Callable[[Entry], bool]
+) -> tuple[Run, ...]:
+    scans = [
+        entry
+        for entry in datasets.images_in(index, source, "dwi", "dwi")
+        if entry.entities.get("desc") == "preproc"
+        and entry.entities.get("space") in _SPACES
+        and wanted(entry)
+    ]
+    if len(spaces := {str(entry.entities.get("space")) for entry in scans}) > 1:
+        raise BadDataError(
+            f"{scans[0].path.parent} holds scans in the spaces {' and '.join(sorted(spaces))}, "
+            'which would count twice. Pick one in --bids-filter-file: {"dwi": {"space": …}}.'
+        )
+    return tuple(_run(scan, raw, source) for scan in scans)
+
+
 def mask_of(run: Run) -> Path:
     return run.image.with_name(run.image.name.replace("desc-preproc_dwi", "desc-brain_mask"))
 
 
 def extras_of(run: Run) -> list[Path]:
     """The other files that are read where they are present."""
-    return [path for path in (run.bvec.with_suffix(".b"), *_confounds_of(run)) if path.exists()]
+    return [*filter(Path.exists, [run.bvec.with_suffix(".b")]), *_confounds_of(run)]
 
 
 def with_bvec_axes(run: Run, short_bvecs: str) -> Run:
@@ -87,22 +97,62 @@ def with_bvec_axes(run: Run, short_bvecs: str) -> Run:
 
 
 def motion_of(runs: list[Run]) -> dict[str, float]:
-    """QSIPrep's framewise displacement, if every run has its table."""
+    """QSIPrep's framewise displacement, over all the runs that it merged into these."""
     moves = []
     for run in runs:
-        path = next(filter(Path.exists, _confounds_of(run)), None)
-        if not path or _MOTION not in read_text(path).partition("\n")[0].split("\t"):
+        paths = _confounds_of(run)
+        if not paths or not all(map(_has_motion, paths)):
+            messages.warn(
+                "motion-unknown",
+                f"Head motion is n/a, as {run.image.name} lacks a table of confounds with "
+                f"{_MOTION}. Copy QSIPrep's *_confounds*.tsv files beside it.",
+            )
             return {}
-        sheet = read_sheet(path, [_MOTION])
-        moves += [as_number(cells[sheet.key]) for _, cells in sheet.lines[1:]]
+        for sheet in (read_sheet(path, [_MOTION]) for path in paths):
+            moves += [as_number(cells[sheet.key]) for _, cells in sheet.lines[1:]]
     known = [mm for mm in moves if mm is not None]
     return {"mean_fd": fmean(known), "max_fd": max(known)} if known else {}
 
 
+def raw_voxel_mm(run: Run) -> list[float]:
+    """As acquired, for QSIPrep resamples every scan to one size. Empty where it is unknown."""
+    with suppress(VoxtractError, OSError), messages.muted():
+        if run.raw_image:
+            return open_scan(run.raw_image).grid.voxel_mm.round(4).tolist()
+    stated = read_sidecars(run.sidecars).get("AcquisitionVoxelSize")
+    if isinstance(stated, list) and [type(mm) in (int, float) for mm in stated] == [True] * 3:
+        return stated
+    messages.warn(
+        "raw-voxels-unknown",
+        f"The raw image behind {run.image.name} cannot be read, so protocol lacks the voxel size. "
+        "Put the image into the dataset, or AcquisitionVoxelSize into its sidecar.",
+    )
+    return []
+
+
+def _has_motion(path: Path) -> bool:
+    return _MOTION in read_text(path).partition("\n")[0].split("\t")
+
+
 def _confounds_of(run: Run) -> list[Path]:
-    stem = re.sub(r"_(space|desc)-.*", "", run.image.name)
-    endings = ("desc-confounds_timeseries.tsv", "confounds.tsv")
-    return [run.image.with_name(f"{stem}_{ending}") for ending in endings]
+    """Its own table; or those of the runs that were merged into it, which keep their dir-."""
+    names, own = names_in(run.image.parent), _origin(run.image.name)
+    scans = [_origin(name) for name in names if "_desc-preproc_dwi.nii" in name]
+    for ending in ("_desc-confounds_timeseries.tsv", "_confounds.tsv"):
+        tables = {name: _origin(name) for name in names if name.endswith(ending)}
+        found = [name for name, its in tables.items() if its == own] or [
+            name
+            for name, its in tables.items()
+            if own < its and not any(own < other <= its for other in scans)
+        ]
+        if found:
+            return [run.image.with_name(name) for name in found]
+    return []
+
+
+def _origin(name: str) -> set[str]:
+    """The parts of a name that come from the raw scan's."""
+    return {part for part in split(name)[0][:-1] if not part.startswith(("space-", "desc-"))}
 
 
 def _root(folder: Path) -> Path:
@@ -122,8 +172,10 @@ def _root(folder: Path) -> Path:
 
 def _run(scan: Entry, raw: Index, source: Source) -> Run:
     """With the sidecars of the raw scan, which tell the scanner and the protocol."""
-    own = set(split(scan.path.name)[0]) - {"desc-preproc", *(f"space-{s}" for s in _SPACES)}
     entries = raw.entries(raw.root.joinpath(*source.parts, "dwi"))
-    origin = next((entry for entry in entries if own <= set(split(entry.path.name)[0])), None)
+    origins = [entry for entry in entries if _origin(scan.path.name) <= _origin(entry.path.name)]
+    image = next((entry for entry in origins if entry.is_magnitude_image), None)
+    origin = image or next(iter(origins), None)
     sidecars = tuple(entry.path for entry in raw.inherited(origin, ".json")) if origin else ()
-    return replace(Run.beside(scan.path), sidecars=sidecars, in_voxel_axes=True)
+    run = replace(Run.beside(scan.path), sidecars=sidecars, in_voxel_axes=True)
+    return replace(run, raw_image=image.path if image else None)

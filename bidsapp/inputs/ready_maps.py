@@ -8,7 +8,7 @@ from bidsapp import messages
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image
-from bidsapp.inputs.nifti import read_volume
+from bidsapp.inputs.nifti import open_scan, read_volume
 
 _FA_SCALES = (1, 100, 1000, 10_000)
 _TOP_FA = (0.55, 1.23)  # a brain's highest; with a negative eigenvalue, FA reaches √1.5
@@ -18,7 +18,7 @@ _USUAL_MD = (0.35e-3, 2e-3)  # mm²/s; the median of a living brain, at any b an
 
 def read_fa(path: Path) -> Image:
     """From 0 to 1."""
-    image = read_volume(path)
+    image = read_volume(open_scan(path).path)
     values = image.data[image.data != 0]
     low, top = np.percentile(values, [1, 99.99]) if len(values) else (0, 0)
     scale = _scale(top, _FA_SCALES, _TOP_FA)

@@ -1,12 +1,19 @@
 """Which of a session's images are scans, and which can serve only to measure distortion."""
 
+import re
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 from bidsapp import messages
 from bidsapp.inputs.dataset import Run, Session
+from bidsapp.inputs.index import split
 from bidsapp.inputs.nifti import open_nifti
+from bidsapp.inputs.run_sets import require_one_scan, require_one_set
 from bidsapp.inputs.scans import read_metadata
+from bidsapp.inputs.sidecars import texts_in
+
+_FOR_FMRI = re.compile(r"(?i:func|bold|fmri|resting)|(?:-(?i:rest)|Rest)(?![a-z])|(?i:reststate)")
+_TWO_FIELDS = "have different field maps, and one field cannot correct both"
 
 
 def scans_and_references(session: Session, with_fieldmaps: bool) -> tuple[list[Run], list[Run]]:
@@ -15,7 +22,36 @@ def scans_and_references(session: Session, with_fieldmaps: bool) -> tuple[list[R
     if len(lone) == len(session.runs):
         return list(session.runs), []
     scans = [run for run in session.runs if run not in lone]
-    return scans, lone + (_meant_for(scans, session.fieldmaps) if with_fieldmaps else [])
+    require_one_scan(scans)
+    if not with_fieldmaps:
+        return scans, lone
+    _require_one_field(scans, [*session.runs, *session.fieldmaps])
+    return scans, lone + _meant_for(scans, session.fieldmaps)
+
+
+def _texts(run: Run, key: str) -> set[str]:
+    return set(texts_in(read_metadata(run).get(key)))
+
+
+def _targets(fieldmap: Run) -> set[str]:
+    paths = (path.replace("\\", "/") for path in _texts(fieldmap, "IntendedFor"))
+    return {path.rpartition("/")[2].removesuffix(".gz") for path in paths}
+
+
+def _require_one_field(scans: Sequence[Run], images: Sequence[Run]) -> None:
+    """By IntendedFor, opposite runs rightly have a field map each: the reverse of their own."""
+    if len(scans) < 2:
+        return
+    offered = {name for run in images for name in _texts(run, "B0FieldIdentifier")}
+    require_one_set({run: _texts(run, "B0FieldSource") & offered for run in scans}, _TWO_FIELDS)
+    targets = {run.image.name: _targets(run) for run in images}
+    alike: dict[str, dict[Run, set[str]]] = defaultdict(dict)
+    for run in scans:
+        way = str(read_metadata(run).get("PhaseEncodingDirection") or run.direction_label)
+        name = run.image.name.removesuffix(".gz")
+        alike[way][run] = {fieldmap for fieldmap, its in targets.items() if name in its}
+    for fieldmaps in alike.values():
+        require_one_set(fieldmaps, _TWO_FIELDS)
 
 
 def _meant_for(scans: Sequence[Run], fieldmaps: Sequence[Run]) -> list[Run]:
@@ -23,19 +59,16 @@ def _meant_for(scans: Sequence[Run], fieldmaps: Sequence[Run]) -> list[Run]:
     if not fieldmaps:
         return []
     names = {run.image.name.removesuffix(".gz") for run in scans}
-    sources = {name for run in scans for name in _texts(read_metadata(run).get("B0FieldSource"))}
+    sources = {name for run in scans for name in _texts(run, "B0FieldSource")}
     linked, free, astray = [], [], []
     for run in fieldmaps:
-        metadata = read_metadata(run)
-        paths = (path.replace("\\", "/") for path in _texts(metadata.get("IntendedFor")))
-        targets = {path.rpartition("/")[2].removesuffix(".gz") for path in paths}
-        identifiers = set(_texts(metadata.get("B0FieldIdentifier")))
-        for_fmri = any(word in run.image.name.lower() for word in ("func", "bold", "fmri", "rest"))
+        targets, identifiers = _targets(run), _texts(run, "B0FieldIdentifier")
+        labels = (p for p in split(run.image.name)[0] if not p.startswith(("sub-", "ses-")))
         if targets & names or identifiers & sources:
             linked.append(run)
-        elif not (targets or identifiers or for_fmri):
+        elif not (targets or identifiers or any(map(_FOR_FMRI.search, labels))):
             free.append(run)
-        elif any("dwi" in target for target in targets):
+        elif any("_dwi" in target for target in targets):
             astray.append(run)
     for run in fieldmaps:
         if not linked and run in free:
@@ -52,7 +85,3 @@ def _meant_for(scans: Sequence[Run], fieldmaps: Sequence[Run]) -> list[Run]:
                 f"is not meant for {scans[0].image.name}.",
             )
     return linked or free
-
-
-def _texts(value: Any) -> list[str]:
-    return [str(item) for item in (value if isinstance(value, list) else [value]) if item]

@@ -1,6 +1,7 @@
 """Merge the JSON sidecars of an image, and mend what typing does to the keys that are used."""
 
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ _TEXTS = (
     "IntendedFor",
     "B0FieldSource",
     "B0FieldIdentifier",
+    "MultipartID",
     "Manufacturer",
     "ManufacturersModelName",
     "DeviceSerialNumber",
@@ -45,8 +47,16 @@ def read_sidecars(paths: Iterable[Path]) -> dict[str, Any]:
     return merged
 
 
+def texts_in(value: Any) -> list[str]:
+    """Of a key that may hold a text or a list of them."""
+    return [str(item) for item in (value if isinstance(value, list) else [value]) if item]
+
+
 def _number(value: Any, key: str, path: Path) -> float | None:
-    number = as_number(str(value[0] if isinstance(value, list) and len(value) == 1 else value))
+    text = str(value[0] if isinstance(value, list) and len(value) == 1 else value)
+    number = as_number(text)
+    if fraction := re.fullmatch(r"(\d{1,3}) ?/ ?([1-9]\d{0,2})", text):  # 7/8, as on the console
+        number = int(fraction[1]) / int(fraction[2])
     if number is not None and math.isfinite(number):
         return number
     if value is not None:

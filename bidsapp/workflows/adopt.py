@@ -12,6 +12,7 @@ from bidsapp.image import Image
 from bidsapp.inputs import qsiprep
 from bidsapp.inputs.dataset import Run, Session
 from bidsapp.inputs.nifti import read_volume
+from bidsapp.inputs.run_sets import require_one_scan
 from bidsapp.inputs.scans import read_run
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.outputs import correction_figures, qc
@@ -41,14 +42,23 @@ def adopt(steps: Steps, files: ScanFiles, session: Session, settings: Preprocess
         "SourceHashes": preprocess.source_hashes(steps, session, inputs),
         "Parameters": used,
     }
-    work = partial(_adopt, files, session.runs, sidecar, settings)
-    return steps.run(preprocess.STEP, str(files.source), used, inputs, work)
+    require_one_scan(session.runs)
+    voxel_mm = qsiprep.raw_voxel_mm(session.runs[0])
+    work = partial(_adopt, files, session.runs, sidecar, voxel_mm, settings)
+    key = used | {"the raw voxel size": voxel_mm}
+    return steps.run(preprocess.STEP, str(files.source), key, inputs, work)
 
 
 def _adopt(
-    files: ScanFiles, runs: Sequence[Run], sidecar: Sidecar, settings: Preprocessing, out: Writer
+    files: ScanFiles,
+    runs: Sequence[Run],
+    sidecar: Sidecar,
+    voxel_mm: Sequence[float],
+    settings: Preprocessing,
+    out: Writer,
 ) -> qc.Values:
     parts = [_read(run, settings.short_bvecs) for run in runs]
+    prints = preprocess.fingerprints(parts)
     screen(parts)
     preprocess.require_tensor(parts)
     ratios = check_tables(parts, settings.fix_gradients)
@@ -60,7 +70,9 @@ def _adopt(
         f"{', '.join(part.name for part in used)}: taken from QSIPrep, with its mask, and not "
         "corrected again.",
     )
-    sidecar = dict(sidecar) | acquisition_facts(first.source.metadata, scan.grid, scan.gradients)
+    every = [part.source.metadata for part in used]
+    sidecar = dict(sidecar) | acquisition_facts(every, voxel_mm, scan.gradients)
+    sidecar |= {"Runs": preprocess.listed_runs(used), "Fingerprints": prints}
     sidecar |= {"SkullStripped": False, "Corrections": ["QSIPrep"], "GradientCheck": ratios}
     out.scan(files.preprocessed, scan, stored.affine, sidecar | {"Methods": _METHODS})
     out.image(files.mask, mask.reordered(stored.affine), {"Type": "Brain"})

@@ -1,12 +1,11 @@
 """Columns that a model can use besides those of participants.tsv: facts about the scans."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from bidsapp.gradients import GradientTable
-from bidsapp.image import Grid
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.participants import Table
 from bidsapp.outputs import qc
@@ -18,22 +17,24 @@ MOTION = "mean_fd"
 
 
 def acquisition_facts(
-    metadata: Mapping[str, Any], grid: Grid, gradients: GradientTable | None = None
+    sidecars: Sequence[Mapping[str, Any]],
+    voxel_mm: Iterable[float],
+    gradients: GradientTable | None = None,
 ) -> dict[str, Any]:
-    """For the sidecar of the preprocessed scan. Like scans get like texts."""
+    """For the sidecar of the corrected scan, from those of its runs. Like scans get like texts."""
+    metadata = sidecars[0]
 
     def told(key: str, form: str = "{}") -> list[str]:
         return [form.format(metadata[key])] if metadata.get(key) else []
 
-    def measured(key: str, form: str, scale: float = 1) -> list[str]:
-        return [form.format(metadata[key] * scale)] if metadata.get(key) else []
-
     scanner = told("Manufacturer") + told("ManufacturersModelName")
-    scanner += measured("MagneticFieldStrength", "{:.2g} T") + told("DeviceSerialNumber", "no. {}")
-    protocol = [" × ".join(f"{mm:.2g}" for mm in sorted(grid.voxel_mm)) + " mm"]
+    scanner += told("MagneticFieldStrength", "{:.2g} T") + told("DeviceSerialNumber", "no. {}")
+    sizes = " × ".join(f"{mm:.2g}" for mm in sorted(voxel_mm))
+    protocol = [f"{sizes} mm"] if sizes else []
     if gradients:
         protocol.append(replace(gradients, bvals=(gradients.shells / 50).round() * 50).describe())
-    protocol += measured("EchoTime", "TE {:.0f} ms", 1000)
+    if times := sorted({round(1000 * own["EchoTime"]) for own in sidecars if own.get("EchoTime")}):
+        protocol.append(f"TE {' and '.join(map(str, times))} ms")
     return {"Scanner": " ".join(scanner) or None, "Protocol": ", ".join(protocol)}
 
 

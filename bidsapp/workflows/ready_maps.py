@@ -15,6 +15,7 @@ from bidsapp.inputs.dataset import Session
 from bidsapp.inputs.nifti import read_mask, read_volume
 from bidsapp.inputs.ready_maps import in_mm2_per_s, read_fa
 from bidsapp.inputs.sidecars import read_sidecars
+from bidsapp.methods.dwi import identity
 from bidsapp.methods.space.sampling import resample
 from bidsapp.outputs import qc, slices
 from bidsapp.outputs.names import ScanFiles
@@ -113,8 +114,11 @@ def _mask(
             f"{path} is above 0 in {ml:,.0f} ml, far more than a brain. Set it to 0 outside the "
             "brain, or give the diffusion scan itself."
         )
-    sidecar = {"Type": "Brain", "SourceHashes": hashes, "Methods": _METHODS}
-    out.image(files.mask, mask, sidecar | acquisition_facts(read_sidecars(sidecars), fa.grid))
+    sidecar: dict[str, object] = {"Type": "Brain", "SourceHashes": hashes, "Methods": _METHODS}
+    sidecar["Fingerprints"] = [identity.fingerprint(fa.reordered().data[None])]
+    out.image(
+        files.mask, mask, sidecar | acquisition_facts([read_sidecars(sidecars)], fa.grid.voxel_mm)
+    )
     return {"voxel_volume_mm3": fa.grid.voxel_mm3, "brain_volume_ml": ml}
 
 

@@ -13,7 +13,7 @@ from bidsapp.inputs import qsiprep
 from bidsapp.inputs.dataset import Run, Session
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.gradient_files import read_gradients, read_numbers
-from bidsapp.inputs.nifti import NiftiFile, open_nifti, require_whole
+from bidsapp.inputs.nifti import NiftiFile, open_scan, require_whole
 from bidsapp.inputs.references import scans_and_references
 from bidsapp.inputs.scans import read_metadata, require_tensor_data
 from bidsapp.inputs.sidecars import read_sidecars
@@ -82,13 +82,15 @@ def _check_runs(checked: Checked, session: Session, settings: Settings) -> None:
     joined = GradientTable.joined([table for _, table in sound])
     # A weighted volume with no direction may prove to be a b0 once the image is read.
     hopeful = GradientTable(joined.bvals * joined.bvecs.any(axis=1), joined.bvecs)
-    if hopeful.bvals.any():
-        hopeful = hopeful[hopeful.up_to(settings.tensor.max_b)]
+    hopeful = hopeful[hopeful.up_to(settings.tensor.max_b)]
     checked.attempt(require_tensor_data, hopeful, ", ".join(run.image.name for run in runs))
     if not checked.problems:
         sidecars = {run.image.name: read_metadata(run) for run in runs}
         warn_of_echo_times(sidecars)
-        checked.facts = acquisition_facts(sidecars[runs[0].image.name], sound[0][0], joined)
+        voxel_mm = (
+            qsiprep.raw_voxel_mm(runs[0]) if session.is_preprocessed else sound[0][0].voxel_mm
+        )
+        checked.facts = acquisition_facts(list(sidecars.values()), voxel_mm, joined)
 
 
 def _check_run(
@@ -117,13 +119,15 @@ def _check_maps(checked: Checked, session: Session, settings: Settings) -> None:
     if paths := checked.attempt(ready_maps.paths_of, session):
         checked.attempt(ready_maps.scope_for, settings.scope, list(paths), "some sessions")
     if files[0] and not checked.problems:
-        checked.facts = acquisition_facts(read_sidecars(session.maps[0].sidecars), files[0].grid)
+        checked.facts = acquisition_facts(
+            [read_sidecars(session.maps[0].sidecars)], files[0].grid.voxel_mm
+        )
 
 
 def _check_image(checked: Checked, image: Path, sidecars: Sequence[Path]) -> NiftiFile | None:
     for path in sidecars:
         checked.attempt(read_json, path)
-    if file := checked.attempt(open_nifti, image):
+    if file := checked.attempt(open_scan, image):
         checked.attempt(require_whole, file)
     return file
 

@@ -22,13 +22,15 @@ from bidsapp.workflows.job import Request
 Found = dict[str, list[Session]]
 _TILTED_DEG = 3.0
 _MOST_FAULTS = 20
+_NO_CHOICE = ({*USUAL_CORRECTIONS}, {"none", "drift"})
 
 
 def find_sessions(request: Request) -> Found:
     """By participant label. What is wrong with their names is in their `faults`."""
     settings = request.settings
     if folder := settings.preprocessing.preprocessed:
-        if settings.preprocessing.corrections not in (USUAL_CORRECTIONS, ("none",)):
+        # Records of version 0.1.0 give the default of their time, which lacks drift.
+        if {*settings.preprocessing.corrections, "drift"} not in _NO_CHOICE:
             raise UsageError("With --preprocessed, nothing is corrected. Leave --corrections out.")
         require_outside(request.root, folder)
         return qsiprep.find_sessions(request.dataset, folder, settings.selection)

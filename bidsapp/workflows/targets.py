@@ -9,7 +9,7 @@ from bidsapp import messages, threads
 from bidsapp.arrays import Floats
 from bidsapp.errors import BadDataError
 from bidsapp.image import Image, transformed
-from bidsapp.inputs.nifti import read_volume
+from bidsapp.inputs.nifti import open_scan, read_volume
 from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import resample
@@ -49,7 +49,7 @@ def most_typical(scans: Sequence[ScanFiles]) -> ScanFiles:
 
 def read_fa(path: Path) -> Image:
     """A user's FA image, from 0 to 1."""
-    image = read_volume(path)
+    image = read_volume(open_scan(path).path)
     top = float(image.data.max())
     fa = image.data.clip(0) / (_FSL_SCALE if top > 2 else 1)
     if not 0.3 < fa.max() <= 2:
