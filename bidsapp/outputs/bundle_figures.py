@@ -20,10 +20,12 @@ Groups = Mapping[str, Bools]
 _COLUMNS = 4
 
 
-def values(names: Sequence[str], data: Floats, groups: Groups, marked: Bools, label: str) -> bytes:
-    """`data` is (participants, bundles)."""
-    figure = slices.new_figure(3.7)
-    axes, width = figure.add_axes((0.08, 0.27, 0.91, 0.63)), 0.8 / len(groups)
+def values(
+    names: Sequence[str], data: Floats, groups: Groups, label: str, *, tested: Bools, marked: Bools
+) -> bytes:
+    """`data` is (participants, bundles). A bundle that some lack is given its n."""
+    figure = slices.new_figure(4.3)
+    axes, width = figure.add_axes((0.13, 0.36, 0.86, 0.55)), 0.8 / len(groups)
     for n, (level, own) in enumerate(groups.items()):
         places = np.arange(len(names)) + width * (n + 0.5) - 0.4
         spread = 0.6 * width * ((np.arange(own.sum())[:, None] * 0.618 + 0.5) % 1 - 0.5)
@@ -33,10 +35,21 @@ def values(names: Sequence[str], data: Floats, groups: Groups, marked: Bools, la
         axes.hlines(middle, places - 0.45 * width, places + 0.45 * width, color="black", lw=1.2)
     for at in np.flatnonzero(marked):
         axes.axvspan(at - 0.47, at + 0.47, color="#ffe9a8", zorder=0, lw=0)
-    axes.set_xticks(range(len(names)), names, rotation=35, ha="right")
+    for at in np.flatnonzero(~tested):
+        axes.axvspan(at - 0.47, at + 0.47, fc="#f2f2f2", ec="#cccccc", hatch="//", zorder=0, lw=0)
+    counts = np.isfinite(data).sum(axis=0).tolist()
+    notes = map(note_on, counts, [len(data)] * len(names), tested)
+    labels = [f"{name}{note}" for name, note in zip(names, notes, strict=True)]
+    axes.set_xticks(range(len(names)), labels, rotation=35, ha="right")
     axes.set(xlim=(-0.6, len(names) - 0.4), ylabel=label)
     _tidy(axes)
     return _with_legend(figure, axes)
+
+
+def note_on(count: int, everyone: int, is_tested: bool) -> str:
+    if not is_tested:
+        return f" (not tested, n = {count})"
+    return f" (n = {count})" if count < everyone else ""
 
 
 def profiles(
@@ -45,10 +58,15 @@ def profiles(
     groups: Groups,
     stretches: Sequence[Stretch],
     label: str,
+    *,
+    tested: Bools,
 ) -> bytes:
-    """`data` is (participants, bundles, nodes)."""
+    """`data` is (participants, bundles, nodes), and `tested` is by bundle."""
     (figure, panels), nodes = profile_panels(ends, label), np.arange(1, NODES + 1)
     for at, (name, axes) in enumerate(zip(ends, panels, strict=True)):
+        note = note_on(int(np.isfinite(data[:, at]).any(axis=1).sum()), len(data), tested[at])
+        axes.text(0.02, 0.97, note.strip(" ()"), fontsize=8, va="top", transform=axes.transAxes)
+        axes.set_facecolor("white" if tested[at] else "#f2f2f2")
         for n, (level, own) in enumerate(groups.items()):
             middle, half = _mean_and_margin(data[own, at])
             axes.plot(nodes, middle, color=_colour(n), lw=1.2, label=f" {drawable(level)}")

@@ -5,6 +5,8 @@ from typing import Any
 
 from bidsapp.bundle import BundleName
 
+TRACKER_NAMES = {"fact": "FACT", "interpolated": "interpolated", "probabilistic": "probabilistic"}
+
 
 @dataclass(frozen=True)
 class _OfBundle:
@@ -16,11 +18,16 @@ class _OfBundle:
 
 @dataclass(frozen=True)
 class Presence:
-    """By group, the scans with each tracker, and those in which the bundle is missing."""
+    """A bundle's tracker; and by group, how many scans have it, and which do not."""
 
     name: BundleName
-    trackers: dict[str, dict[str, int]]
+    tracker: str | None
+    found: dict[str, int]
     missing: dict[str, list[str]]
+
+    @property
+    def tracked_by(self) -> str:
+        return TRACKER_NAMES[self.tracker] if self.tracker else "none found it"
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,6 @@ from bidsapp.outputs.group_figures import value_axis
 from bidsapp.outputs.headers import (
     MNI,
 )
-from bidsapp.outputs.names import sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings
 from bidsapp.workflows import derivatives, profiles, standard_space, tabulating
@@ -33,7 +32,7 @@ from bidsapp.workflows.steps import Step
 from bidsapp.workflows.study import Study
 from bidsapp.workflows.tabulating import Tabled
 
-STEP = Step("bundles", 3, Findings)
+STEP = Step("bundles", 4, Findings)
 _SIZES = ("volume", "streamlines")
 _LEAST_PRESENT = 0.8  # of the people, for a value to serve as a feature
 Column = tuple[BundleName, str]
@@ -49,13 +48,8 @@ def require_tracked(settings: Settings, study: Study) -> None:
 
 
 def analyse(run: GroupRun) -> Findings:
-    tracked, inputs = Tracked.read(run.study), []
-    for scan in run.study.scans:
-        inputs += [scan.bundle_stats, sidecar_of(scan.bundle_stats), scan.bundle_profiles]
-        inputs += [
-            scan.tract_mask(n) for n, row in tracked.rows[scan.source].items() if row.tracker
-        ]
-    return run.step(STEP, {}, inputs, partial(_analyse, run, tracked))
+    tracked = Tracked.read(run.study)
+    return run.step(STEP, {}, tracked.files(), partial(_analyse, run, tracked))
 
 
 def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
@@ -75,7 +69,8 @@ def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
     values = _values(run, tracked, sides)
     tests = tuple(test for part in tabled for test in part.tests)
     methods = (
-        f"{derivatives.tracking_of(run.study.scans)} Each metric was averaged over the points of "
+        f"{derivatives.tracking_of(run.study.scans)} {tracked.methods} "
+        "Each metric was averaged over the points of "
         f"a bundle's streamlines; a bundle that was not found was left out for that participant. "
         f"{tabulating.describe(run, tests)} Volumes, streamline counts and laterality indices, "
         f"(L − R) / (L + R), formed one further family. {along.methods}"
@@ -112,7 +107,10 @@ def _values(run: GroupRun, tracked: Tracked, sides: Sequence[Column]) -> list[di
             for metric in (*run.metrics, *_SIZES)
         ]
         rows += [
-            ids | pair.row() | {"metric": metric, "value": known(tracked.value(who, pair, metric))}
+            ids
+            | pair.row()
+            | {"tracker": tracked.trackers[BundleName(pair.name, "L")]}
+            | {"metric": metric, "value": known(tracked.value(who, pair, metric))}
             for pair, metric in sides
         ]
     return rows
@@ -125,10 +123,13 @@ def _draw(run: GroupRun, part: Tabled, out: Writer) -> dict[str, str]:
         at = [n for n, row in enumerate(columns) if row.metric == metric]
         names = [columns[n].region.described for n in at]
         marked = np.asarray(significant[:, at].any(axis=0))
+        tested = np.array([columns[n].p is not None for n in at])
         label, scale = value_axis(metric, run.study.is_change)
         data, groups = part.data[:, at] * scale, run.study.axis.split()
         path = run.files.figure("bundles", f"param-{metric}_values")
-        out.file(path, bundle_figures.values(names, data, groups, marked, label))
+        out.file(
+            path, bundle_figures.values(names, data, groups, label, tested=tested, marked=marked)
+        )
         paths[metric] = run.files.relative(path)
     return paths
 
@@ -138,7 +139,7 @@ def _write_shares(run: GroupRun, tracked: Tracked, out: Writer) -> None:
         scans = [scan for scan in run.study.scans if tracked.rows[scan.source][name].tracker]
         total = np.zeros(standard_space.GRID.shape, np.float32)
         for scan in scans:
-            total += read_mask(scan.tract_mask(name)).data
+            total += read_mask(tracked.mask(scan, name)).data
         return Image(total / len(scans), standard_space.GRID.affine) if scans else None
 
     for name, share in zip(tracked.names, threads.stream(share_of, tracked.names), strict=True):

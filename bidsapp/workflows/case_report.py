@@ -12,10 +12,9 @@ from bidsapp.arrays import Bools, Floats
 from bidsapp.bundle import NODES, BundleName
 from bidsapp.methods.stats import single_case
 from bidsapp.methods.stats.single_case import Deviations
-from bidsapp.outputs import bundle_tables, case_figures, html
+from bidsapp.outputs import case_figures, html
 from bidsapp.outputs.findings import Cluster
 from bidsapp.outputs.group_figures import value_axis
-from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives
 from bidsapp.workflows.bundle_cohort import Tracked
@@ -46,14 +45,10 @@ class Normal:
     ) -> "Normal":
         ends, profiles, design = tracked.ends if tracked else {}, {}, run.study.design
 
-        def read(metric: str, scan: ScanFiles) -> Floats:
-            own = bundle_tables.read_profiles(scan, [metric])
-            return np.hstack([own.get(name, np.full((1, NODES), np.nan))[0] for name in ends])
-
-        for metric in run.metrics if ends else ():
-            data = run.matrix(
-                "Profiles", partial(read, metric), NODES * len(ends), harmonised=False
-            )
+        for metric in run.metrics if tracked and ends else ():
+            assert tracked
+            read = partial(tracked.profiles, [metric])
+            data = run.matrix("Profiles", read, NODES * len(ends), harmonised=False)
             covariates = design.nuisance(design.contrasts[0])
             profiles[metric] = data, single_case.deviations(data, covariates, is_control)
         return cls(ends, profiles, int(is_control.sum()), methods, smallest_p)

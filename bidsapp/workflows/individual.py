@@ -9,7 +9,6 @@ import scipy
 
 from bidsapp import messages, progress
 from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.bundle import BundleName
 from bidsapp.errors import BadDataError, UsageError
 from bidsapp.image import Image
 from bidsapp.inputs.nifti import read_mask
@@ -19,22 +18,23 @@ from bidsapp.methods.stats import neighbourhood, single_case
 from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
 from bidsapp.methods.stats.single_case import Family
 from bidsapp.metrics import METRICS
+from bidsapp.outputs import html
 from bidsapp.outputs.findings import Case, Cluster, Findings, GroupMean, known
 from bidsapp.outputs.headers import (
     MNI,
     P_VALUE,
     statistic_intent,
 )
-from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.names import SPACE, ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings
 from bidsapp.workflows import case_report, vba
 from bidsapp.workflows.bundle_cohort import Tracked
 from bidsapp.workflows.group_run import GroupRun
-from bidsapp.workflows.steps import Step
+from bidsapp.workflows.steps import Step, digest, lasting
 from bidsapp.workflows.study import Study
 
-STEP = Step("individual", 3, Findings)
+STEP = Step("individual", 4, Findings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class _Space:
     read: Callable[[str, ScanFiles], Floats]
     native: Callable[[ScanFiles, Ints], Floats]
     mask: Image | None = None
-    bundles: tuple[BundleName, ...] = ()
+    tracked: Tracked | None = None
 
 
 def _controls(study: Study) -> Bools:
@@ -85,9 +85,25 @@ def analyse(run: GroupRun) -> Findings:
         run.space.mean_fa,
         *(run.space.warps[s.source] for s in scans),
     ]
-    inputs += [p for s in scans for p in (s.bundle_stats, s.bundle_profiles) if p.is_file()]
+    tracked = _tracked(run.study)
+    inputs += [*html.template_files(), *(tracked.files((SPACE, None)) if tracked else ())]
+    dataset, said = run.job.request.dataset, lasting(run.job.said)
     key = asdict(run.settings.vba) | {"fwhm": run.settings.vba_fwhm}
-    return run.step(STEP, key, inputs, partial(_analyse, run))
+    key["what its reports show"] = digest(
+        [dataset.name, dataset.simulated, [m for m in said if m.participant_id]]
+        + [member.cells for member in run.study.members]
+    )
+    return run.step(STEP, key, inputs, partial(_analyse, run, tracked))
+
+
+def _tracked(study: Study) -> Tracked | None:
+    if untracked := [str(s.source) for s in study.scans if not s.bundle_stats.is_file()]:
+        messages.inform(
+            "individual-untracked",
+            f"No one's bundles are compared, as none were tracked in {messages.listed(untracked)}.",
+        )
+        return None
+    return Tracked.read(study)
 
 
 def _spaces(run: GroupRun, tracked: Tracked | None) -> Iterator[_Space]:
@@ -110,23 +126,16 @@ def _spaces(run: GroupRun, tracked: Tracked | None) -> Iterator[_Space]:
             return np.array([tracked.value(scan.source, name, metric) for name in names])
 
         def passed(scan: ScanFiles, at: Ints) -> Floats:
-            mask = read_mask(scan.tract_mask(names[at[0]], None))
+            mask = read_mask(tracked.mask(scan, names[at[0]], None))
             return mask.grid.points(mask.data)
 
         yield _Space(
-            "individualbundle", neighbourhood.unconnected(len(names)), means, passed, None, names
+            "individualbundle", neighbourhood.unconnected(len(names)), means, passed, None, tracked
         )
 
 
-def _analyse(run: GroupRun, out: Writer) -> Findings:
-    study, is_control, tracked = run.study, _controls(run.study), None
-    if untracked := [str(s.source) for s in study.scans if not s.bundle_stats.is_file()]:
-        messages.inform(
-            "individual-untracked",
-            f"No one's bundles are compared, as none were tracked in {messages.listed(untracked)}.",
-        )
-    else:
-        tracked = Tracked.read(study)
+def _analyse(run: GroupRun, tracked: Tracked | None, out: Writer) -> Findings:
+    study, is_control = run.study, _controls(run.study)
     covariates, families = study.design.nuisance(study.design.contrasts[0]), {}
     for space in _spaces(run, tracked):
         for metric in run.metrics:
@@ -144,7 +153,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
             f"reach {alpha:g}. One who is alone at their site cannot be. Add controls, or use "
             "fewer terms."
         )
-    methods = _methods(run, bool(tracked), maxima.shape[1])
+    methods = _methods(run, tracked, maxima.shape[1])
     normal = case_report.Normal.of(run, tracked, is_control, methods, smallest_p)
     cases, clusters, possible = [], [], single_case.estimable(covariates, is_control)
     with progress.task("Single cases", int((~is_control).sum())) as advance:
@@ -203,7 +212,11 @@ def _cluster(
 ) -> Cluster:
     """`at` starts with the peak. A bundle stands for the voxels of the participant's own mask."""
     member, found = run.study.members[row], family.found
-    mask = space.mask or read_mask(member.scans[0].tract_mask(space.bundles[at[0]]))
+    bundle, mask = None, space.mask
+    if space.tracked:
+        bundle = space.tracked.names[at[0]]
+        mask = read_mask(space.tracked.mask(member.scans[0], bundle))
+    assert mask
     points = mask.grid.points(mask.data)[at if space.mask else slice(None)]
     centre = points.mean(axis=0)
     peak = points[0 if space.mask else np.linalg.norm(points - centre, axis=1).argmin()]
@@ -221,8 +234,8 @@ def _cluster(
         contrast="individual",
         metric=metric,
         direction="higher" if t > 0 else "lower",
-        hemisphere=hemisphere(points) if space.mask else space.bundles[at[0]].hemisphere,
-        label=run.places.label(points, share) if space.mask else str(space.bundles[at[0]]),
+        hemisphere=bundle.hemisphere if bundle else hemisphere(points),
+        label=str(bundle) if bundle else run.places.label(points, share),
         n_voxels=len(points),
         volume_mm3=round(len(points) * mask.grid.voxel_mm3, 3),
         peak_x=float(peak[0]),
@@ -251,7 +264,7 @@ def _cluster(
     )
 
 
-def _methods(run: GroupRun, tracked: bool, controls: int) -> str:
+def _methods(run: GroupRun, tracked: Tracked | None, controls: int) -> str:
     others = [
         term
         for term in run.study.fitted.split(" + ")
@@ -267,5 +280,5 @@ def _methods(run: GroupRun, tracked: bool, controls: int) -> str:
         f"{run.settings.statistics.alpha:g} held for all of a participant's tests and metrics. It "
         f"came from testing each of {controls} controls against the others, with an upper "
         "bound from a Gumbel fit to their largest scores. The smallest "
-        f"attainable p was {1 / (controls + 1):.3f}."
+        f"attainable p was {1 / (controls + 1):.3f}.{f' {tracked.methods}' if tracked else ''}"
     )

@@ -11,7 +11,7 @@ from bidsapp.bundle import NODES, BundleName
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.clusters import find_clusters
 from bidsapp.methods.stats.engine import ContrastResult, infer
-from bidsapp.outputs import bundle_figures, bundle_tables
+from bidsapp.outputs import bundle_figures
 from bidsapp.outputs.bundle_findings import Stretch
 from bidsapp.outputs.findings import Test, known
 from bidsapp.outputs.group_figures import value_axis
@@ -39,13 +39,12 @@ def analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Along:
     ends = tracked.ends
     if not ends:
         return along
-    absent = np.full((len(run.metrics), NODES), np.nan)
 
     def read(scan: ScanFiles) -> Floats:
-        own = bundle_tables.read_profiles(scan, run.metrics)
-        return np.hstack([own.get(name, absent) for name in ends]).ravel()
+        return tracked.profiles(run.metrics, scan).ravel()
 
-    everything = run.matrix("Profiles", read, absent.size * len(ends), harmonised=False)
+    size = len(run.metrics) * len(ends) * NODES
+    everything = run.matrix("Profiles", read, size, harmonised=False)
     chain, rows = neighbourhood.chains(len(ends), NODES), list[dict[str, Any]]()
     for metric, part in zip(run.metrics, np.hsplit(everything, len(run.metrics)), strict=True):
         data, stretches = study.harmonise(np.ascontiguousarray(part)), list[Stretch]()
@@ -57,7 +56,11 @@ def analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Along:
         label, scale = value_axis(metric, study.is_change)
         shown = scale * data.reshape(len(data), len(ends), NODES)
         path = run.files.figure("bundles", f"param-{metric}_profiles")
-        out.file(path, bundle_figures.profiles(ends, shown, study.axis.split(), stretches, label))
+        tested = np.asarray(results.contrasts[0].estimates.tested.reshape(-1, NODES).any(axis=1))
+        groups = study.axis.split()
+        out.file(
+            path, bundle_figures.profiles(ends, shown, groups, stretches, label, tested=tested)
+        )
         along.figures[metric] = run.files.relative(path)
         along.stretches += stretches
     if rows:

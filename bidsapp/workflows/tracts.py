@@ -1,7 +1,7 @@
 """Track a scan's bundles, measure them, and write them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,7 +35,7 @@ from bidsapp.settings import Tracking
 from bidsapp.workflows import derivatives, standard_space
 from bidsapp.workflows.steps import Step, Steps
 
-STEP = Step("bundles", 1, type(None))
+STEP = Step("bundles", 2, type(None))
 _HOW = {
     "fact": f"FACT (Mori and others, 1999), from seeds at most {search.SEED_MM:g} mm apart",
     "interpolated": "interpolated directions, from seeds in the bundle's waypoints",
@@ -105,23 +105,42 @@ def _find(
     stacked = fa.holding(np.stack([image.data for image in maps], axis=-1))
     scan = _Scan(files, stacked, warp, settings.streamline_formats, out)
 
-    rows, profiles, shown = [], {}, {}
-    pairs = list(zip(definitions, found, strict=True))
-    for (item, own), values in zip(pairs, threads.stream(scan.measure, pairs), strict=True):
+    entries: list[tuple[BundleRow, Found | None]] = []
+    shown = {}
+    for item, own, first in zip(
+        definitions, found, _firsts(definitions, found, settings), strict=True
+    ):
         start, end = [region.name for region in item.ends] or (None, None)
         masks = sum(mask.bundle == item.name for mask in drawn)
-        tracker = own.tracker if own else None
-        rows.append(BundleRow(item.name, tracker, start, end, masks, item.digest, values))
-        shown[item.name] = own.picked.lines.some(tract_figures.SHOWN).each() if own else []
-        if own and item.ends:
-            profiles[item.name] = measures.profile(own.picked.trunks, stacked)
+        absent = BundleRow(
+            item.name, None, start, end, masks, item.digest, dict.fromkeys(bundle_tables.VALUES)
+        )
+        entries += [
+            (replace(absent, tracker=tracker, is_other=tracker != first), one)
+            for tracker, one in own.items()
+        ] or [(absent, None)]
+        shown[item.name] = own[first].picked.lines.some(tract_figures.SHOWN).each() if first else []
+    measured = threads.each(lambda entry: scan.measure(*entry), entries)
     out.written.sort()
-    bundle_tables.write_rows(out, files, rows)
-    bundle_tables.write_profiles(out, files, profiles)
+    bundle_tables.write_tables(out, files, measured)
     sidecar = {"Parameters": _parameters(settings), "Methods": _methods(settings, bool(drawn))}
     out.json(sidecar_of(files.bundle_stats), sidecar)
     out.file(files.figure("bundles"), tract_figures.gallery(_upright(fa), shown))
-    _say(rows, settings)
+    _say([row for row, _ in measured if not row.is_other], settings)
+
+
+def _firsts(
+    definitions: Sequence[Definition], found: Sequence[dict[str, Found]], settings: Tracking
+) -> Iterator[str | None]:
+    """The tracker that each bundle is shown by: the same for both sides, if any finds both."""
+    for item, own in zip(definitions, found, strict=True):
+        sides = [
+            its
+            for other, its in zip(definitions, found, strict=True)
+            if other.name.name == item.name.name
+        ]
+        common = search.common_tracker(sides, settings.trackers)
+        yield common if common in own else next(iter(own), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,20 +153,20 @@ class _Scan:
     formats: Sequence[str]
     out: Writer
 
-    def measure(self, pair: tuple[Definition, Found | None]) -> dict[str, float | None]:
-        """Write a bundle's files, and give its values."""
-        name, found = pair[0].name, pair[1]
+    def measure(self, row: BundleRow, found: Found | None) -> tuple[BundleRow, Floats | None]:
+        """Write a bundle's files. Gives its row with the values, and its profile."""
         if not found:
-            return dict.fromkeys(bundle_tables.VALUES)
+            return row, None
+        name = row.name
         lines, grid = found.picked.lines, self.maps.grid
         values = sample(self.maps, lines.points)
         attributes: dict[str, Floats] = {"length": lines.lengths_mm}
         attributes |= dict(zip(METRICS, lines.means(values).T, strict=True))
         for kind in dict.fromkeys(("trx", *self.formats)):
-            with self.out.opened(self.files.tractogram(name, kind)) as file:
+            with self.out.opened(self.files.tractogram(name, kind, row.desc)) as file:
                 tractograms.write(file, kind, lines.points, lines.starts, attributes, grid)
         about = {"Tracker": found.tracker, "Count": len(lines), "StraysRemoved": found.strays}
-        self.out.json(sidecar_of(self.files.tractogram(name, "trx")), about)
+        self.out.json(sidecar_of(self.files.tractogram(name, "trx", row.desc)), about)
 
         mask = measures.mask_of(lines, grid)
         moved = lines.holding(sample(self.to_standard, lines.points, extend=True))
@@ -155,7 +174,10 @@ class _Scan:
         for image, space in ((mask, None), (standard, SPACE)):
             sidecar = {"Type": "ROI", "Description": f"The {name}"}
             self.out.image(
-                self.files.tract_mask(name, space), image, sidecar, space=MNI if space else SCANNER
+                self.files.tract_mask(name, space, row.desc),
+                image,
+                sidecar,
+                space=MNI if space else SCANNER,
             )
         sizes = {
             "streamlines": len(lines),
@@ -163,7 +185,8 @@ class _Scan:
             "length": lines.lengths_mm.mean(),
         }
         means = dict(zip(METRICS, measures.known_mean(values), strict=True))
-        return {key: known(value) for key, value in (sizes | means).items()}
+        row = replace(row, values={key: known(value) for key, value in (sizes | means).items()})
+        return row, measures.profile(found.picked.trunks, self.maps) if row.start else None
 
 
 def _upright(fa: Image) -> Image:
@@ -172,7 +195,7 @@ def _upright(fa: Image) -> Image:
 
 
 def _methods(settings: Tracking, drawn: bool) -> str:
-    how = "; where that missed a bundle, by ".join(_HOW[name] for name in settings.trackers)
+    how = "; and separately by ".join(_HOW[name] for name in settings.trackers)
     return (
         f"Fibres were tracked by {how}. They ended at an FA of "
         f"{settings.track_fa:g} or a turn of {settings.track_angle:g}°, and those under "
@@ -205,12 +228,15 @@ def _say(rows: Sequence[BundleRow], settings: Tracking) -> None:
         )
     later = [f"{row.name} ({row.tracker})" for row in rows if row.tracker in settings.trackers[1:]]
     if later:
-        messages.inform("bundle-tracker", f"Found only by a later tracker: {', '.join(later)}.")
+        messages.inform(
+            "bundle-tracker",
+            f"Shown by a later tracker, as the first misses them on a side: {', '.join(later)}.",
+        )
     if weak := [str(row.name) for row in rows if row.tracker == "probabilistic" and later]:
         messages.warn(
             "bundle-weak",
-            f"Only random paths met the rules of: {', '.join(weak)}. That is weak evidence of a "
-            "tract, so look at the pictures.",
+            f"Only random paths met the rules, on one side or both, of: {', '.join(weak)}. "
+            "That is weak evidence of a tract, so look at the pictures.",
         )
     if edited := [str(row.name) for row in rows if row.drawn]:
         messages.inform("bundle-drawn", f"Masks from --edits were used for: {', '.join(edited)}.")

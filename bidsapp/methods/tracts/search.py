@@ -1,6 +1,6 @@
 """Find the bundles of one scan."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -18,6 +18,7 @@ from bidsapp.methods.tracts.streamlines import Streamlines
 from bidsapp.methods.tracts.tracking import Field
 
 FEWEST_STREAMLINES = 20
+NEARLY_AS_MANY = 0.95
 SEED_MM, WAYPOINT_SEED_MM = 1.5, 0.75
 _ROUNDS, _ROUND_SEEDS, _PLENTY = 12, 15_000, 100
 _BATCH = 200_000  # seeds whose streamlines are in memory at once
@@ -32,8 +33,8 @@ class Found:
 
 def find_bundles(
     field: Field, to_standard: Image, definitions: Sequence[Definition], trackers: Sequence[str]
-) -> list[Found | None]:
-    """Each bundle by the first of the trackers that finds it.
+) -> list[dict[str, Found]]:
+    """Each bundle by every tracker that finds it, in the order of the trackers.
 
     FACT starts all over the brain. The other trackers are several times slower, and start only
     in the regions that a bundle must pass, though more densely.
@@ -49,15 +50,27 @@ def find_bundles(
             return search.pick(definition, seeds, tracker)
         return _draw(search, definition, seeds)
 
-    def find(definition: Definition) -> Found | None:
+    def find(definition: Definition) -> dict[str, Found]:
+        found = {}
         for tracker in trackers:
             picked = pick(tracker, definition)
             clean = selection.without_strays(picked, bool(definition.ends))
             if len(clean.lines) >= FEWEST_STREAMLINES:
-                return Found(clean, tracker, len(picked.lines) - len(clean.lines))
-        return None
+                found[tracker] = Found(clean, tracker, len(picked.lines) - len(clean.lines))
+        return found
 
     return threads.each(find, definitions)
+
+
+def common_tracker(finds: Sequence[Collection[str]], trackers: Sequence[str]) -> str | None:
+    """The one tracker for bundles that are to be compared, given who found each of them.
+
+    It is the first that finds nearly as many as the best. Trackers differ in a bundle's mean FA by
+    as much as a disease does, so their values must never be mixed.
+    """
+    counts = {tracker: sum(tracker in own for own in finds) for tracker in trackers}
+    enough = max(NEARLY_AS_MANY * max(counts.values(), default=0), 1)
+    return next((tracker for tracker in trackers if counts[tracker] >= enough), None)
 
 
 def _draw(search: "_Search", definition: Definition, seeds: Floats) -> Picked:
