@@ -5,6 +5,7 @@ import shlex
 from bidsapp import options
 from bidsapp.cli.parsers import Parser
 from bidsapp.errors import VoxtractError
+from bidsapp.settings import Resources
 
 _ABOUT = """\
 Run a past analysis again from its record, and say whether inputs, software and results are the
@@ -13,10 +14,11 @@ _MOST_LISTED = 20
 
 
 def parser() -> Parser:
-    made = Parser("voxtract replay", "OUTPUT_DIR RUN_ID [--bids-dir DIR]", _ABOUT)
+    made = Parser("voxtract replay", "OUTPUT_DIR RUN_ID [--bids-dir DIR] [flags]", _ABOUT)
     made.add_argument("root", metavar="OUTPUT_DIR", help="The output folder of the run.")
     made.add_argument("run_id", metavar="RUN_ID", help="From the view runs, or a report's foot.")
     made.add_argument("--bids-dir", metavar="DIR", help="The dataset, if it has moved.")
+    made.add_section(Resources)
     return made
 
 
@@ -29,7 +31,8 @@ def main(arguments: list[str]) -> None:
 
     with showing():
         command = shlex.join(["voxtract", "replay", *arguments])
-        found = replay(options.path(given["root"]), given["run_id"], bids_dir, command)
+        root, resources = options.path(given["root"]), options.build(Resources, given)
+        found = replay(root, given["run_id"], bids_dir, command, resources)
     for title, lines in (
         ("Inputs", found.inputs),
         ("Software", found.software),

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from bidsapp import locks
 from bidsapp.errors import CannotCreateError
 from bidsapp.outputs import names
-from bidsapp.outputs.records import SCHEMA_VERSION
+from bidsapp.outputs.records import SCHEMA_VERSION, read_head
 from bidsapp.outputs.writer import FORMAT_VERSION, Writer
 from bidsapp.version import __version__
 
@@ -33,6 +33,7 @@ _NOT_YET_IN_BIDS = (
     "*_timeseries.*",
     "*_tract-*",
     "*_desc-bundles_*",
+    "*_desc-trackers_*",
     "*_desc-shift_fieldmap.*",
     "*_desc-preproc_dwi.bval",
     "*_desc-preproc_dwi.bvec",
@@ -54,16 +55,24 @@ def check_output_folder(root: Path, bids_dir: Path) -> None:
     path = root / "dataset_description.json"
     if not path.is_file():
         return
+    content = None
     try:
         content = json.loads(path.read_bytes())
         version = int(content["VoxtractFormatVersion"])
         schema = int(content.get("VoxtractSchemaVersion", 0))
     except (ValueError, KeyError, TypeError):
+        if not content and _has_our_records(root):  # the file is damaged, and is written anew
+            return
         raise CannotCreateError(
             f"{root} holds a dataset that voxtract did not make. Choose a new output folder."
         ) from None
     if version > FORMAT_VERSION or schema > SCHEMA_VERSION:
         raise CannotCreateError(f"{root} was written by a newer voxtract. Upgrade voxtract.")
+
+
+def _has_our_records(root: Path) -> bool:
+    """Reading one also refuses a folder that a newer voxtract wrote."""
+    return any(map(read_head, sorted((root / names.RECORDS).glob("[!.]*.json"), reverse=True)))
 
 
 def source_of(root: Path) -> Path | None:

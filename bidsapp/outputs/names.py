@@ -1,5 +1,6 @@
 """The name of every file in an output folder."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,11 +12,31 @@ ATLAS = "atlas.json"
 DATABASE = "voxtract.duckdb"
 RECORDS = "records"
 STEPS = "steps"
+GROUP = "group"
+_STAGED = "staged"
 _QC = "desc-image_qc.tsv"
 
 
 def sidecar_of(path: Path) -> Path:
     return path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+
+
+def _desc(label: str | None) -> str:
+    return f"desc-{label}_" if label else ""
+
+
+def at_work(root: Path, name: str) -> Path:
+    """Where a job has the file of this name. A group's are staged until their run is whole."""
+    if not name.startswith(f"{GROUP}/"):
+        return root / name
+    _, run, rest = name.split("/", 2)
+    return GroupFiles(root, run).folder / rest
+
+
+def name_of(root: Path, path: Path) -> str:
+    """The inverse of `at_work`. A path outside the output folder stays whole."""
+    name = str(path).removeprefix(f"{root}/")  # as text: pathlib would slow a rerun
+    return re.sub(f"^{STEPS}/({GROUP}/[^/]+)/{_STAGED}/", r"\1/", name)
 
 
 def participant_report(root: Path, label: str) -> Path:
@@ -80,11 +101,23 @@ class ScanFiles:
     def bundle_profiles(self) -> Path:
         return self.named("desc-bundles_profiles.tsv")
 
-    def tractogram(self, bundle: BundleName, kind: str) -> Path:
-        return self.named(f"{bundle.entities()}_tractogram.{kind}")
+    @property
+    def tracker_stats(self) -> Path:
+        """As `bundle_stats`, for what the other trackers found."""
+        return self.named("desc-trackers_stats.tsv")
 
-    def tract_mask(self, bundle: BundleName, space: str | None = SPACE) -> Path:
-        return self.named(f"{bundle.entities(space)}_mask.nii.gz")
+    @property
+    def tracker_profiles(self) -> Path:
+        return self.named("desc-trackers_profiles.tsv")
+
+    def tractogram(self, bundle: BundleName, kind: str, desc: str | None = None) -> Path:
+        """`desc` is the tracker's name, unless it is the one in `bundle_stats`."""
+        return self.named(f"{bundle.entities()}_{_desc(desc)}tractogram.{kind}")
+
+    def tract_mask(
+        self, bundle: BundleName, space: str | None = SPACE, desc: str | None = None
+    ) -> Path:
+        return self.named(f"{bundle.entities(space)}_{_desc(desc)}mask.nii.gz")
 
     def optic_mask(self, automatic: bool = False) -> Path:
         """Both sides, on the fine grid of the segmentation."""
@@ -195,11 +228,16 @@ class GroupFiles:
 
     @property
     def folder(self) -> Path:
-        return self.root / "group" / self.name
+        """Where the run writes. It takes the place of `published` once it is whole."""
+        return self.root / STEPS / GROUP / self.name / _STAGED
+
+    @property
+    def published(self) -> Path:
+        return self.root / GROUP / self.name
 
     @property
     def report(self) -> Path:
-        return self.folder / "report.html"
+        return self.published / "report.html"
 
     def statmap(self, analysis: str, contrast: str, metric: str, stat: str) -> Path:
         name = f"contrast-{contrast}_param-{metric}_stat-{stat}_statmap.nii.gz"
@@ -217,4 +255,8 @@ class GroupFiles:
         return self.folder / "bundles" / f"{bundle.entities(SPACE)}_probseg.nii.gz"
 
     def relative(self, path: Path) -> str:
-        return path.relative_to(self.root).as_posix()
+        """Its name below the output folder, once the run is published."""
+        return name_of(self.root, path)
+
+    def path(self, relative: str) -> Path:
+        return at_work(self.root, relative)

@@ -12,6 +12,7 @@ from bidsapp.arrays import Floats, Ints
 from bidsapp.inputs.nifti import read_mask
 from bidsapp.methods.asymmetry.misregistration import Mismatch
 from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.outputs.names import at_work
 
 CHECKED_BY = {"vba": "tbss", "asymmetry": "asymmetrytbss"}
 NEAR_MM = 2.5  # a skeleton voxel this near to one of the cluster's lies in it
@@ -86,5 +87,5 @@ def by_analysis(findings: Sequence[Findings]) -> dict[str, Findings]:
 
 
 def points_of(root: Path, found: Findings) -> Floats:
-    mask = read_mask(root / str(found.mask))
+    mask = read_mask(at_work(root, str(found.mask)))
     return mask.grid.points(mask.data)

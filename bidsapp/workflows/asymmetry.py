@@ -136,8 +136,9 @@ def analyse_voxels(run: GroupRun) -> Findings:
 def analyse_skeleton(run: GroupRun) -> Findings:
     run, space = for_asymmetry(run), space_of(run)
     skeleton = skeleton_of(run.job, space, run.settings.tbss.skeleton_threshold)
+    key = {"the skeleton": run.files.relative(skeleton.folder)}
     return run.step(
-        SKELETON, {}, skeleton.inputs(run.study.scans), partial(_skeleton, run, space, skeleton)
+        SKELETON, key, skeleton.inputs(run.study.scans), partial(_skeleton, run, space, skeleton)
     )
 
 

@@ -28,7 +28,7 @@ _SIDECAR = {"Description": "Each voxel holds its cluster_id in clusters.tsv, or 
 def write_cluster_maps(
     run: GroupRun, findings: Sequence[Findings], clusters: Sequence[Cluster]
 ) -> None:
-    inputs = [run.files.root / found.mask for found in findings if found.mask]
+    inputs = [run.files.path(found.mask) for found in findings if found.mask]
     if any(cluster.analysis == "tbss" for cluster in clusters):
         inputs += run.skeleton.inputs(run.study.scans)
     work = partial(_write, run, findings, clusters)
@@ -50,7 +50,7 @@ def _write(
         for test in found.tests:
             if not (found.mask and (own := wording.clusters_of(test, clusters))):
                 continue
-            mask = read_mask(run.files.root / found.mask)
+            mask = read_mask(run.files.path(found.mask))
             numbers = numbered(own, mask)
             path = run.files.cluster_map(test.analysis, test.contrast, test.metric)
             out.image(path, Image.filled(numbers, mask), _SIDECAR, intent=LABELS, space=MNI)

@@ -2,16 +2,15 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError
+from bidsapp.errors import MissingInputError, NothingMatchedError, UsageError
 from bidsapp.inputs.dataset import labels_in, select_participants, session_selected
-from bidsapp.inputs.files import read_json, sha256_by_path
 from bidsapp.inputs.participants import Table, read_participants
 from bidsapp.outputs import qc
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.workflows import covariates, derivatives
+from bidsapp.workflows.freshness import require_fresh
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.mixing import require_same_settings, who_has
 from bidsapp.workflows.question import Question
@@ -40,7 +39,7 @@ def read_table(request: Request) -> Table:
 
 
 def gather(request: Request, table: Table, question: Question, read_raw: bool = True) -> Cohort:
-    """Without `read_raw`, the results are not checked against the hashes of the raw files."""
+    """Without `read_raw`, the results are not checked against their stamps and the raw files."""
     selection, finished = request.settings.selection, ScanFiles.finished_in(request.root)
     if not finished:
         raise MissingInputError(
@@ -83,8 +82,6 @@ def gather(request: Request, table: Table, question: Question, read_raw: bool = 
             leave_out(left_out, label, f"No processed scan in ses-{lacking[0]}.")
         else:
             scans[label] = tuple(own[name] for name in pair or own)
-            if pair:
-                _warn_of_changes(*scans[label])
     if not scans:
         raise NothingMatchedError(
             f"No processed participant in {request.root} is both selected and listed in "
@@ -92,8 +89,10 @@ def gather(request: Request, table: Table, question: Question, read_raw: bool = 
         )
     every_scan = [files for own in scans.values() for files in own]
     if read_raw:
-        _require_current(every_scan, request.dataset.root)
+        require_fresh(request, every_scan)
     require_same_settings(request, every_scan)
+    for both in scans.values() if pair else ():
+        _warn_of_changes(*both)
     return Cohort(covariates.with_facts(table, scans), scans, left_out, pair)
 
 
@@ -105,27 +104,6 @@ def _warn_of_changes(first: ScanFiles, second: ScanFiles) -> None:
             f"The sessions differ in {' and '.join(changed)}, which can pass for a true change.",
             first.source.participant_id,
         )
-
-
-def _require_current(scans: list[ScanFiles], bids_dir: Path) -> None:
-    """Else one study's maps could be tested against another's table, for IDs repeat."""
-    sources = [read_json(derivatives.origin_of(files)).get("SourceHashes", {}) for files in scans]
-    raw = dict.fromkeys(bids_dir / name for hashes in sources for name in hashes)
-    now = sha256_by_path([path for path in raw if path.is_file()])
-    for files, hashes in zip(scans, sources, strict=True):
-        for name, sha256 in hashes.items():
-            if now.get(bids_dir / name, sha256) != sha256:
-                raise BadDataError(
-                    f"The results of {files.source} in {files.root} were not made from the present "
-                    f"{bids_dir / name}. If it has changed, run the participant level again. "
-                    "Otherwise, check that the two folders belong together."
-                )
-        if not all(bids_dir / name in now for name in hashes):
-            messages.warn(
-                "source-absent",
-                "Analysed from earlier results, though the dataset no longer holds the raw files.",
-                files.source.participant_id,
-            )
 
 
 def leave_out(left_out: dict[str, str], label: str, why: str) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from bidsapp import messages
 from bidsapp.inputs.dataset import labels_in
 from bidsapp.inputs.participants import Table
-from bidsapp.outputs import wording
+from bidsapp.outputs import group_folder, wording
 from bidsapp.outputs.findings import Balance, Cluster, Findings
 from bidsapp.outputs.names import GroupFiles
 from bidsapp.settings import Settings
@@ -31,7 +31,9 @@ from bidsapp.workflows.balance import balance_of
 from bidsapp.workflows.cluster_maps import write_cluster_maps
 from bidsapp.workflows.cohort import Cohort, gather, read_table, warn_of_doubts
 from bidsapp.workflows.confounders import coloured
+from bidsapp.workflows.consistency import warn_of_treatments
 from bidsapp.workflows.default_atlas import uses_jhu
+from bidsapp.workflows.duplicates import warn_of_duplicates
 from bidsapp.workflows.group_report import Results, write_report
 from bidsapp.workflows.group_run import GroupRun
 from bidsapp.workflows.job import Job, Request, running
@@ -76,6 +78,8 @@ def run_group(request: Request) -> list[Path]:
         settings = ready_maps.settings_for(settings, study.scans)
         job.request = replace(job.request, settings=settings)
         warn_of_doubts(study.members)
+        warn_of_treatments(study, settings.scope.analyses)
+        warn_of_duplicates(study.scans, job.steps, f"group/{files.name}")
         balance = balance_of(job.steps, f"group/{files.name}", study)
         study = coloured(study, balance)
         if settings.statistics.inference == "uncorrected":
@@ -89,6 +93,7 @@ def run_group(request: Request) -> list[Path]:
         job.resolve(atlas=settings.group.atlas or tuple(a.title.lower() for a in places.chosen))
         check_files(settings)
         require_inputs(settings, study)
+        group_folder.stage(files, job.steps.outputs_of(f"group/{files.name}"))
         run = GroupRun(job, files, study, everyone, places)
         _resolve_smoothing(job)
         chosen = [
@@ -115,6 +120,9 @@ def run_group(request: Request) -> list[Path]:
             *(found.methods for found in findings),
         ]
         write_report(run, Results(balance, findings, clusters, overlaps, checks, methods))
+        job.steps.require_unchanged(job.steps.files)
+        outputs = [path for path, (role, _) in job.steps.files.items() if role == "output"]
+        group_folder.publish(files, outputs)
     for sentence in wording.summary(findings):
         messages.inform("finding", sentence)
     return [files.report]

@@ -60,6 +60,7 @@ def write_report(run: GroupRun, results: Results) -> None:
             dataset=dataset,
             run_id=job.record.run_id,
             root=files.root,
+            stored=files.path,
             name=files.name,
             study=study,
             outlying=qc_outliers(study.members),
@@ -78,7 +79,7 @@ def write_report(run: GroupRun, results: Results) -> None:
             methods=methods,
             parameters=parameters,
         )
-        out.file(files.report, page)
+        out.file(files.folder / files.report.name, page)
 
     content = [dataset.name, dataset.simulated, parameters, said, results, study.left_out]
     content += [(member.qc, member.cells) for member in study.members]
@@ -96,7 +97,8 @@ def _write_design(out: Writer, path: Path, study: Study) -> None:
     """The table's cells as given, then the matrix as fitted."""
     fitted = [f"design_{name}" for name in study.design.columns]
     rows = (
-        {**member.cells, "participant_id": member.id, "session_id": _sessions(member)}
+        {name: member.cells[name] for name in study.columns}
+        | {"participant_id": member.id, "session_id": _sessions(member)}
         | dict(zip(fitted, row, strict=True))
         for member, row in zip(study.members, study.design.matrix.tolist(), strict=True)
     )

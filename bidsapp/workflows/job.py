@@ -48,6 +48,7 @@ class Job:
     steps: Steps
     said: list[Message] = field(default_factory=list)
     resolved: dict[str, Any] = field(default_factory=dict)
+    chosen_runs: dict[str, Any] = field(default_factory=dict)  # what --bids-filter-file held
 
     def resolve(self, **values: Any) -> None:
         """Record what a setting came to, where its default depends on the data."""
@@ -112,6 +113,10 @@ def _save(job: Job, status: str = "running") -> None:
     record.status, record.finished = status, None if status == "running" else now()
     record.tables |= {"parameters": job.parameters(), "files": [], "messages": []}
     record.add("parameters", step="selection", name="bids_dir", value=str(job.request.dataset.root))
+    if job.chosen_runs:
+        record.add(
+            "parameters", step="selection", name="bids_filter", value=json.dumps(job.chosen_runs)
+        )
     used = job.request.settings.used_at(_settings_level(record.level)).values()
     record.tables["settings"] = [
         {"name": name, "value": json.dumps(value, default=str)}
@@ -122,10 +127,10 @@ def _save(job: Job, status: str = "running") -> None:
         record.add("parameters", step="resources", name=name, value=value)
     for step, version in job.steps.versions.items():
         record.add("parameters", step=step, name="method_version", value=str(version))
-    ours, inside = f"{shipped('reports')}/", f"{root}/"  # as text: pathlib would slow a rerun
+    ours = f"{shipped('reports')}/"  # as text: pathlib would slow a rerun
     for path, (role, sha256) in job.steps.files.items():
         if not str(path).startswith(ours):
-            record.add("files", role=role, path=str(path).removeprefix(inside), sha256=sha256)
+            record.add("files", role=role, path=names.name_of(root, path), sha256=sha256)
     for message in dict.fromkeys(job.said):
         whose = message.participant_id or record.participant_id
         record.add("messages", **asdict(replace(message, participant_id=whose)))

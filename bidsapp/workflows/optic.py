@@ -46,7 +46,12 @@ def analyse(run: GroupRun, dimensions: int) -> Findings:
     metrics = list(dict.fromkeys([*_PAPERS_METRICS, *run.metrics]))
     inputs = [p for s in run.study.scans for p in (reference.path(s), *map(s.native, metrics))]
     work = partial(_analyse, run, reference, measures, metrics)
-    return run.step(STEPS[dimensions], {}, [*inputs, *mask_files(run.study)], work)
+    return run.step(
+        STEPS[dimensions],
+        {"the reference": run.files.relative(reference.folder)},
+        [*inputs, *mask_files(run.study)],
+        work,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ _COMPARED = ("vba", "tbss")
 def compare_with_clusters(
     steps: Steps, files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
 ) -> list[Overlap]:
-    maps = [files.root / found.mask for found in findings if found.mask]
+    maps = [files.path(found.mask) for found in findings if found.mask]
     for found in findings:
         names = [row.name for row in found.bundles.presence] if found.bundles else []
         maps += filter(Path.exists, map(files.bundle_share, names))
@@ -48,7 +48,7 @@ def _compare(
     shares = {name: read_image(path) for name, path in paths.items() if clusters and path.exists()}
     overlaps = []
     for analysis in dict.fromkeys(cluster.analysis for cluster in clusters):
-        mask = read_mask(files.root / masks[analysis])
+        mask = read_mask(files.path(masks[analysis]))
         points = mask.grid.points(mask.data)
         inside = {name: nearest(share, points) >= LEAST_SHARE for name, share in shares.items()}
         for cluster in (one for one in clusters if one.analysis == analysis):

@@ -8,7 +8,7 @@ from typing import Any
 
 from bidsapp import messages, progress
 from bidsapp.errors import VoxtractError
-from bidsapp.inputs.dataset import Session
+from bidsapp.inputs.dataset import Session, read_filter
 from bidsapp.inputs.files import read_json
 from bidsapp.messages import Message
 from bidsapp.outputs import bundle_tables, html, names, qc
@@ -27,6 +27,7 @@ from bidsapp.workflows import (
     workers,
 )
 from bidsapp.workflows.adopt import adopt
+from bidsapp.workflows.duplicates import warn_of_copies
 from bidsapp.workflows.extras import Extras, read_extras
 from bidsapp.workflows.job import Job, Request, running
 from bidsapp.workflows.preprocess import preprocess
@@ -80,6 +81,7 @@ def run_participants(request: Request) -> list[Path]:
             else:
                 reports.append(outcome)
             advance(1)
+    warn_of_copies(ScanFiles.finished_in(request.root), {who for who, _ in items})
     if failures:
         raise summary_of(failures, len(items))
     return sorted(reports)
@@ -98,6 +100,7 @@ def summary_of(failures: dict[str, VoxtractError], total: int) -> VoxtractError:
 def _run_participant(request: Request, wanted: Extras, sessions: Sequence[Session]) -> Path:
     source = sessions[0].source
     with running(request, "participant", participant_id=source.participant_id) as job:
+        job.chosen_runs = read_filter(request.settings.selection)
         failures = []
         for session in sessions:
             try:

@@ -6,7 +6,9 @@ from bidsapp.messages import Message
 from bidsapp.workflows import ready_maps, sources
 from bidsapp.workflows.balance import check_balance
 from bidsapp.workflows.cohort import gather, read_table, warn_of_doubts
+from bidsapp.workflows.consistency import warn_of_treatments
 from bidsapp.workflows.default_atlas import uses_jhu
+from bidsapp.workflows.duplicates import warn_of_copies
 from bidsapp.workflows.extras import read_extras
 from bidsapp.workflows.group import read_request, require_inputs, study_of
 from bidsapp.workflows.job import Request
@@ -41,6 +43,8 @@ def plan_group(request: Request) -> None:
     study = study_of(gather(request, table, question), question, settings)
     warn_of_doubts(study.members)
     settings = ready_maps.settings_for(settings, study.scans)
+    warn_of_treatments(study, settings.scope.analyses)
+    warn_of_copies(study.scans)
     check_balance(study)
     Places.of(settings.group.atlas, uses_jhu(request.root, keep=False))
     check_files(settings)

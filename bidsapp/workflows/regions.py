@@ -54,6 +54,8 @@ def analyse(run: GroupRun) -> Findings:
     inputs += [run.space.warps[s.source] for s in scans]
     inputs += [s.native("md") for s in scans if _has_md(run)]
     settings = {"the regions": [atlas.title for atlas in run.places.chosen]}
+    settings |= {"the skeleton": [run.skeleton.methods, str(bool(run.settings.tbss.skeleton))]}
+    settings |= {"whether tbss runs": ["tbss"] * ("tbss" in run.settings.scope.analyses)}
     return run.step(STEP, settings, inputs, partial(_analyse, run))
 
 

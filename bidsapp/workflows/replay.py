@@ -5,7 +5,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from bidsapp.errors import MissingInputError, UsageError, VoxtractError, suggest
 from bidsapp.inputs.files import sha256_of
 from bidsapp.outputs import names
 from bidsapp.outputs.records import Record, Row, path_of, read_record, record_stamps, software
+from bidsapp.settings import Resources
 from bidsapp.workflows.levels import run_level
 
 Tables = Mapping[str, list[Row]]
@@ -41,7 +42,9 @@ class Differences:
     run_id: str | None = None
 
 
-def replay(root: Path, run_id: str, bids_dir: Path | None, command: str) -> Differences:
+def replay(
+    root: Path, run_id: str, bids_dir: Path | None, command: str, resources: Resources
+) -> Differences:
     """The past run's files stay as they are."""
     run = _finished(root, run_id)
     old = run.tables
@@ -56,7 +59,7 @@ def replay(root: Path, run_id: str, bids_dir: Path | None, command: str) -> Diff
         list(_changed_inputs(old, root, then, bids_dir)), list(_changed_software(old))
     )
     settings = {row["name"]: json.loads(row["value"]) for row in old["settings"]}
-    settings |= {"work_dir": None, "mem_mb": None, "nprocs": recorded["nprocs"], "exclude": None}
+    settings |= asdict(resources) | {"exclude": None}
     try:
         if run.level == "group":
             found.run_id, new = _again(

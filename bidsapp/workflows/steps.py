@@ -111,7 +111,7 @@ class Steps:
             self.require_unchanged(inputs)
             sign = _sign_of(out.written)
             written = sha256_by_path(out.written).items()
-            outputs = {path.relative_to(self.root).as_posix(): own for path, own in written}
+            outputs = {names.name_of(self.root, path): own for path, own in written}
             # What the step wrote last time and not now would pass for a result of this run.
             self._remove(name for name in (before.outputs if before else ()) if name not in outputs)
             self._note_outputs(outputs)
@@ -144,7 +144,17 @@ class Steps:
         stamp = _read_stamp(self._stamp_path(owner, step.name))
         if not stamp or stamp.version != step.version:
             return False
-        return all((self.root / name).is_file() for name in stamp.outputs)
+        return all(self._path(name).is_file() for name in stamp.outputs)
+
+    def outputs_of(self, owner: str) -> dict[str, str | None]:
+        """What the owner's steps wrote, each with its hash; or None if plainly untouched."""
+        outputs: dict[str, str | None] = {}
+        for stamp in self._stamps_of(owner).values():
+            untouched = stamp.untouched and stamp.untouched == _sign_of(
+                map(self._path, stamp.outputs)
+            )
+            outputs |= dict.fromkeys(stamp.outputs) if untouched else stamp.outputs
+        return outputs
 
     def said_for(self, owner: str) -> list[Message]:
         """The messages of all the owner's finished steps."""
@@ -184,22 +194,25 @@ class Steps:
         if changed := sorted({name for name, _ in set(hashes) ^ set(before.inputs)}):
             more = f" and {len(changed) - 2} more" if len(changed) > 2 else ""
             return f"{', '.join(changed[:2])}{more} changed"
-        paths = [self.root / name for name in before.outputs]
+        paths = list(map(self._path, before.outputs))
         if before.untouched and before.untouched == _sign_of(paths):
             return ""
         now = sha256_by_path([path for path in paths if path.is_file()])
         for name, digest in before.outputs.items():
-            if now.get(self.root / name) != digest:
+            if now.get(self._path(name)) != digest:
                 return f"{name} is missing or was altered"
         return ""
 
     def _note_outputs(self, outputs: dict[str, str]) -> None:
-        self.files |= {self.root / name: ("output", digest) for name, digest in outputs.items()}
+        self.files |= {self._path(name): ("output", digest) for name, digest in outputs.items()}
 
     def _remove(self, stale: Iterable[str]) -> None:
-        for name in stale:
-            if (self.root / name).resolve().is_relative_to(self.root.resolve()):
-                (self.root / name).unlink(missing_ok=True)
+        for path in map(self._path, stale):
+            if path.resolve().is_relative_to(self.root.resolve()):
+                path.unlink(missing_ok=True)
+
+    def _path(self, name: str) -> Path:
+        return names.at_work(self.root, name)
 
 
 def lasting(said: Iterable[Message]) -> list[Message]:

@@ -1,7 +1,7 @@
 """A group run's participants and their design, as the analyses take them."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,7 @@ class Member:
     """One scan, or two with the baseline first. `group` joins the levels of the tested factors."""
 
     scans: tuple[ScanFiles, ...]
-    cells: dict[str, str | None]
+    cells: Mapping[str, str | None]
     level: str
     group: str
     qc: tuple[qc.Values, ...]
@@ -91,6 +91,8 @@ class Study:
         blocks = None if design.blocks is None else design.blocks.tolist()
         scans = [str(files.source) for files in self.scans]
         model = [self.formula, design.statistic, design.matrix.tolist(), contrasts, blocks]
+        model += [self.fitted, self.tested, self.columns, self.blocks, design.columns]
+        model += [self.sessions, self.is_change]
         return digest([scans, *model, self.axis, self.harmonised, self.slope])
 
     @property

@@ -36,7 +36,8 @@ _CAPTIONS = {
 
 
 def analyse(run: GroupRun) -> Findings:
-    return run.step(STEP, {}, run.skeleton.inputs(run.study.scans), partial(_analyse, run))
+    key = {"the skeleton": [run.skeleton.methods, run.files.relative(run.skeleton.files.folder)]}
+    return run.step(STEP, key, run.skeleton.inputs(run.study.scans), partial(_analyse, run))
 
 
 def _analyse(run: GroupRun, out: Writer) -> Findings:

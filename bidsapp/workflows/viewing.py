@@ -20,7 +20,7 @@ def viewer_data(
 ) -> dict[str, Any]:
     spaces, tests = list[dict[str, Any]](), []
     for found in (found for found in findings if found.mask and found.template and found.clusters):
-        mask, template = read_mask(files.root / str(found.mask)), files.root / str(found.template)
+        mask, template = read_mask(files.path(str(found.mask))), files.path(str(found.template))
         for test in found.tests:
             if not (own := wording.clusters_of(test, clusters)):
                 continue
