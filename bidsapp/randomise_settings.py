@@ -9,6 +9,8 @@ from bidsapp.settings import MAX_PERMUTATIONS
 
 _FILE = {"convert": path, "metavar": "FILE"}
 _THRESHOLD = {"convert": number(0.01, 1000), "metavar": "T"}
+_F_THRESHOLD = {"convert": number(0.01, 10_000), "metavar": "F"}
+_POWER = {"convert": number(0, 10), "metavar": "POWER"}
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,31 @@ class Randomise:
     mass_t: float | None = option(
         None, "Correct by the mass of clusters above this t.", spelt="-C", **_THRESHOLD
     )
-    f_only: bool = option(False, "Leave out the t tests.", spelt="--fonly")
-    uncorrected: bool = option(
-        False, "Write uncorrected maps too, for -x, -T and --T2.", spelt="--uncorrp"
+    extent_f: float | None = option(
+        None, "Correct by the extent of clusters above this F.", spelt="-F", **_F_THRESHOLD
     )
+    mass_f: float | None = option(
+        None, "Correct by the mass of clusters above this F.", spelt="-S", **_F_THRESHOLD
+    )
+    tfce_height: float = option(
+        2.0, "H, the power of the height, for -T.", spelt="--tfce_H", **_POWER
+    )
+    tfce_extent: float = option(
+        0.5, "E, the power of the extent, for -T.", spelt="--tfce_E", **_POWER
+    )
+    tfce_neighbours: str = option(
+        "6", "The neighbours of a voxel, for -T.", spelt="--tfce_C", choices=("6", "18", "26")
+    )
+    f_only: bool = option(False, "Leave out the t tests.", spelt="--fonly")
+    uncorrected: bool = option(False, "Write uncorrected maps too.", spelt="--uncorrp")
+    raw: bool = option(False, "Write the maps of TFCE, extent and mass too.", spelt="-R")
+    permutation_file: bool = option(False, "Write the permutations, one to a line.", spelt="-P")
+    null_file: bool = option(False, "Write each permutation's largest score.", spelt="-N")
+    glm_output: bool = option(
+        False, "Write the model's estimates for each t contrast.", spelt="--glm_output"
+    )
+    quiet: bool = option(False, "Print only warnings and errors.")
+    verbose: bool = option(False, "Changes nothing. TBSS's scripts still give it.", spelt="-V")
     seed: int = option(
         0, "Seed of the relabellings.", convert=number(0, 2**32, whole=True), metavar="N"
     )
@@ -71,8 +94,8 @@ class Randomise:
             fault = "-D removes the mean that -1 would test. Give only one"
         elif self.f_only and not self.f_tests:
             fault = "--fonly needs F tests. Give them with -f"
-        elif self.uncorrected and not (self.voxelwise or self.tfce or self.tfce_2d):
-            fault = "--uncorrp needs -x, -T or --T2"
+        elif (self.extent_f or self.mass_f) and not self.f_tests:
+            fault = "-F and -S need F tests. Give them with -f"
         else:
             return
         raise UsageError(f"{fault}. See voxtract randomise --help.")

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 from rich.console import Console
@@ -59,7 +59,8 @@ class _Printer:
 
 
 @contextmanager
-def showing() -> Iterator[None]:
+def showing(quiet: bool = False) -> Iterator[None]:
+    """If `quiet`, only warnings and errors."""
     console = Console(stderr=True, soft_wrap=True, highlight=False, markup=False, emoji=False)
     printer = _Printer(console)
 
@@ -84,5 +85,9 @@ def showing() -> Iterator[None]:
             yield advance
             bars.update(task, completed=total)
 
-    with messages.listening(printer.show), progress.shown_by(bar):
+    def show(message: Message) -> None:
+        if not quiet or message.severity != "info":
+            printer.show(message)
+
+    with messages.listening(show), nullcontext() if quiet else progress.shown_by(bar):
         yield

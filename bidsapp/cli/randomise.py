@@ -28,6 +28,7 @@ def main(arguments: list[str]) -> None:
     from bidsapp.workflows.randomise import randomise
 
     load_scipy()
-    with showing(), threads.limited(settings.nprocs):
+    with showing(settings.quiet), threads.limited(settings.nprocs):
         written = randomise(settings)
-    print(f"Wrote {len(written)} files: {settings.output}_*")
+    if not settings.quiet:
+        print(f"Wrote {len(written)} files: {settings.output}_*")

@@ -1,37 +1,54 @@
 """A permutation test of FSL's files, with the flags, conventions and output names of randomise."""
 
 import re
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from bidsapp import messages, progress
-from bidsapp.arrays import Floats
-from bidsapp.errors import BadDataError, UsageError
+from bidsapp.arrays import Array, Bools, Floats
+from bidsapp.errors import BadDataError
 from bidsapp.image import Image
 from bidsapp.inputs import fsl
 from bidsapp.inputs.files import sha256_of
 from bidsapp.inputs.nifti import NiftiFile, open_nifti, read_mask
 from bidsapp.methods.space.sampling import nearest
-from bidsapp.methods.stats import neighbourhood
-from bidsapp.methods.stats.design import CROWDED, Contrast, Design
-from bidsapp.methods.stats.explicit import explicit_design, holds_mean
-from bidsapp.methods.stats.one_sided import infer_one_sided
-from bidsapp.methods.stats.relabelling import count_distinct, relabellings
+from bidsapp.methods.stats import heights, neighbourhood
+from bidsapp.methods.stats.design import Design
+from bidsapp.methods.stats.explicit import parameters
+from bidsapp.methods.stats.one_sided import OneSided, infer_one_sided
+from bidsapp.methods.stats.relabelling import relabellings
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.outputs.description import require_writable
-from bidsapp.outputs.headers import (
-    NO_INTENT,
-    statistic_intent,
-)
+from bidsapp.outputs.headers import ESTIMATE, NO_INTENT, Intent, statistic_intent
 from bidsapp.outputs.records import software
 from bidsapp.outputs.writer import Writer
 from bidsapp.randomise_settings import Randomise
 from bidsapp.settings import MAX_PERMUTATIONS
+from bidsapp.workflows.randomise_design import read_designs
 
 FORMAT_VERSION = 1  # of the record
+_GLM_MAPS = ("pe", "cope", "varcope", "sigmasqr")
+
+
+@dataclass(frozen=True, eq=False)
+class _Maps:
+    root: Path
+    mask: Image
+    space: int
+    out: Writer
+
+    def write(self, ending: str, values: Floats, tested: Bools, intent: Intent = NO_INTENT) -> None:
+        image = Image.filled(np.where(tested, values.T, 0).T, self.mask)
+        path = Path(f"{self.root}{ending}.nii.gz")
+        self.out.image(path, image, None, intent=intent, space=self.space)
+
+    def write_rows(self, ending: str, rows: Array) -> None:
+        with self.out.opened(Path(f"{self.root}{ending}.txt")) as file:
+            np.savetxt(file, rows, "%.7g")
 
 
 def randomise(asked: Randomise) -> list[Path]:
@@ -39,24 +56,30 @@ def randomise(asked: Randomise) -> list[Path]:
     said: list[messages.Message] = []
     with messages.listening(said.append):
         file = open_nifti(fsl.image_path(asked.input))
-        designs = _designs(asked, file)
+        designs = read_designs(asked, file)
         mask = _mask(asked, file)
         require_writable(asked.output.parent)
-        data, out = fsl.read_rows(file, mask.data), Writer()
+        data = fsl.read_rows(file, mask.data)
+        space = int(file.header["sform_code"]) or int(file.header["qform_code"])
+        maps = _Maps(asked.output, mask, space, out := Writer())
         scorers = _scorers(asked, mask)
-        if not scorers:
-            messages.warn("no-inference", "No p values were asked for. Add -T, --T2, -x, -c or -C.")
-        for design in designs:
-            _test(asked, data, design, scorers, mask, file, out)
+        _warn_of_unused(asked, scorers)
+        for design in designs.tests:
+            [contrast] = design.contrasts
+            tested = _test(asked, data, design, scorers[contrast.is_f], maps)
+            if asked.glm_output and not contrast.is_f:
+                [weights] = designs.weights[contrast.name]
+                found = parameters(data, designs.matrix, weights, asked.demean)
+                for kind, values in zip(_GLM_MAPS, astuple(found), strict=True):
+                    maps.write(f"_glm_{kind}_{contrast.name}", values, tested, ESTIMATE)
         _warn_of_leftovers(asked.output, out.written)
-
     inputs = [file.path, asked.design, asked.contrasts, asked.f_tests, asked.blocks]
     inputs.append(asked.mask and fsl.image_path(asked.mask))
     record = {
         "format_version": FORMAT_VERSION,
         "parameters": asdict(asked),
         "inputs": {str(path): sha256_of(path) for path in inputs if path},
-        "outputs": [path.name for path in out.written],
+        "outputs": sorted(path.name for path in out.written),
         "messages": [str(message) for message in said],
         "software": software(),
     }
@@ -65,98 +88,14 @@ def randomise(asked: Randomise) -> list[Path]:
 
 
 def _warn_of_leftovers(root: Path, written: list[Path]) -> None:
-    own = re.escape(root.name) + r"(_(vox|tfce|cluster[em])_(corr)?p)?_[tf]stat\d+\.nii\.gz"
+    kinds = r"(_(vox|tfce|cluster[em])(_(corr)?p)?|_glm_[a-z]+|_perm)?"
+    own = re.escape(root.name) + kinds + r"_[tf]stat\d+\.(nii\.gz|txt)"
     old = sorted(p for p in root.parent.iterdir() if re.fullmatch(own, p.name) and p not in written)
     if old:
         messages.warn(
             "leftovers",
-            f"{len(old)} maps with this -o are from an earlier run, such as {old[0].name}.",
+            f"{len(old)} files with this -o are from an earlier run, such as {old[0].name}.",
         )
-
-
-def _designs(asked: Randomise, file: NiftiFile) -> list[Design]:
-    def matrix_of(path: Path, axis: int, size: int, because: str) -> Floats:
-        matrix = fsl.read_matrix(path)
-        if matrix.shape[axis] != size:
-            raise BadDataError(
-                f"{path} has {matrix.shape[axis]} {'columns' if axis else 'rows'}, but {because}. "
-                "They must agree."
-            )
-        return matrix
-
-    volumes = f"{file.path} has {file.volumes} volumes"
-    matrix: Floats = np.ones((file.volumes, 1))
-    weights, blocks = matrix[:1], None
-    if asked.design:
-        matrix = matrix_of(asked.design, 0, file.volumes, volumes)
-    if asked.contrasts:
-        columns = matrix.shape[1]
-        weights = matrix_of(asked.contrasts, 1, columns, f"the design has {columns} columns")
-    if asked.blocks:
-        labels = matrix_of(asked.blocks, 0, file.volumes, volumes)
-        if labels.shape[1] > 1:
-            raise BadDataError(f"{asked.blocks} has several columns. Give one label for each row.")
-        blocks = np.unique(labels[:, 0], return_inverse=True)[1]
-    if not asked.demean and not holds_mean(matrix):
-        messages.warn(
-            "no-mean",
-            f"{asked.design} does not model the mean, so the statistics are wrong unless the data "
-            "have none. Add a column of ones, or give -D.",
-        )
-
-    contrasts = [Contrast(f"tstat{n}", row[None]) for n, row in enumerate(weights, 1)]
-    contrasts = [] if asked.f_only else contrasts
-    if asked.f_tests:
-        chosen = matrix_of(asked.f_tests, 1, len(weights), f"there are {len(weights)} t contrasts")
-        if not np.isin(chosen, (0, 1)).all():
-            raise BadDataError(f"{asked.f_tests} must hold only 0 and 1, to pick t contrasts.")
-        contrasts += [
-            Contrast(f"fstat{n}", weights[row > 0], unsigned=True)
-            for n, row in enumerate(chosen, 1)
-        ]
-    return [
-        _checked(explicit_design(matrix, contrast, asked.demean, blocks), contrast.name, asked)
-        for contrast in contrasts
-    ]
-
-
-def _checked(design: Design | None, name: str, asked: Randomise) -> Design:
-    if design is None:
-        raise BadDataError(
-            f"{name} of {asked.contrasts} cannot be estimated: its weights are all 0, or they tell "
-            f"apart columns of {asked.design} that depend on each other"
-            f"{' once -D has removed the mean' if asked.demean else ''}. Change the weights."
-        )
-    if design.df < 1:
-        raise BadDataError(
-            f"{asked.input} has {len(design.matrix)} volumes, which is no more than the design has "
-            "independent columns. Give a 4-D image with one volume for each scan, or fewer columns."
-        )
-    design = replace(design, flip_signs=design.flip_signs or asked.one_sample)
-    if design.flips and len(design.exchangeable) > 1:
-        messages.warn(
-            "blocks-unused",
-            f"{name} flips the sign of each volume alone, so -e has no effect. If a block is one "
-            "person's scans, average them first.",
-        )
-    if design.crowding > CROWDED:
-        messages.warn(
-            "crowded-model",
-            f"{name} flips signs, and the design has many columns for so few volumes, so its p "
-            "values may be too small. For pairs, give their differences, or else -e without -1.",
-        )
-    if not design.flips and not design.varies_within_blocks(design.contrasts[0]):
-        raise BadDataError(
-            f"What {name} tests never varies within a block of {asked.blocks}, so no permutation "
-            "could change it. If a block is one person's scans, average them first. If the blocks "
-            "are the groups to compare, leave out -e."
-        )
-    if not asked.permutations and count_distinct(design) > MAX_PERMUTATIONS:
-        raise UsageError(
-            f"-n 0 asks for every relabelling, but {name} has over {MAX_PERMUTATIONS:,}. "
-            "Give a number, such as -n 5000."
-        )
-    return design
 
 
 def _mask(asked: Randomise, file: NiftiFile) -> Image:
@@ -182,44 +121,92 @@ def _mask(asked: Randomise, file: NiftiFile) -> Image:
     return Image(mask.data, file.grid.affine)
 
 
-def _scorers(asked: Randomise, mask: Image) -> dict[str, Scorer]:
-    """By their part of an output's name. FSL's clusters have 26 neighbours."""
-    touching, scorers = cache(lambda: neighbourhood.skeleton(mask.data)), {}
+def _scorers(asked: Randomise, mask: Image) -> dict[bool, dict[str, Scorer]]:
+    """For t tests and for F tests (True), by their part of an output's name."""
+    touching, shared = cache(lambda: neighbourhood.skeleton(mask.data)), {}
     if asked.voxelwise:
-        scorers["vox"] = Scorer("voxel", neighbourhood.unconnected(int(mask.data.sum())))
+        shared["vox"] = Scorer("voxel", neighbourhood.unconnected(int(mask.data.sum())))
     if asked.tfce_2d:
-        scorers["tfce"] = Scorer("tfce", touching())
+        shared["tfce"] = Scorer("tfce", touching())
     elif asked.tfce:
-        scorers["tfce"] = Scorer("tfce", neighbourhood.volume(mask.data))
-    if asked.extent_t is not None:
-        scorers["clustere"] = Scorer("cluster-extent", touching(), asked.extent_t)
-    if asked.mass_t is not None:
-        scorers["clusterm"] = Scorer("cluster-mass", touching(), asked.mass_t)
-    return {name: replace(scorer, two_sided=False) for name, scorer in scorers.items()}
+        around = neighbourhood.volume(mask.data, int(asked.tfce_neighbours), asked.tfce_extent)
+        shared["tfce"] = Scorer("tfce", around, height_power=asked.tfce_height)
+
+    def with_clusters(extent: float | None, mass: float | None) -> dict[str, Scorer]:
+        """FSL's clusters have 26 neighbours."""
+        own = dict(shared)
+        if extent:
+            own["clustere"] = Scorer("cluster-extent", touching(), extent)
+        if mass:
+            own["clusterm"] = Scorer("cluster-mass", touching(), mass)
+        return {name: replace(scorer, two_sided=False) for name, scorer in own.items()}
+
+    return {
+        False: with_clusters(asked.extent_t, asked.mass_t),
+        True: with_clusters(asked.extent_f, asked.mass_f),
+    }
+
+
+def _warn_of_unused(asked: Randomise, scorers: dict[bool, dict[str, Scorer]]) -> None:
+    if not any(scorers.values()):
+        messages.warn("no-inference", "No p values were asked for. Add -T, --T2, -x, -c or -C.")
+    elif asked.f_tests and scorers[False].keys() - scorers[True].keys():
+        messages.warn("f-clusters", "-c and -C apply to t contrasts alone. For F, give -F or -S.")
+    tuned = asked.tfce_height, asked.tfce_extent, asked.tfce_neighbours
+    usual = Randomise.tfce_height, Randomise.tfce_extent, Randomise.tfce_neighbours
+    if tuned != usual and (asked.tfce_2d or not asked.tfce):
+        messages.warn(
+            "tfce-unused",
+            "--tfce_H, --tfce_E and --tfce_C have no effect: as in FSL, they apply to -T alone.",
+        )
 
 
 def _test(
-    asked: Randomise,
-    data: Floats,
-    design: Design,
-    scorers: dict[str, Scorer],
-    mask: Image,
-    file: NiftiFile,
-    out: Writer,
-) -> None:
+    asked: Randomise, data: Floats, design: Design, scorers: dict[str, Scorer], maps: _Maps
+) -> Bools:
+    """Write one contrast's files. Gives the voxels that were tested."""
     [contrast] = design.contrasts
-    by_voxel = [kind for kind in scorers if not kind.startswith("cluster")]
-    kinds = by_voxel if contrast.is_f else list(scorers)
-    if len(kinds) < len(scorers):
-        messages.warn("f-clusters", "-c and -C apply to t contrasts alone. For F, give -T or -x.")
     shuffles = relabellings(design, asked.permutations or MAX_PERMUTATIONS, asked.seed)
-    with progress.task(contrast.name) as advance:
-        chosen = [scorers[kind] for kind in kinds]
-        found = infer_one_sided(data, design, shuffles, chosen, asked.uncorrected, advance)
-    tested = found.estimates.tested
+    by_scale: dict[heights.Scale, list[str]] = {}
+    for kind in scorers:
+        of_f = heights.squared if kind.startswith("cluster") else heights.one_sided_z
+        by_scale.setdefault(of_f if contrast.is_f else heights.unchanged, []).append(kind)
+    tried = f"{'all ' * shuffles.exhaustive}{len(shuffles):,} "
+    tried += "sign flips" if design.flips else "permutations"
+    for scale, kinds in (by_scale or {heights.unchanged: []}).items():
+        with progress.task(contrast.name) as advance:
+            chosen = [scorers[kind] for kind in kinds]
+            found = infer_one_sided(
+                data,
+                design,
+                shuffles,
+                chosen,
+                scale,
+                uncorrected=asked.uncorrected,
+                advance=advance,
+            )
+        _say_untested(found.estimates.tested, asked.input)
+        for index, kind in enumerate(kinds):
+            _write_inference(asked, design, kind, found, index, maps)
+            p = found.corrected[index]
+            messages.inform(
+                "finding",
+                f"{contrast.name}, {kind}: {int((p <= 0.05).sum()):,} voxels have a corrected "
+                f"p ≤ 0.05. The smallest p is {p.min():.3g}, from {tried}.",
+            )
+    tested, rank = found.estimates.tested, len(contrast.weights)
+    intent = statistic_intent("F" if contrast.is_f else "t", found.estimates.df[tested], rank)
+    maps.write(f"_{contrast.name}", found.estimates.statistic, tested, intent)
+    if asked.permutation_file:
+        rows = shuffles.signs if design.flips else shuffles.orders + 1
+        maps.write_rows(f"_perm_{contrast.name}", rows)
+    return tested
+
+
+def _say_untested(tested: Bools, path: Path) -> None:
     if not tested.any():
         raise BadDataError(
-            f"No voxel of {file.path} can be tested: in each, too few volumes have a value, or "
+            f"No voxel of {path} can be tested: in each, too few volumes have a value, or "
             "the design explains them exactly. Check the image and the mask."
         )
     if not tested.all():
@@ -229,25 +216,21 @@ def _test(
             "They were not tested, and hold 0.",
         )
 
-    maps = {"": found.estimates.statistic}
-    tried = f"{'all ' * shuffles.exhaustive}{len(shuffles):,} "
-    tried += "sign flips" if design.flips else "permutations"
-    for index, kind in enumerate(kinds):
-        maps[f"_{kind}_corrp"] = 1 - found.corrected[index]
-        if found.uncorrected is not None and kind in by_voxel:
-            maps[f"_{kind}_p"] = 1 - found.uncorrected[index]
-        messages.inform(
-            "finding",
-            f"{contrast.name}, {kind}: {int((found.corrected[index] <= 0.05).sum()):,} voxels have "
-            f"a corrected p ≤ 0.05. The smallest p is {found.corrected[index].min():.3g}, from "
-            f"{tried}.",
-        )
-    space = int(file.header["sform_code"]) or int(file.header["qform_code"])
-    df, rank = found.estimates.df[tested], len(contrast.weights)
-    statistic = statistic_intent("F" if contrast.is_f else "t", df, rank)
-    for kind, values in maps.items():
-        intent = NO_INTENT if kind else statistic  # NIfTI has no intent for 1 − p
-        path = Path(f"{asked.output}{kind}_{contrast.name}.nii.gz")
-        out.image(
-            path, Image.filled(np.where(tested, values, 0), mask), None, intent=intent, space=space
-        )
+
+def _write_inference(
+    asked: Randomise, design: Design, kind: str, found: OneSided, index: int, maps: _Maps
+) -> None:
+    """NIfTI has no intent for 1 − p."""
+    [contrast], tested = design.contrasts, found.estimates.tested
+    maps.write(f"_{kind}_corrp_{contrast.name}", 1 - found.corrected[index], tested)
+    if found.uncorrected is not None:
+        maps.write(f"_{kind}_p_{contrast.name}", 1 - found.uncorrected[index], tested)
+    if asked.raw and kind != "vox":
+        maps.write(f"_{kind}_{contrast.name}", found.scores[index], tested)
+    if asked.null_file:
+        maxima = found.maxima[index]
+        if kind == "vox" and contrast.is_f:
+            maxima = scipy.stats.f.isf(
+                scipy.special.ndtr(-maxima), len(contrast.weights), design.df
+            )
+        maps.write_rows(f"_{kind}_corrp_{contrast.name}", maxima)

@@ -59,13 +59,14 @@ def cluster_totals(t, weights):
     [
         ("-x", "vox", lambda t: t),
         ("-T", "tfce", lambda t: plain_tfce(t, 1, 0.5)),
-        ("--T2", "tfce", lambda t: plain_tfce(t, 3, 1)),
-        ("-c 2 -x", "clustere", lambda t: cluster_totals(t, np.ones_like(t))),
+        ("--T2 -V", "tfce", lambda t: plain_tfce(t, 3, 1)),
+        ("-T --tfce_H 1 --tfce_E=2 --tfce_C 18", "tfce", lambda t: plain_tfce(t, 2, 2, 1)),
+        ("-c 2", "clustere", lambda t: cluster_totals(t, np.ones_like(t))),
         ("-C 2 -x", "clusterm", lambda t: cluster_totals(t, t)),
     ],
 )
 def test_maps_hold_one_minus_the_exact_one_sided_p(data, flag, kind, score):
-    assert randomise(f"{TWO} {flag} --uncorrp") == 0
+    assert randomise(f"{TWO} {flag} --uncorrp -R -N") == 0
     ts = every_t(data)
     for name, sign in (("tstat1", 1), ("tstat2", -1)):
         np.testing.assert_allclose(load(f"o_{name}.nii.gz"), sign * ts[0], rtol=1e-5)
@@ -74,9 +75,49 @@ def test_maps_hold_one_minus_the_exact_one_sided_p(data, flag, kind, score):
         maxima = scores.max(axis=(1, 2, 3), keepdims=True)
         found = load(f"o_{kind}_corrp_{name}.nii.gz")
         np.testing.assert_allclose(found, (maxima < needed).mean(axis=0), rtol=1e-6)
-        if not kind.startswith("cluster"):
-            found = load(f"o_{kind}_p_{name}.nii.gz")
-            np.testing.assert_allclose(found, (scores < needed).mean(axis=0), rtol=1e-6)
+        found = load(f"o_{kind}_p_{name}.nii.gz")
+        np.testing.assert_allclose(found, (scores < needed).mean(axis=0), rtol=1e-6)
+        null = np.loadtxt(f"o_{kind}_corrp_{name}.txt")
+        np.testing.assert_allclose(np.sort(null), np.sort(maxima.ravel()), rtol=1e-3, atol=1e-4)
+        if kind != "vox":
+            raw = load(f"o_{kind}_{name}.nii.gz")
+            np.testing.assert_allclose(raw, scores[0], rtol=1e-3, atol=1e-4)
+
+
+def test_clusters_of_an_f_test_are_formed_and_summed_in_f(data):
+    assert randomise(f"{TWO} -f d.fts --fonly -F 2 -S 2 -x -R -N") == 0
+    fs = np.array(every_t(data)) ** 2
+    for kind, weights in (("clustere", np.ones_like(fs)), ("clusterm", fs)):
+        scores = np.array(list(map(cluster_totals, fs, weights)))
+        expected = (scores.max(axis=(1, 2, 3), keepdims=True) < scores[0] * 0.9999).mean(axis=0)
+        np.testing.assert_allclose(load(f"o_{kind}_fstat1.nii.gz"), scores[0], rtol=1e-4)
+        np.testing.assert_allclose(load(f"o_{kind}_corrp_fstat1.nii.gz"), expected, rtol=1e-6)
+    null = np.loadtxt("o_vox_corrp_fstat1.txt")
+    np.testing.assert_allclose(np.sort(null), np.sort(fs.max(axis=(1, 2, 3))), rtol=1e-3)
+
+
+def test_the_written_permutations_give_the_written_null_and_quiet_prints_nothing(data, capsys):
+    assert randomise(f"{TWO} -x -n 20 -P -N --quiet") == 0
+    assert capsys.readouterr() == ("", "")
+    firsts = np.loadtxt("o_perm_tstat1.txt") <= 4
+    ts = [stats.ttest_ind(data[..., own], data[..., ~own], axis=-1).statistic for own in firsts]
+    assert len(ts) == 20 and firsts[0].tolist() == [True] * 4 + [False] * 4
+    expected = np.max(ts, axis=(1, 2, 3))
+    np.testing.assert_allclose(np.loadtxt("o_vox_corrp_tstat1.txt"), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("demean", ["", "-D"])
+def test_glm_output_holds_the_estimates_of_the_design_as_it_was_given(data, demean):
+    age = np.array([31, 45, 52, 28, 60, 39, 47, 55.0])
+    matrix = np.column_stack([GROUPS[:, 0], age, np.ones(8)])
+    write_matrix("d.mat", matrix[:, :2] if demean else matrix)
+    write_matrix("d.con", [[2, 10] if demean else [2, 10, 0]])
+    assert randomise(f"{TWO} {demean} --glm_output") == 0
+    fit = sm.OLS(data[1, 1, 1], matrix).fit()
+    test = fit.t_test([2, 10, 0])
+    expected = {"cope": test.effect[0], "varcope": test.sd[0, 0] ** 2, "sigmasqr": fit.scale}
+    for kind, value in (expected | {"pe": fit.params[: 2 if demean else 3]}).items():
+        np.testing.assert_allclose(load(f"o_glm_{kind}_tstat1.nii.gz")[1, 1, 1], value, rtol=1e-5)
 
 
 def test_an_f_test_enhances_its_z_and_fonly_leaves_out_the_rest(data, tmp_path):
@@ -140,6 +181,7 @@ def test_a_mask_in_another_axis_order_is_matched_by_its_affine(data):
         (f"{TWO} -v 5", "", 64, "'-v'"),
         (f"{TWO} --permuteBlocks", "", 64, "'--permuteBlocks'"),
         (f"{TWO} --fonly", "", 64, "-f"),
+        (f"{TWO} -F 3", "", 64, "need F tests"),
         ("-i all -1 -D", "", 64, "-D removes the mean"),
         ("-i all -d x -t d.con", "1 0\n" * 7, 65, "7 rows, but"),
         ("-i all -d x -t d.con", "/NumPoints 9\n/Matrix\n" + "1 0\n" * 8, 65, "/NumPoints 9"),

@@ -1,12 +1,13 @@
 """Designs from a matrix and contrast weights that are given as numbers."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
 from bidsapp.arrays import Floats, Ints
 from bidsapp.methods.stats.design import Contrast, Design
+from bidsapp.methods.stats.patterns import by_pattern
 
 _DEPENDENT = 1e-5  # design files hold about six digits
 
@@ -35,6 +36,33 @@ def explicit_design(
     design = Design(matrix[:, kept], tuple(map(str, kept)), (reduced,), blocks=blocks)
     flips = holds_mean(design.matrix) and not holds_mean(design.nuisance(reduced))
     return replace(design, flip_signs=flips)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """By location; `betas` are (locations, columns)."""
+
+    betas: Floats
+    effect: Floats
+    effect_variance: Floats
+    residual_variance: Floats
+
+
+def parameters(data: Floats, matrix: Floats, weights: Floats, demean: bool) -> Parameters:
+    """Least squares in the columns as they were given, for the weights of one t contrast."""
+    columns = matrix.shape[1]
+    if demean:
+        matrix = np.column_stack([matrix - matrix.mean(axis=0), np.ones(len(matrix))])
+    sizes = np.where(matrix.any(axis=0), np.linalg.norm(matrix, axis=0), 1)
+    betas = np.zeros((data.shape[1], columns))
+    spread, variance = np.zeros((2, data.shape[1]))
+    for present, at in by_pattern(data):
+        x, y = matrix[present], data[present][:, at].astype(np.float64)
+        inverse = np.linalg.pinv(x / sizes, rcond=_DEPENDENT) / sizes[:, None]
+        fitted, df = inverse @ y, len(x) - round(np.trace(inverse @ x))
+        betas[at], spread[at] = fitted[:columns].T, ((weights @ inverse[:columns]) ** 2).sum()
+        variance[at] = ((y - x @ fitted) ** 2).sum(axis=0) / max(df, 1)
+    return Parameters(betas, betas @ weights, spread * variance, variance)
 
 
 def holds_mean(matrix: Floats) -> bool:

@@ -35,6 +35,11 @@ def unchanged(rank: int, df: Floats, root: Floats) -> Floats:
     return root + 0 * df
 
 
+def squared(rank: int, df: Floats, root: Floats) -> Floats:
+    """F itself."""
+    return root**2 + 0 * df
+
+
 def tabulate(scale: Scale, rank: int, dfs: Floats) -> Floats:
     """A table for each of the degrees of freedom, for `looked_up`."""
     places = np.arange(_SIZE + 1) / (_SIZE + 1)

@@ -24,14 +24,15 @@ class Neighbourhood:
         return len(self.starts) - 1
 
 
-def volume(mask: Bools) -> Neighbourhood:
-    """Voxels that share a face, in the order of `data[mask]`."""
-    return _on_mask(mask, scipy.ndimage.generate_binary_structure(3, 1), 0.5)
+def volume(mask: Bools, neighbours: int = 6, extent_power: float = 0.5) -> Neighbourhood:
+    """Voxels that share a face, or also an edge (18) or a corner (26), in the order of the mask."""
+    structure = scipy.ndimage.generate_binary_structure(3, {6: 1, 18: 2, 26: 3}[neighbours])
+    return _on_mask(mask, structure, extent_power)
 
 
 def skeleton(mask: Bools) -> Neighbourhood:
     """All 26 neighbours, for a sheet one voxel thick holds together by its corners."""
-    return _on_mask(mask, scipy.ndimage.generate_binary_structure(3, 3), 1.0)
+    return volume(mask, 26, 1.0)
 
 
 def plane(mask: Bools) -> Neighbourhood:

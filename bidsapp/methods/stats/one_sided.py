@@ -1,6 +1,7 @@
 """One contrast, tested one-sided and corrected alone, by the conventions of FSL's randomise.
 
-A t test enhances and thresholds t itself; an F test, the z with the same p.
+A t test enhances and thresholds t itself. An F test enhances the z with the same p, but forms its
+clusters from F.
 """
 
 from collections.abc import Sequence
@@ -20,9 +21,11 @@ from bidsapp.progress import Advance
 
 @dataclass(frozen=True, eq=False)
 class OneSided:
-    """The p values are (scorers, locations). Both kinds come from the relabellings."""
+    """Scores and p values are (scorers, locations), and `maxima` are (scorers, permutations)."""
 
     estimates: linear.Estimates
+    scores: Floats
+    maxima: Floats
     corrected: Floats
     uncorrected: Floats | None
 
@@ -32,14 +35,16 @@ def infer_one_sided(
     design: Design,
     shuffles: Relabellings,
     scorers: Sequence[Scorer],
+    scale: heights.Scale,
+    *,
     uncorrected: bool,
     advance: Advance = lambda share: None,
 ) -> OneSided:
     [contrast], cover = design.contrasts, coverage(data, design)
     estimates, residuals = linear.fit(data, design, contrast, cover)
     if not scorers or not estimates.tested.any():
-        return OneSided(estimates, np.ones((len(scorers), data.shape[1])), None)
-    scale = heights.one_sided_z if contrast.is_f else heights.unchanged
+        ones = np.ones((len(scorers), data.shape[1]))
+        return OneSided(estimates, 0 * ones, np.zeros((len(scorers), 1)), ones, None)
     model, untested = PermutedModel.prepare(residuals, cover, scale), ~estimates.tested
 
     def lowered(found: Floats) -> Floats:
@@ -63,5 +68,7 @@ def infer_one_sided(
     for largest, reaching in null.summaries(model, shuffles, summarise, advance):
         maxima.append(largest)
         reached += reaching
-    corrected = np.array(list(map(null.share_reaching, np.transpose(maxima), observed)))
-    return OneSided(estimates, corrected, reached / len(shuffles) if uncorrected else None)
+    nulls = np.transpose(maxima)
+    corrected = np.array(list(map(null.share_reaching, nulls, observed)))
+    plain = reached / len(shuffles) if uncorrected else None
+    return OneSided(estimates, observed, nulls, corrected, plain)

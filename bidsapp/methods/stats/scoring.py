@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.arrays import Floats
 from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
-from bidsapp.methods.stats.tfce import max_tfce, tfce
+from bidsapp.methods.stats.tfce import max_tfce, tfce, with_power
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Scorer:
     neighbourhood: Neighbourhood
     threshold: float = 0.0  # the height that forms clusters
     two_sided: bool = True
+    height_power: float = 2.0  # TFCE's H
 
     def scores(self, heights: Floats) -> Floats:
         return np.maximum.reduce([self._upper(side) for side in self._sides(heights)])
@@ -25,7 +26,8 @@ class Scorer:
         if self.method == "voxel" and self.two_sided:
             return float(max(heights.max(), -heights.min()))
         if self.method == "tfce":
-            return max(max_tfce(side, self.neighbourhood) for side in self._sides(heights))
+            sides = (with_power(side, self.height_power) for side in self._sides(heights))
+            return max(max_tfce(side, self.neighbourhood) for side in sides)
         return max(float(self._upper(side).max()) for side in self._sides(heights))
 
     def _sides(self, heights: Floats) -> list[Floats]:
@@ -33,7 +35,7 @@ class Scorer:
 
     def _upper(self, heights: Floats) -> Floats:
         if self.method == "tfce":
-            return tfce(heights, self.neighbourhood)
+            return tfce(with_power(heights, self.height_power), self.neighbourhood)
         if not self.method.startswith("cluster"):
             return heights
         above = heights > self.threshold

@@ -28,6 +28,13 @@ def max_tfce(heights: Floats, neighbourhood: Neighbourhood) -> float:
     return float(_grow(heights, neighbourhood, False)[0])
 
 
+def with_power(heights: Floats, power: float) -> Floats:
+    """Heights u whose TFCE is that of these with H = `power`, as u² du = h^H dh."""
+    if power == 2:
+        return heights
+    return np.cbrt(3 / (power + 1) * heights.clip(0).astype(np.float64) ** (power + 1))
+
+
 def _grow(heights: Floats, neighbourhood: Neighbourhood, whole_map: bool) -> Floats:
     pairs = _rising(np.ascontiguousarray(heights, dtype=np.float32).view(np.int32))
     return _integrate(

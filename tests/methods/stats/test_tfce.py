@@ -7,14 +7,15 @@ from bidsapp.methods.stats.clusters import Cluster, local_maxima
 from bidsapp.methods.stats.tfce import max_tfce, tfce
 
 
-def plain_tfce(volume, connectivity, extent_power):
+def plain_tfce(volume, connectivity, extent_power, height_power=2):
     """Between two neighbouring heights no cluster changes, so each piece integrates exactly."""
     enhanced, below = np.zeros(volume.shape), 0.0
     structure = ndimage.generate_binary_structure(3, connectivity)
     for height in np.unique(volume[volume > 0]):
         labels, _ = ndimage.label(volume >= height, structure)
         extents = np.bincount(labels.ravel())[labels]
-        enhanced += (labels > 0) * extents**extent_power * (height**3 - below**3) / 3
+        piece = (height ** (height_power + 1) - below ** (height_power + 1)) / (height_power + 1)
+        enhanced += (labels > 0) * extents**extent_power * piece
         below = height
     return enhanced
 
