@@ -1,6 +1,7 @@
 """Small inputs with known answers, and ways to run the product on them."""
 
 import csv
+import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -123,6 +124,19 @@ def fit_only(bids, root, **given):
     prepare = adopt if session.is_preprocessed else preprocess
     values = prepare(steps, files, session, settings.preprocessing)
     return files, values | fit_tensor(steps, files, settings.tensor)
+
+
+def pass_for_written(root):
+    """Make the stamps vouch for a scan's files as a test has changed them."""
+    for path in root.glob("steps/sub-*/*.json"):
+        stamp = json.loads(path.read_text())
+        for name in stamp["outputs"]:
+            stamp["outputs"][name] = hashlib.sha256((root / name).read_bytes()).hexdigest()
+        path.write_text(json.dumps(stamp))
+
+
+def told(said, code):
+    return " ".join(message.text for message in said if message.code == code)
 
 
 def value_at(path, point):

@@ -12,7 +12,7 @@ from bidsapp.outputs.names import ScanFiles
 from bidsapp.workflows import covariates, derivatives
 from bidsapp.workflows.freshness import require_fresh
 from bidsapp.workflows.job import Request
-from bidsapp.workflows.mixing import require_same_settings, who_has
+from bidsapp.workflows.mixing import require_same_settings, warn_of_earlier_methods, who_has
 from bidsapp.workflows.question import Question
 from bidsapp.workflows.sessions import order_pair
 from bidsapp.workflows.study import Member
@@ -91,6 +91,7 @@ def gather(request: Request, table: Table, question: Question, read_raw: bool = 
     if read_raw:
         require_fresh(request, every_scan)
     require_same_settings(request, every_scan)
+    warn_of_earlier_methods(every_scan)
     for both in scans.values() if pair else ():
         _warn_of_changes(*both)
     return Cohort(covariates.with_facts(table, scans), scans, left_out, pair)

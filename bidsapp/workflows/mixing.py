@@ -8,9 +8,11 @@ from bidsapp.errors import BadDataError
 from bidsapp.inputs.files import read_json
 from bidsapp.options import as_text
 from bidsapp.outputs.names import ScanFiles, sidecar_of
-from bidsapp.workflows import derivatives, tracts
+from bidsapp.workflows import derivatives, normalise, preprocess, tensor, tracts
 from bidsapp.workflows.job import Request
 from bidsapp.workflows.steps import Steps
+
+_MEASURING = (preprocess.STEP, tensor.STEP, normalise.REGISTER, tracts.STEP)
 
 
 def require_same_settings(request: Request, scans: Sequence[ScanFiles]) -> None:
@@ -30,6 +32,23 @@ def require_same_settings(request: Request, scans: Sequence[ScanFiles]) -> None:
             "--allow-mixed-settings."
         )
     messages.warn("mixed-settings", text)
+
+
+def warn_of_earlier_methods(scans: Sequence[ScanFiles]) -> None:
+    """A step's version rises where its results were wrong, or could be better."""
+    present = {step.name: step.version for step in _MEASURING}
+    outdated = {
+        name: None
+        for files in scans
+        for name, version in Steps(files.root).versions_for(str(files.source)).items()
+        if version < present.get(name, 0)
+    }
+    if outdated:
+        messages.warn(
+            "method-outdated",
+            f"Some results come from an earlier method of {', '.join(outdated)}. Run the "
+            "participant level again: the manual's page on upgrading says what that can change.",
+        )
 
 
 def who_has(kinds: Mapping[str, list[str]]) -> str:

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import itertools
 import json
 import random
 from contextlib import suppress
@@ -79,9 +80,10 @@ def test_gradient_files(tmp_path):
         rng = random.Random(seed)
         bvals = np.array(rng.sample([0, 0, 700, 700, 700, 995.5] + [1000] * 4 + [3000] * 3, 13))
         ball = Ball(BALL.data, BALL.affine, bvals, directions(13, seed) * (bvals > 0)[:, None])
+        low, part = rng.choice([(0, 3**-0.5), *itertools.product([0, 1.3, 5, 10, 60], [0, np.nan])])
         written = {
-            run.bval: np.where(bvals > 0, bvals, rng.choice([0, 1.3, 5, 10, 60]))[None],
-            run.bvec: np.where(bvals > 0, 0.999 * ball.bvecs, rng.choice([0, np.nan, 3**-0.5])),
+            run.bval: np.where(bvals > 0, bvals, low)[None],
+            run.bvec: np.where(bvals > 0, 0.999 * ball.bvecs, part),
         }
         for path, table in written.items():
             gap = rng.choice([" ", "  ", "\t", ",", ", ", ";"])

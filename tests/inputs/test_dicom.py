@@ -96,7 +96,7 @@ def test_each_vendor_gives_the_reference_gradients_and_voxels(mixed, archives, n
     expected = {p.name.partition(".")[2]: p for p in (archives[name] / "expected").iterdir()}
     scan = read_run(Run.beside(path)).scan
     bvals = np.loadtxt(expected["bval"])
-    np.testing.assert_allclose(scan.gradients.bvals, bvals.round(), rtol=1e-6)
+    np.testing.assert_allclose(scan.gradients.bvals, bvals, rtol=1e-6)
     world = np.loadtxt(expected["bvec"]).T @ reference_axes(
         json.loads(expected["json"].read_text())
     )

@@ -74,9 +74,7 @@ def test_every_problem_of_every_run_is_listed_at_once(tmp_path, plan):
     second.with_name("sub-01_run-2_dwi.bval").write_text("0 one")
     second.with_name("sub-01_run-2_dwi.bvec").unlink()
     shutil.copy(third, third.with_name("sub-02_old_dwi.nii.gz"))
-    Ball.make(bvals=[0] + [1000] * 3 + [3000] * 9, shape=(6, 6, 6)).write(
-        fourth.parents[2], "sub-03"
-    )
+    Ball.make(bvals=[0] + [1000] * 3, shape=(6, 6, 6)).write(fourth.parents[2], "sub-03")
     (tmp_path / "bids/participants.tsv").write_text("participant_id\nsub-01\nsub-02\nsub-03\n")
     code, _, err = plan()
     for words in (
@@ -168,3 +166,12 @@ def test_one_bvec_for_differently_tilted_scans_is_doubted(tmp_path, plan, degree
     for flags in ((), ("--participant-label", "02")):
         code, _, err = plan(*flags)
         assert code == 0 and (f"by up to {degrees}°" in err) == doubted
+
+
+@pytest.mark.parametrize(("scale", "unit"), [(10, "tenths of a millimetre"), (0.001, "metres")])
+def test_voxels_in_another_unit_are_refused_from_the_header(tmp_path, plan, scale, unit):
+    Ball(BALL.data, np.diag([scale] * 3 + [1]) @ LAS, BALL.bvals, BALL.world_bvecs).write(
+        tmp_path / "bids"
+    )
+    code, _, err = plan()
+    assert code == 65 and f"Are those sizes in {unit}?" in err

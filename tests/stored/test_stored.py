@@ -69,7 +69,7 @@ def test_a_participants_tables_give_the_values_of_the_database(out):
     assert found and sorted(found) == pytest.approx(
         sorted({row["value"] for row in means}), rel=1e-6
     )
-    assert bundle_tables.read_profiles(files, ["fa"])
+    assert bundle_tables.read_profiles(files, rows, ["fa"])
 
 
 def test_recorded_settings_can_be_replayed(out):

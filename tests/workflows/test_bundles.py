@@ -10,7 +10,7 @@ from trx import trx_file_memmap
 
 from bidsapp.bundle import BundleName
 from bidsapp.metrics import METRICS
-from bidsapp.outputs import bundle_tables
+from bidsapp.outputs import bundle_figures, bundle_tables
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from tests.conftest import Study
@@ -110,6 +110,7 @@ def test_bundles_that_are_not_asked_for_stay_only_while_they_are_current(copy, c
 
 NAMES = [BundleName(name, side) for name in ("cingulum", "fornix", "uncinate") for side in "LR"]
 GROUPS = np.repeat(["control", "left", "right"], [12, 11, 8])
+LOWER = 0.04  # what the interpolated tracker takes off every value
 
 
 def planted_values():
@@ -123,7 +124,10 @@ def planted_values():
 
 @pytest.fixture(scope="module")
 def epilepsy(study, tmp_path_factory):
-    """One processed scan under 31 names, each with its own table of bundles."""
+    """One processed scan under 31 names, each with its own table of bundles.
+
+    FACT misses every other left cingulum, and all the bundles of the last person.
+    """
     folder, source = tmp_path_factory.mktemp("epilepsy"), first_scan(study)
     made, rng = Study(folder / "bids", folder / "out"), np.random.default_rng(1)
     for n, values in enumerate(planted_values()):
@@ -133,18 +137,24 @@ def epilepsy(study, tmp_path_factory):
         for path in source.mask.parent.iterdir():
             if "tract-" not in path.name:
                 files.named(path.name.removeprefix("sub-01_")).symlink_to(path)
-        rows, profiles = [], {}
+        bundles = []
         for name, value in zip(NAMES, values, strict=True):
-            later = n == 30 or (name == NAMES[0] and n % 2)
-            tracker = None if np.isnan(value) else "interpolated" if later else "fact"
-            own = dict.fromkeys(bundle_tables.VALUES, value)
-            rows.append(bundle_tables.BundleRow(name, tracker, "front", "back", 0, "same", own))
-            if tracker:
-                files.tract_mask(name).symlink_to(source.tract_mask(RADIATION))
-                profiles[name] = rng.normal(0.5, 0.02, (100, len(METRICS)))
-        profiles[NAMES[1]][60:80] += 0.1 * (GROUPS[n] == "right")
-        bundle_tables.write_rows(Writer(), files, rows)
-        bundle_tables.write_profiles(Writer(), files, profiles)
+            profile = rng.normal(0.5, 0.02, (100, len(METRICS)))
+            profile[60:80] += 0.1 * (name == NAMES[1] and GROUPS[n] == "right")
+            misses = n == 30 or (name == NAMES[0] and n % 2)
+            trackers = [] if np.isnan(value) else ["fact", "interpolated"][misses:]
+            for tracker in trackers or [None]:
+                lower = LOWER * (tracker == "interpolated")
+                own = dict.fromkeys(bundle_tables.VALUES, value - lower)
+                row = bundle_tables.BundleRow(
+                    name, tracker, "front", "back", 0, "same", own, tracker in trackers[1:]
+                )
+                bundles.append((row, profile - lower if tracker else None))
+                if tracker:
+                    files.tract_mask(name, desc=row.desc).symlink_to(source.tract_mask(RADIATION))
+        for path in bundle_tables.table_paths(files):
+            path.unlink()
+        bundle_tables.write_tables(Writer(), files, bundles)
     (made.bids / "dataset_description.json").write_text(
         json.dumps({"Name": "a", "BIDSVersion": "1.10.0"})
     )
@@ -170,15 +180,16 @@ def test_each_pair_of_groups_names_its_bundle_and_side(epilepsy):
 
 @pytest.mark.parametrize(
     ("bundle", "side", "metric"),
-    [("fornix", "L", "ear"), ("uncinate", "both", "ear_li"), ("cingulum", "R", "volume")],
+    [("fornix", "L", "ear"), ("uncinate", "both", "ear_li"), ("cingulum", "L", "ear")],
 )
 def test_a_test_is_scipys_among_those_who_have_a_value(epilepsy, bundle, side, metric):
     planted = planted_values()
+    planted[30, 2:] = np.nan
     values = {
-        "ear": planted[:, 2],
-        "ear_li": (planted[:, 4] - planted[:, 5]) / (planted[:, 4] + planted[:, 5]),
-        "volume": np.append(planted[:30, 1], np.nan),  # the last came from another tracker
-    }[metric]
+        "fornix": planted[:, 2],
+        "uncinate": (planted[:, 4] - planted[:, 5]) / (planted[:, 4] + planted[:, 5]),
+        "cingulum": planted[:, 0] - LOWER,
+    }[bundle]
     expected = stats.f_oneway(*(values[g == GROUPS] for g in set(GROUPS)), nan_policy="omit")
     where = f"(bundle, hemisphere, metric, contrast) = {bundle, side, metric, 'groupF'}"
     [test] = query(epilepsy, f"from bundle_tests where {where}")
@@ -194,20 +205,50 @@ def test_a_stretch_is_found_at_its_nodes(epilepsy):
 
 def test_missing_bundles_are_told_by_group(epilepsy):
     report = (epilepsy / "group/group/report.html").read_text()
-    assert "left fornix (missing in 1 of 12 control, 7 of 11 left, 0 of 8 right)" in report
-    assert "which tracker, these were found: left fornix." in report
+    assert "left fornix (missing in 1 of 12 control, 7 of 11 left, 1 of 8 right)" in report
+    assert "found goes with &#39;group&#39;: left fornix." in report
     values = read_tsv(epilepsy / "group/group/bundle_values.tsv")
     absent = [row for row in values if row["value"] == "n/a" and row["metric"] == "ear"]
-    assert len(absent) == 8 and {row["bundle"] for row in absent} == {"fornix"}
+    assert sum(row["bundle"] == "fornix" for row in absent) == 10
 
 
-def test_a_size_from_mixed_trackers_is_not_tested(epilepsy):
-    where = "bundle = 'cingulum' and hemisphere = 'L' and p is not null"
-    assert {row["metric"] for row in query(epilepsy, f"from bundle_tests where {where}")} == {"ear"}
+def test_a_bundle_comes_from_one_tracker_for_everyone_and_both_sides(epilepsy):
+    used = "select distinct bundle, tracker from bundle_values where value is not null order by 1"
+    assert [tuple(row.values()) for row in query(epilepsy, used)] == [
+        ("cingulum", "interpolated"),
+        ("fornix", "fact"),
+        ("uncinate", "fact"),
+    ]
+    where = "bundle = 'cingulum' and hemisphere = 'R' and metric = 'ear' order by participant_id"
+    values = [row["value"] for row in query(epilepsy, f"from bundle_values where {where}")]
+    np.testing.assert_allclose(values, planted_values()[:, 1] - LOWER, rtol=1e-6)
+    assert "for the cingulum" in (epilepsy / "group/group/methods.md").read_text()
 
 
-def test_a_profile_from_mixed_trackers_is_tested(epilepsy):
+def test_a_profile_comes_from_that_tracker_too(epilepsy):
+    files = ScanFiles.finished_in(epilepsy)
+    profiles = [
+        next(
+            bundle_tables.read_profiles(own, [row], ["ear"])[NAMES[0]][0]
+            for others in (False, True)
+            for row in bundle_tables.rows_if_any(own, others)
+            if (row.name, row.tracker) == (NAMES[0], "interpolated")
+        )
+        for own in files
+    ]
+    expected = stats.f_oneway(*(np.array(profiles)[g == GROUPS] for g in set(GROUPS))).statistic
     rows = read_tsv(epilepsy / "group/group/bundles/profile_tests.tsv")
-    own = [row for row in rows if (row["bundle"], row["hemisphere"]) == ("cingulum", "L")]
-    assert {int(row["node"]) for row in own} == set(range(1, 101))
-    assert all(int(row["n"]) == len(GROUPS) and row["p"] != "n/a" for row in own)
+    key = ("cingulum", "L", "groupF")
+    own = [row for row in rows if (row["bundle"], row["hemisphere"], row["contrast"]) == key]
+    np.testing.assert_allclose([float(row["statistic"]) for row in own], expected, rtol=1e-2)
+
+
+def test_a_bundle_that_was_not_tested_is_drawn_as_such_with_its_n(monkeypatch):
+    monkeypatch.setattr(bundle_figures, "_with_legend", lambda figure, axes: axes)
+    data = np.ones((8, 3))
+    data[:6, 1] = data[:1, 2] = np.nan
+    tested, groups = np.array([True, False, True]), {"all": np.ones(8, bool)}
+    axes = bundle_figures.values("abc", data, groups, "FA", tested=tested, marked=tested & False)
+    labels = [label.get_text() for label in axes.get_xticklabels()]
+    assert labels == ["a", "b (not tested, n = 2)", "c (n = 7)"]
+    assert [bool(patch.get_hatch()) for patch in axes.patches] == [True]

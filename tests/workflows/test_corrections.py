@@ -11,7 +11,17 @@ from bidsapp.outputs.writer import Writer
 from bidsapp.settings import USUAL_CORRECTIONS, Settings
 from bidsapp.workflows.simulate import anatomy_of_atlases
 from tests import planting
-from tests.support import EVALS, Ball, degrees_between, fit_only, load, read_tsv, shared, value_at
+from tests.support import (
+    EVALS,
+    Ball,
+    degrees_between,
+    fit_only,
+    load,
+    read_tsv,
+    shared,
+    told,
+    value_at,
+)
 
 
 @pytest.fixture(scope="module")
@@ -29,10 +39,6 @@ def write(bids, name, scan, shift=None, **sidecar):
     out, path = Writer(), bids / "sub-01" / f"{name}.nii.gz"
     out.json(bids / "dataset_description.json", {"Name": "Heads", "BIDSVersion": "1.10.0"})
     out.scan(path, scan, scan.affine, sidecar)
-
-
-def told(said, code):
-    return " ".join(message.text for message in said if message.code == code)
 
 
 @pytest.mark.parametrize("reverse", ["whole run", "short run", "fmap", "unsigned"])
@@ -119,6 +125,7 @@ def test_a_flipped_run_gives_only_its_b0s_unless_it_is_fixed(tmp_path, said, fix
         ("denoise", 20, {}, "no noise"),
         ("gibbs", 20, {"Interpolation2D": 1}, "interpolated"),
         ("gibbs", 20, {"PartialFourier": 0.75}, "partial Fourier"),
+        ("gibbs", 20, {"PartialFourier": "7/8"}, "partial Fourier"),
         ("eddy", 20, {}, "phase-encoding axis"),
         ("distortion", 20, {"PhaseEncodingDirection": "j"}, "opposite phase encoding"),
     ],

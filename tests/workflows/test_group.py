@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bidsapp
-from tests.support import load, query, read_tsv, value_at
+from tests.support import load, pass_for_written, query, read_tsv, value_at
 
 TRUTH = np.array([-40, -30, -6])
 QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses", "vba")
@@ -114,6 +114,7 @@ def test_missing_slices_are_never_tested_as_zero(copy, capsys):
     cut = mask.get_fdata()
     cut[:, :, : cut.shape[2] // 3] = 0
     nib.save(nib.Nifti1Image(cut, mask.affine), path)
+    pass_for_written(copy.out)
     assert copy.run("group", "--template", "standard", *QUICK) == 0
     assert "sub-01: The scan lacks" in capsys.readouterr().err
     without = load(statmap(copy, "n")) == 7

@@ -16,7 +16,7 @@ from bidsapp.workflows.cohort import Cohort
 from bidsapp.workflows.model import design_study
 from bidsapp.workflows.question import read_question
 from bidsapp.workflows.sessions import order_pair
-from tests.support import load, query, read_tsv, value_at
+from tests.support import load, pass_for_written, query, read_tsv, value_at
 from tests.workflows.test_group import QUICK, TRUTH, edit_table, statmap
 
 
@@ -70,6 +70,7 @@ def test_head_motion_is_compared_and_can_be_modelled(copy, capsys):
     for n, path in enumerate(sorted(copy.out.glob("sub-*/dwi/*_qc.tsv"))):
         values = qc.read_row(path) | {"mean_fd": 0.1 + 0.01 * n + 0.5 * (n >= 4)}
         path.write_text("\t".join(values) + "\n" + "\t".join(map(str, values.values())) + "\n")
+    pass_for_written(copy.out)
     assert copy.run("group", *QUICK) == 0
     assert "The groups differ in head motion" in capsys.readouterr().err
     assert "no, and it differs" in (copy.out / "group/group/report.html").read_text()

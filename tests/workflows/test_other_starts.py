@@ -77,6 +77,20 @@ def test_the_runs_of_an_older_qsiprep_are_joined(raw, tmp_path):
     np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-4)
 
 
+def test_merged_runs_keep_their_motion_and_their_raw_voxel_size(tmp_path):
+    path, _ = as_qsiprep(tmp_path / "q")
+    for way, mm in (("AP", 0.2), ("PA", 0.6)):
+        raw = Ball.make(affine=np.diag([-2.0, 2, 5, 1]), shape=(4, 4, 4))
+        raw.write(tmp_path / "bids", f"sub-01_dir-{way}")
+        table = path.with_name(f"sub-01_dir-{way}_desc-confounds_timeseries.tsv")
+        table.write_text(f"bval\tframewise_displacement\n0\tn/a\n1000\t{mm}\n")
+    files, values = fit_only(tmp_path / "bids", tmp_path / "out", preprocessed=tmp_path / "q")
+    assert (values["mean_fd"], values["max_fd"]) == pytest.approx((0.4, 0.6))
+    assert json.loads(sidecar_of(files.preprocessed).read_text())["Protocol"].startswith(
+        "2 × 2 × 5"
+    )
+
+
 def test_what_does_not_fit_qsiprep_is_refused(raw, tmp_path):
     def refused(kind, words, **given):
         with pytest.raises(kind, match=words):

@@ -10,7 +10,7 @@ def test_a_replay_gives_the_same_clusters_and_names_a_changed_input(copy, capsys
     assert copy.run("group", "--analyses", "vba", "--metrics", "fa", "--name", "first") == 0
     [run] = query(copy.out, "from runs where name = 'first'")
     replay = ["replay", str(copy.out), run["run_id"]]
-    assert main(replay) == 0
+    assert main([*replay, "--nprocs", "1"]) == 0
     assert "Inputs: the same\nSoftware: the same\nResults: the same" in capsys.readouterr().out
     first, again = (
         query(copy.out, f"select * exclude (run_id, name) from clusters where name = '{name}'")

@@ -6,7 +6,7 @@ import pytest
 from bidsapp.bundle import Box, BundleName, Definition, Region, Sphere
 from bidsapp.image import Grid, Image
 from bidsapp.methods.tracts import measures, selection
-from bidsapp.methods.tracts.search import find_bundles
+from bidsapp.methods.tracts.search import common_tracker, find_bundles
 from bidsapp.methods.tracts.streamlines import Streamlines
 from bidsapp.methods.tracts.tracking import Field, Limits
 
@@ -101,19 +101,27 @@ TRACKERS = ("fact", "interpolated", "probabilistic")
 def test_a_tube_is_found_whole_and_an_absent_bundle_is_none():
     absent = replace(BASE, include=(ball(20, 0),))
     found, missing = find_bundles(tube(), WARP, [BASE, absent], TRACKERS)
-    assert found.tracker == "fact" and missing is None
-    volume = measures.mask_of(found.picked.lines, GRID).data.sum() * GRID.voxel_mm3
+    assert tuple(found) == TRACKERS and not missing
+    volume = measures.mask_of(found["fact"].picked.lines, GRID).data.sum() * GRID.voxel_mm3
     assert volume == pytest.approx(np.pi * 5**2 * 40, rel=0.15)
 
 
 def test_a_later_tracker_finds_what_fact_misses_and_does_so_alike_each_time():
     field = tube(swerve=0.7)
-    assert find_bundles(field, WARP, [BASE], TRACKERS[:2]) == [None]
+    assert find_bundles(field, WARP, [BASE], TRACKERS[:2]) == [{}]
     first, again = (find_bundles(field, WARP, [BASE], TRACKERS)[0] for _ in range(2))
-    assert first.tracker == "probabilistic"
-    np.testing.assert_array_equal(first.picked.lines.points, again.picked.lines.points)
+    assert list(first) == ["probabilistic"]
+    points = (found["probabilistic"].picked.lines.points for found in (first, again))
+    np.testing.assert_array_equal(*points)
+
+
+@pytest.mark.parametrize(("missed", "expected"), [(1, "fact"), (3, "interpolated")])
+def test_a_cohort_gets_the_first_tracker_that_finds_nearly_as_many_as_any(missed, expected):
+    finds = [TRACKERS[1:]] * missed + [TRACKERS] * (40 - missed)
+    assert common_tracker(finds, TRACKERS) == expected
+    assert common_tracker([()] * 3, TRACKERS) is None
 
 
 def test_a_scan_with_no_white_matter_has_no_bundle():
     field = Field.of(WARP, WARP.holding(np.zeros(GRID.shape)), Limits())
-    assert find_bundles(field, WARP, [BASE], TRACKERS) == [None]
+    assert find_bundles(field, WARP, [BASE], TRACKERS) == [{}]
