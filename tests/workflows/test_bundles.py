@@ -42,7 +42,8 @@ def test_a_trx_file_holds_the_streamlines_behind_the_tables(study):
     assert row.values["fa"] == pytest.approx(np.concatenate(along).mean(), rel=0.005)
     assert all(line[0, 1] > line[-1, 1] for line in lines)  # from the thalamus backwards
     assert row.values["volume"] == pytest.approx(
-        load(files.tract_mask(RADIATION, None)).sum() * 3.5**3
+        load(files.tract_mask(RADIATION, None)).sum() * 3.5**3,
+        rel=1e-5,  # a table holds six digits
     )
     assert not load(files.tract_mask(RADIATION))[:45].any()
 
