@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from bidsapp import locks
 from bidsapp.errors import CannotCreateError
 from bidsapp.outputs import names
-from bidsapp.outputs.records import SCHEMA_VERSION, read_head
+from bidsapp.outputs.records import SCHEMA_VERSION, paths_in, read_head
 from bidsapp.outputs.writer import FORMAT_VERSION, Writer
 from bidsapp.version import __version__
 
@@ -72,7 +72,7 @@ def check_output_folder(root: Path, bids_dir: Path) -> None:
 
 def _has_our_records(root: Path) -> bool:
     """Reading one also refuses a folder that a newer voxtract wrote."""
-    return any(map(read_head, sorted((root / names.RECORDS).glob("[!.]*.json"), reverse=True)))
+    return any(map(read_head, paths_in(root)))
 
 
 def source_of(root: Path) -> Path | None:

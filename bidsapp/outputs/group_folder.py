@@ -14,7 +14,7 @@ from pathlib import Path
 from bidsapp import atomic, locks, messages
 from bidsapp.outputs import names
 from bidsapp.outputs.names import GroupFiles
-from bidsapp.outputs.records import read_head, read_record
+from bidsapp.outputs.records import paths_in, read_head, read_record
 
 FORMAT_VERSION = 1
 MANIFEST = ".files.json"  # the run's own files; any other in the folder is the user's
@@ -82,7 +82,7 @@ def _listed(files: GroupFiles) -> set[str] | None:
 def _recorded(files: GroupFiles) -> set[str]:
     """For a folder with no manifest: all that any run of its name has written."""
     written: list[str] = []
-    for path in (files.root / names.RECORDS).glob("[!.]*-group-*.json"):
+    for path in paths_in(files.root, "group"):
         if (head := read_head(path)) and head.name == files.name and (run := read_record(path)):
             written += [row["path"] for row in run.tables["files"] if row["role"] == "output"]
     return _within(files, written)

@@ -8,7 +8,7 @@ from pathlib import Path
 from bidsapp import atomic
 from bidsapp.errors import BadDataError
 from bidsapp.outputs import names
-from bidsapp.outputs.records import Record, read_record
+from bidsapp.outputs.records import Record, paths_in, read_record
 
 FORMAT_VERSION = 1
 JHU_FILES = ("JHU-WhiteMatter-labels", "JHU-ICBM-labels")
@@ -31,7 +31,7 @@ def read_kept(root: Path) -> KeptAtlas | None:
     """Without the file, what the latest group run used. None if there has been none."""
     if kept := _stored(root):
         return kept
-    for path in sorted((root / names.RECORDS).glob("[!.]*-group-*.json"), reverse=True):
+    for path in paths_in(root, "group"):
         record = read_record(path)
         if record and record.status == "done" and (kept := _used_by(record)):
             return kept

@@ -53,6 +53,15 @@ class Record:
         moment = self.started[:19].replace("-", "").replace(":", "")
         return f"{moment}-{self.participant_id or self.level}-{self.token}"
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As they were given."""
+        return {row["name"]: json.loads(row["value"]) for row in self.tables.get("settings", ())}
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        return {row["name"]: row["value"] for row in self.tables["parameters"]}
+
     def add(self, table: str, **row: Any) -> None:
         self.tables.setdefault(table, []).append(row)
 
@@ -70,6 +79,11 @@ class Record:
 
 def path_of(root: Path, run_id: str) -> Path:
     return root / names.RECORDS / f"{run_id}.json"
+
+
+def paths_in(root: Path, of: str = "*") -> list[Path]:
+    """The records' files, the newest first. `of` is 'group', or a pattern for participant IDs."""
+    return sorted((root / names.RECORDS).glob(f"[!.]*-{of}-*.json"), reverse=True)
 
 
 def container_image() -> str | None:

@@ -21,9 +21,7 @@ from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.tbss import maps
 from bidsapp.metrics import METRICS
 from bidsapp.outputs.findings import Cluster, Findings, Test
-from bidsapp.outputs.headers import (
-    MNI,
-)
+from bidsapp.outputs.headers import MNI
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.wording import EXCESS, THIS_SIDE
 from bidsapp.outputs.writer import Writer

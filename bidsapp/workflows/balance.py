@@ -64,8 +64,10 @@ def check_balance(study: Study) -> list[Balance]:
 
 
 def _tested(study: Study, trait: Trait) -> Factor | Floats:
-    positions, levels = np.array(study.axis.positions)[trait.known], study.axis.levels
-    return Factor(levels, positions.astype(int)) if levels else positions
+    tested = study.tested_values
+    if isinstance(tested, Factor):
+        return replace(tested, codes=tested.codes[trait.known])
+    return tested[trait.known]
 
 
 def _nuisance(study: Study) -> Floats:

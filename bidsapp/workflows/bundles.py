@@ -20,9 +20,7 @@ from bidsapp.outputs import bundle_figures
 from bidsapp.outputs.bundle_findings import BundleFindings, Separation
 from bidsapp.outputs.findings import Findings, Region, known
 from bidsapp.outputs.group_figures import value_axis
-from bidsapp.outputs.headers import (
-    MNI,
-)
+from bidsapp.outputs.headers import MNI
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings
 from bidsapp.workflows import derivatives, profiles, standard_space, tabulating

@@ -44,13 +44,12 @@ class Normal:
         smallest_p: float,
     ) -> "Normal":
         ends, profiles, design = tracked.ends if tracked else {}, {}, run.study.design
-
-        for metric in run.metrics if tracked and ends else ():
-            assert tracked
-            read = partial(tracked.profiles, [metric])
-            data = run.matrix("Profiles", read, NODES * len(ends), harmonised=False)
+        if tracked and ends:
             covariates = design.nuisance(design.contrasts[0])
-            profiles[metric] = data, single_case.deviations(data, covariates, is_control)
+            for metric in run.metrics:
+                read = partial(tracked.profiles, [metric])
+                data = run.matrix("Profiles", read, NODES * len(ends), harmonised=False)
+                profiles[metric] = data, single_case.deviations(data, covariates, is_control)
         return cls(ends, profiles, int(is_control.sum()), methods, smallest_p)
 
 

@@ -12,10 +12,7 @@ from bidsapp.inputs.nifti import open_nifti, read_mask
 from bidsapp.methods.tbss import maps
 from bidsapp.outputs import wording
 from bidsapp.outputs.findings import Cluster, Findings
-from bidsapp.outputs.headers import (
-    LABELS,
-    MNI,
-)
+from bidsapp.outputs.headers import LABELS, MNI
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows.group_run import GroupRun

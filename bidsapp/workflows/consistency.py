@@ -25,8 +25,7 @@ def goes_with_tested(study: Study, values: Sequence[str]) -> bool:
     levels, codes = np.unique(values, return_inverse=True)
     if len(levels) < 2 or not study.axis.label:
         return False
-    trait, positions = Factor(tuple(levels), codes), np.array(study.axis.positions)
-    tested = Factor(study.axis.levels, positions.astype(int)) if study.axis.levels else positions
+    trait, tested = Factor(tuple(levels), codes), study.tested_values
     if isinstance(tested, Factor) and association.are_apart(trait, tested):
         return True
     p = association.p_of(trait, tested)

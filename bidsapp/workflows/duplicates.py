@@ -48,10 +48,8 @@ def warn_of_copies(scans: Sequence[ScanFiles], among: Collection[str] = ()) -> s
 def warn_of_duplicates(scans: Sequence[ScanFiles], steps: Steps, owner: str) -> None:
     copies = warn_of_copies(scans)
     scans = [files for files in scans if files.standard("fa").is_file()]
-    inputs, key = (
-        [files.standard("fa") for files in scans],
-        {"the copies": sorted(map(sorted, copies))},
-    )
+    inputs = [files.standard("fa") for files in scans]
+    key = {"the copies": sorted(map(sorted, copies))}
     steps.run(STEP, owner, key, inputs, lambda out: _warn_of_same_heads(scans, copies))
 
 

@@ -14,7 +14,7 @@ from bidsapp.inputs.index import IMAGE_ENDINGS, Index, names_in, split
 from bidsapp.inputs.references import scans_and_references
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.workflows import derivatives
-from bidsapp.workflows.history import History, parameter_of, settings_of
+from bidsapp.workflows.history import History
 from bidsapp.workflows.integrity import require_as_written
 from bidsapp.workflows.job import Request
 
@@ -87,8 +87,8 @@ def _taken_now(
 ) -> list[Path]:
     """What the participant level would read now, with the choices of its last run."""
     record = next(history.of(files), None)
-    settings = settings_of(record) if record else {}
-    query = json.loads((record and parameter_of(record, "bids_filter")) or "null")
+    settings = record.settings if record else {}
+    query = json.loads(record.parameters.get("bids_filter", "null")) if record else None
     chosen: set[str] = set()
     if not record or (settings.get("bids_filter_file") and not query):
         # Its choice of runs is not known, so only those that it took can be looked at.
@@ -123,7 +123,7 @@ def _edits(request: Request, files: ScanFiles, history: History) -> Iterator[str
     analyses = {"bundles", "optic", "individual"} & {*request.settings.scope.analyses}
     if not analyses or not (record := next(history.of(files), None)):
         return
-    settings, rows = settings_of(record), record.tables["files"]
+    settings, rows = record.settings, record.tables["files"]
     used = {files.root / row["path"]: row["sha256"] for row in rows if row["role"] == "input"}
     folder = Path(settings["edits"]) if settings.get("edits") else None
     paths = [Path(settings["bundles"])] if settings.get("bundles") else []

@@ -60,9 +60,7 @@ class GroupRun:
         """Run an analysis. The model, the statistics, the atlases and the maps are in its key."""
         shared = {"metrics": self.metrics, "the model": self.study.digest}
         shared |= asdict(self.settings.statistics) | {"atlas": self.places.titles}
-        params = dict.fromkeys(
-            ["fa", *self.metrics]
-        )  # FA tells misregistration, whatever is tested
+        params = dict.fromkeys(["fa", *self.metrics])  # FA tells misregistration in any test
         maps = [path for s in self.study.scans for path in (s.mask, *map(s.native, params))]
         inputs = [*inputs, *maps, *self.places.files]
         return self.job.steps.run(step, f"group/{self.files.name}", shared | settings, inputs, work)

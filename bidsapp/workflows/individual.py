@@ -20,11 +20,7 @@ from bidsapp.methods.stats.single_case import Family
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import html
 from bidsapp.outputs.findings import Case, Cluster, Findings, GroupMean, known
-from bidsapp.outputs.headers import (
-    MNI,
-    P_VALUE,
-    statistic_intent,
-)
+from bidsapp.outputs.headers import MNI, P_VALUE, statistic_intent
 from bidsapp.outputs.names import SPACE, ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Settings

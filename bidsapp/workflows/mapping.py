@@ -20,13 +20,7 @@ from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import group_figures
 from bidsapp.outputs.findings import Cluster, Peak, Test, known
-from bidsapp.outputs.headers import (
-    ESTIMATE,
-    MNI,
-    NO_INTENT,
-    P_VALUE,
-    statistic_intent,
-)
+from bidsapp.outputs.headers import ESTIMATE, MNI, NO_INTENT, P_VALUE, statistic_intent
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Statistics
 from bidsapp.workflows.group_run import GroupRun

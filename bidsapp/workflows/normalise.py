@@ -14,11 +14,7 @@ from bidsapp.methods.space.warp import volume_change
 from bidsapp.metrics import METRICS
 from bidsapp.morphology import shrunk
 from bidsapp.outputs import qc, slices
-from bidsapp.outputs.headers import (
-    MNI,
-    SCANNER,
-    TENSOR_MAP,
-)
+from bidsapp.outputs.headers import MNI, SCANNER, TENSOR_MAP
 from bidsapp.outputs.names import SPACE, ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space

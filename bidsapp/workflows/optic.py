@@ -16,12 +16,7 @@ from bidsapp.methods.stats.engine import ContrastResult
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import optic_figures
 from bidsapp.outputs.findings import Cluster, Findings, ScanMeasure
-from bidsapp.outputs.headers import (
-    LABELS,
-    MNI,
-    P_VALUE,
-    TENSOR_MAP,
-)
+from bidsapp.outputs.headers import LABELS, MNI, P_VALUE, TENSOR_MAP
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, optic_masks

@@ -20,10 +20,7 @@ from bidsapp.methods.optic.segmentation import SIDES, Field, Landmarks
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.outputs import html, optic_editor, optic_figures
-from bidsapp.outputs.headers import (
-    MNI,
-    SCANNER,
-)
+from bidsapp.outputs.headers import MNI, SCANNER
 from bidsapp.outputs.names import SPACE, ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space

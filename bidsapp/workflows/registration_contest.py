@@ -23,11 +23,7 @@ from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.engine import infer
 from bidsapp.outputs import registration_figures
 from bidsapp.outputs.findings import Findings, Picture, RegistrationMeasure, known
-from bidsapp.outputs.headers import (
-    ESTIMATE,
-    MNI,
-    Intent,
-)
+from bidsapp.outputs.headers import ESTIMATE, MNI, Intent
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import standard_space
 from bidsapp.workflows.asymmetry import smoothed_difference, white_matter

@@ -1,6 +1,5 @@
 """Run a past job again from its record, and compare inputs, software and results."""
 
-import json
 import math
 import shutil
 import tempfile
@@ -48,8 +47,7 @@ def replay(
     """The past run's files stay as they are."""
     run = _finished(root, run_id)
     old = run.tables
-    recorded = {row["name"]: row["value"] for row in old["parameters"]}
-    then = Path(recorded["bids_dir"])
+    then = Path(run.parameters["bids_dir"])
     bids_dir = bids_dir or then
     if not bids_dir.is_dir():
         raise MissingInputError(
@@ -58,8 +56,7 @@ def replay(
     found = Differences(
         list(_changed_inputs(old, root, then, bids_dir)), list(_changed_software(old))
     )
-    settings = {row["name"]: json.loads(row["value"]) for row in old["settings"]}
-    settings |= asdict(resources) | {"exclude": None}
+    settings = run.settings | asdict(resources) | {"exclude": None}
     try:
         if run.level == "group":
             found.run_id, new = _again(

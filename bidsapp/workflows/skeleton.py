@@ -19,10 +19,7 @@ from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps, projection
 from bidsapp.methods.tbss.skeleton import find_ridges
 from bidsapp.outputs import skeleton_figures
-from bidsapp.outputs.headers import (
-    MNI,
-    TENSOR_MAP,
-)
+from bidsapp.outputs.headers import MNI, TENSOR_MAP
 from bidsapp.outputs.names import ScanFiles, SkeletonFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tbss

@@ -9,6 +9,7 @@ import numpy as np
 from bidsapp.arrays import Floats
 from bidsapp.methods.stats import combat
 from bidsapp.methods.stats.design import Design
+from bidsapp.methods.stats.terms import Factor
 from bidsapp.outputs import qc
 from bidsapp.outputs.findings import NO_SLOPE, Slope
 from bidsapp.outputs.group_figures import Axis
@@ -57,6 +58,12 @@ class Study:
     @property
     def scans(self) -> list[ScanFiles]:
         return [files for member in self.members for files in member.scans]
+
+    @property
+    def tested_values(self) -> Factor | Floats:
+        """The tested variable in each member: their level, or their number."""
+        positions = np.array(self.axis.positions)
+        return Factor(self.axis.levels, positions.astype(int)) if self.axis.levels else positions
 
     def value_of(self, member: Member, read: Callable[[ScanFiles], Floats]) -> Floats:
         """A member's row of the matrix, from what `read` gives for each of their scans."""

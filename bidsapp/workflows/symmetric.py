@@ -19,10 +19,7 @@ from bidsapp.inputs.transforms import read_positions
 from bidsapp.methods.asymmetry.mirror import FLIP, both_sides, mirrored
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import sample
-from bidsapp.outputs.headers import (
-    MNI,
-    TENSOR_MAP,
-)
+from bidsapp.outputs.headers import MNI, TENSOR_MAP
 from bidsapp.outputs.names import ScanFiles, SymmetricFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, standard_space, workers

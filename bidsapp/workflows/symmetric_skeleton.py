@@ -13,10 +13,7 @@ from bidsapp.inputs.nifti import read_mask
 from bidsapp.methods.asymmetry.mirror import both_sides
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps, projection
-from bidsapp.outputs.headers import (
-    MNI,
-    TENSOR_MAP,
-)
+from bidsapp.outputs.headers import MNI, TENSOR_MAP
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import derivatives, skeleton, standard_space, symmetric

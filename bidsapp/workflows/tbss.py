@@ -11,10 +11,7 @@ from bidsapp.methods.tbss import maps
 from bidsapp.metrics import METRICS
 from bidsapp.outputs import qc, skeleton_figures
 from bidsapp.outputs.findings import Findings, Picture, ScanMeasure, known
-from bidsapp.outputs.headers import (
-    MNI,
-    TENSOR_MAP,
-)
+from bidsapp.outputs.headers import MNI, TENSOR_MAP
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows.group_run import GroupRun

@@ -18,10 +18,7 @@ from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import resample, sample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.methods.space.warp import fit_affine
-from bidsapp.outputs.headers import (
-    MNI,
-    TENSOR_MAP,
-)
+from bidsapp.outputs.headers import MNI, TENSOR_MAP
 from bidsapp.outputs.names import SPACE, ScanFiles, TemplateFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.progress import Advance
@@ -145,10 +142,8 @@ def _write_target(
 ) -> str:
     """What everyone is registered to. Gives its name."""
     if isinstance(kind, Path):
-        fine, sidecar = (
-            targets.users_target(kind),
-            TENSOR_MAP | {"Description": f"FA of {kind.name}"},
-        )
+        fine = targets.users_target(kind)
+        sidecar = TENSOR_MAP | {"Description": f"FA of {kind.name}"}
         out.image(template.given_fa, fine, sidecar, space=MNI)
         coarse = resample(fine.holding(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
         out.image(template.initial_fa, coarse, sidecar, space=MNI)

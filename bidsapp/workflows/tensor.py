@@ -18,9 +18,7 @@ from bidsapp.methods.dwi import robust, shape, tensor
 from bidsapp.metrics import METRICS, Metric
 from bidsapp.outputs import qc, slices
 from bidsapp.outputs.group_figures import value_axis
-from bidsapp.outputs.headers import (
-    tensor_sidecar,
-)
+from bidsapp.outputs.headers import tensor_sidecar
 from bidsapp.outputs.names import ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tensor

@@ -25,10 +25,7 @@ from bidsapp.metrics import METRICS
 from bidsapp.outputs import bundle_tables, tract_figures, tractograms
 from bidsapp.outputs.bundle_tables import BundleRow
 from bidsapp.outputs.findings import known
-from bidsapp.outputs.headers import (
-    MNI,
-    SCANNER,
-)
+from bidsapp.outputs.headers import MNI, SCANNER
 from bidsapp.outputs.names import SPACE, ScanFiles, sidecar_of
 from bidsapp.outputs.writer import Writer
 from bidsapp.settings import Tracking

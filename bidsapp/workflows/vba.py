@@ -17,9 +17,7 @@ from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import smooth
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.outputs.findings import Findings
-from bidsapp.outputs.headers import (
-    MNI,
-)
+from bidsapp.outputs.headers import MNI
 from bidsapp.outputs.names import ScanFiles
 from bidsapp.outputs.writer import Writer
 from bidsapp.workflows import apparent, derivatives, standard_space
