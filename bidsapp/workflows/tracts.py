@@ -165,9 +165,10 @@ class _Scan:
         about = {"Tracker": found.tracker, "Count": len(lines), "StraysRemoved": found.strays}
         self.out.json(sidecar_of(self.files.tractogram(name, "trx", row.desc)), about)
 
-        mask = measures.mask_of(lines, grid)
+        random = found.tracker == "probabilistic"
+        mask = measures.mask_of(lines, grid, random=random)
         moved = lines.holding(sample(self.to_standard, lines.points, extend=True))
-        standard = measures.mask_of(moved, standard_space.GRID)
+        standard = measures.mask_of(moved, standard_space.GRID, random=random)
         for image, space in ((mask, None), (standard, SPACE)):
             sidecar = {"Type": "ROI", "Description": f"The {name}"}
             self.out.image(

@@ -13,12 +13,16 @@ _PROFILED = 500  # streamlines, evenly chosen
 _FRINGE = 0.05  # of the density of the bundle's core
 
 
-def mask_of(lines: Streamlines, grid: Grid) -> Image:
-    """The voxels that the streamlines pass, without the fringe that only a few of them reach."""
+def mask_of(lines: Streamlines, grid: Grid, *, random: bool = False) -> Image:
+    """The voxels that the streamlines pass, without the fringe that only a few of them reach.
+
+    `random` streamlines are too few for that share to trim anything, and each wanders off on its
+    own, so a voxel then needs two.
+    """
     density = FibreIndex.of(lines, grid).density()
     passed = density.data[density.data > 0]
     core = np.percentile(passed, 90) if len(passed) else 0
-    return density.holding(density.data > _FRINGE * core)
+    return density.holding(density.data > max(_FRINGE * core, 1 if random else 0))
 
 
 def profile(trunks: Streamlines, maps: Image) -> Floats:

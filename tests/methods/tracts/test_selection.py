@@ -106,6 +106,13 @@ def test_a_tube_is_found_whole_and_an_absent_bundle_is_none():
     assert volume == pytest.approx(np.pi * 5**2 * 40, rel=0.15)
 
 
+def test_a_voxel_that_one_random_path_touches_is_not_in_the_mask():
+    lines = straight(*[((0, -10), (0, 10))] * 2, ((10, -10), (10, 10))).resampled(1)
+    for random, columns in ((False, {0, 10}), (True, {0})):
+        mask = measures.mask_of(lines, GRID, random=random)
+        assert set(GRID.points(mask.data)[:, 0]) == columns
+
+
 def test_a_later_tracker_finds_what_fact_misses_and_does_so_alike_each_time():
     field = tube(swerve=0.7)
     assert find_bundles(field, WARP, [BASE], TRACKERS[:2]) == [{}]
