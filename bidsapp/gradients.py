@@ -96,10 +96,13 @@ class GradientTable:
         """The share of its signal that ordinary tissue keeps in each volume."""
         return np.exp(-TYPICAL_MD * self.bvals)
 
+    def within(self, max_b: float) -> Bools:
+        """The volumes of the shells up to `max_b`. A scanner may set a shell a little too high."""
+        return self.shells < max_b + SHELL_GAP / 2
+
     def up_to(self, max_b: float) -> Bools:
         """The b0s and the shells up to `max_b`. If those give no tensor, the lowest that do."""
-        shells = self.shells
-        chosen = shells < max_b + SHELL_GAP / 2  # a scanner may set a shell a little too high
+        shells, chosen = self.shells, self.within(max_b)
         for shell in np.unique(shells[~chosen]):
             if self[chosen].independent_directions == 6:
                 break

@@ -70,7 +70,7 @@ def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> No
             "shells-cut",
             f"Of {present.describe()}, the tensor uses {used.describe()} (--max-b {max_b:g}).",
         )
-    if not (used.shells < max_b + 50).all():
+    if not used.within(max_b).all():
         messages.inform(
             "high-b",
             f"No shell is as low as b {max_b:g} with six directions, so b {used.shells.max():g} "
