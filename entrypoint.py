@@ -4,7 +4,7 @@
 import sys
 
 from bidsapp.cli.main import main
-from bidsapp.runtime import isolate_workers
+from bidsapp.system.runtime import isolate_workers
 
 if __name__ == "__main__":
     isolate_workers()

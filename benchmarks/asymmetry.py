@@ -9,7 +9,7 @@ from benchmarks.cohort import processed
 from benchmarks.measure import DATA
 from benchmarks.symmetric_cohort import cohort, symmetric_head
 from benchmarks.usage import voxtract
-from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.derivatives.names import ScanFiles
 
 FLAGS = ("group", "--analyses", "asymmetry", "--metrics", "fa")
 _MEASURES = "select registration, measure, avg(value) from registration_measures where is_latest"

@@ -12,12 +12,12 @@ import numpy as np
 from loky import get_reusable_executor
 from scipy import ndimage
 
-from bidsapp import threads
-from bidsapp.arrays import Floats, Ints
+from bidsapp.core.arrays import Floats, Ints
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.design import Design
 from bidsapp.methods.stats.engine import Inference, infer_each
 from bidsapp.methods.stats.terms import Factor, build_design
+from bidsapp.system import threads
 
 METHODS = ("tfce", "cluster-extent", "cluster-mass", "voxel", "fdr")
 NULL_STUDIES, PLANTED_STUDIES, PERMUTATIONS = 1000, 200, 100

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.measure import DATA
 from benchmarks.usage import voxtract
-from bidsapp.outputs.names import ScanFiles
+from bidsapp.outputs.derivatives.names import ScanFiles
 
 
 def processed(folder: Path, *flags: str) -> list[ScanFiles]:

@@ -7,11 +7,11 @@ from pathlib import Path
 from benchmarks.cohort import linked
 from benchmarks.measure import DATA
 from benchmarks.usage import voxtract
-from bidsapp.inputs.dataset import find_sessions, open_dataset
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.settings import Settings
-from bidsapp.workflows import costs
-from bidsapp.workflows.costs import Cost
+from bidsapp.inputs.bids.dataset import find_sessions, open_dataset
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.engine import costs
+from bidsapp.workflows.engine.costs import Cost
 
 _GROUPS = ((14, 200, "standard"), (14, 200, "study"), (70, 200, "standard"), (70, 1200, "standard"))
 

@@ -12,8 +12,8 @@ import numpy as np
 from benchmarks import usage
 from benchmarks.measure import DATA
 from benchmarks.usage import voxtract
-from bidsapp.outputs import names
-from bidsapp.outputs.records import Record, read_record
+from bidsapp.outputs.derivatives import names
+from bidsapp.outputs.provenance.records import Record, read_record
 
 SIZES = (2_500, 5_000, 10_000)
 MOST_GB, MOST_SLOWING = 2.0, 1.25

@@ -10,14 +10,14 @@ from dipy.reconst.dti import TensorModel
 from scipy import ndimage
 
 from benchmarks.measure import faster, real_run, timed
-from bidsapp import threads
-from bidsapp.arrays import Floats
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
+from bidsapp.core.morphology import grown
+from bidsapp.core.scan import Scan
 from bidsapp.methods.dwi import denoise, gibbs, shape, tensor
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import FWHM_PER_SIGMA, blur
-from bidsapp.morphology import grown
-from bidsapp.scan import Scan
+from bidsapp.system import threads
 from tests.planting import read_with_brain
 
 

@@ -8,11 +8,11 @@ from scipy import ndimage
 
 from benchmarks.cohort import linked
 from benchmarks.symmetric_cohort import LESION
-from bidsapp import threads
-from bidsapp.image import Image
-from bidsapp.inputs.nifti import read_image
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.outputs.writer import Writer, delimited
+from bidsapp.core.image import Image
+from bidsapp.inputs.images.nifti import read_image
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer, delimited
+from bidsapp.system import threads
 
 __all__ = ["LESION", "ball", "head_of", "in_standard_space"]
 

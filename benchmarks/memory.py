@@ -9,12 +9,12 @@ import numpy as np
 
 from benchmarks import usage
 from benchmarks.peers.permutations import design_of, real_skeleton
-from bidsapp.image import Grid
+from bidsapp.core.image import Grid
 from bidsapp.methods.simulate import person
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.engine import Inference, infer
-from bidsapp.outputs.writer import Writer
-from bidsapp.workflows.simulate import anatomy_of_atlases
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.workflows.commands.simulate import anatomy_of_atlases
 
 SHAPE, VOXEL_MM, DIRECTIONS = (140, 140, 90), 1.7, 93  # with its b0s, 100 volumes
 CROWD = 1000

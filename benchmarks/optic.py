@@ -11,11 +11,11 @@ from scipy import ndimage
 import bidsapp
 from benchmarks.measure import DATA, faster
 from benchmarks.usage import voxtract
-from bidsapp.image import Image
-from bidsapp.inputs import label_images
-from bidsapp.inputs.nifti import read_image
+from bidsapp.core.image import Image
+from bidsapp.inputs.atlases import label_images
+from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.space.sampling import nearest
-from bidsapp.workflows import standard_space
+from bidsapp.workflows.common import standard_space
 
 CATANI = Path("/usr/share/mricron/templates/natbrainlab.nii.gz")
 _CATANI_STEM = (11, 12, 14)  # a voxel has one label, and these three tracts run together

@@ -10,18 +10,18 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.measure import DATA
-from bidsapp.image import Image, transformed
-from bidsapp.inputs.dataset import find_sessions, open_dataset
-from bidsapp.inputs.nifti import read_image, read_mask
+from bidsapp.core.image import Image, transformed
+from bidsapp.core.morphology import shrunk
+from bidsapp.inputs.bids.dataset import find_sessions, open_dataset
+from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.motion.estimate import pose_of
 from bidsapp.methods.space.sampling import nearest, sample
-from bidsapp.morphology import shrunk
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.settings import Settings
-from bidsapp.workflows.preprocess import preprocess
-from bidsapp.workflows.steps import Steps
-from bidsapp.workflows.tensor import fit_tensor
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.engine.steps import Steps
+from bidsapp.workflows.participant.models.tensor.fitting import fit_tensor
+from bidsapp.workflows.participant.preprocessing import preprocess
 
 ALL = ("denoise", "gibbs", "motion", "eddy", "outliers")
 CHOICES = {"none": ("none",), "all": ALL}

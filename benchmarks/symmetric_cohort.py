@@ -7,17 +7,17 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.cohort import linked
-from bidsapp import threads
-from bidsapp.image import Image
-from bidsapp.inputs.nifti import read_image, read_mask
-from bidsapp.inputs.transforms import read_positions
+from bidsapp.core.image import Image
+from bidsapp.inputs.images.nifti import read_image, read_mask
+from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.asymmetry.mirror import mirrored
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.simulate import anatomy, person
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.target import ramp
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.outputs.writer import Writer
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.system import threads
 
 LESION, DISPLACED = np.array([-40.0, -30, -6]), np.array([28.0, -16, 26])
 

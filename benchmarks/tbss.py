@@ -10,11 +10,11 @@ import numpy as np
 from benchmarks import cohort
 from benchmarks.measure import DATA, faster, timed
 from benchmarks.usage import voxtract
-from bidsapp.inputs.nifti import read_image, read_mask
+from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.tbss import projection
-from bidsapp.outputs.writer import Writer
-from bidsapp.workflows import skeleton, targets
-from bidsapp.workflows.skeleton_masks import skeletons_of
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.workflows.spaces import skeleton, targets
+from bidsapp.workflows.spaces.skeleton_masks import skeletons_of
 
 SIZES = (75, 750)
 

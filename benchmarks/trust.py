@@ -13,13 +13,14 @@ from scipy import ndimage
 import bidsapp
 from benchmarks.cohort import processed
 from benchmarks.map_cohort import LESION, head_of, in_standard_space
-from bidsapp import threads
 from bidsapp.methods.stats import combat, neighbourhood, single_case
 from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.stats.terms import Factor, build_design
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.workflows import individual, trust
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.system import threads
+from bidsapp.workflows.analyses.individual import single_cases
+from bidsapp.workflows.results import cluster_checks
 
 # One site has mostly controls. The other has mostly patients, an offset and three times the noise.
 _SITE, _GROUP = np.repeat([0, 1], [14, 10]), np.repeat([0, 1, 0, 1], [10, 4, 3, 7])
@@ -30,7 +31,7 @@ def run() -> Iterator[str]:
     yield control_groups()
     with tempfile.TemporaryDirectory() as name:
         like = processed(Path(name) / "real")[1]
-        yield single_cases(like, Path(name) / "cases")
+        yield single_case_rates(like, Path(name) / "cases")
         yield cards(like, Path(name) / "cards")
 
 
@@ -65,7 +66,7 @@ def control_groups(groups: int = 100) -> str:
     return f"Healthy people with a finding: {mean:.1%}; over 7.5 % in {over:.0%} of the groups"
 
 
-def single_cases(like: ScanFiles, folder: Path, groups: int = 5) -> str:
+def single_case_rates(like: ScanFiles, folder: Path, groups: int = 5) -> str:
     rows = [{"group": "control" if n < 20 else "healthy"} for n in range(220)]
     return rates_in(*in_standard_space(like, [head_of(like)] * 220, rows, folder), groups)
 
@@ -79,7 +80,7 @@ def rates_in(bids: Path, out: Path, groups: int) -> str:
 
     with (
         mock.patch.object(single_case, "deviations", lambda data, *model: data),
-        mock.patch.object(individual, "Family", lambda *parts: caught.append(parts)),
+        mock.patch.object(single_cases, "Family", lambda *parts: caught.append(parts)),
         mock.patch.object(single_case, "null_maxima", side_effect=Caught),
         suppress(Caught),
     ):
@@ -110,7 +111,7 @@ def cards(like: ScanFiles, folder: Path) -> str:
     heads = [head_of(like)] * 12 + [head_of(like, [(LESION, 1.45)])] * 12
     rows = [{"group": "ab"[n // 12], "age": 20 + n % 12} for n in range(24)]
     bids, out = in_standard_space(like, heads, rows, folder)
-    spent, plain = [], trust.check_clusters
+    spent, plain = [], cluster_checks.check_clusters
 
     def timed(*arguments: object) -> object:
         start = time.process_time()
@@ -119,7 +120,7 @@ def cards(like: ScanFiles, folder: Path) -> str:
         return checks
 
     start = time.process_time()
-    with mock.patch.object(trust, "check_clusters", timed):
+    with mock.patch.object(cluster_checks, "check_clusters", timed):
         bidsapp.run(bids, out, "group", analyses=["vba", "tbss"], metrics="fa", template="standard")
     rest = time.process_time() - start - spent[0]
     return f"The cards add {spent[0]:.1f} s of CPU time to {rest:.0f} s: {spent[0] / rest:.1%}"

@@ -9,7 +9,7 @@ import numpy as np
 import bidsapp
 from benchmarks.measure import real_run
 from benchmarks.usage import Usage, voxtract
-from bidsapp.simulation_settings import Simulation
+from bidsapp.settings.simulate import Simulation
 
 _MODEL = ("--model", "group + age", "--test", "group")
 _PEAKS = """

@@ -5,9 +5,10 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bidsapp import messages, options
-from bidsapp.runtime import load_scipy
-from bidsapp.settings import require_level
+from bidsapp import messages
+from bidsapp.settings import options
+from bidsapp.settings.levels import require_level
+from bidsapp.system.runtime import load_scipy
 
 if TYPE_CHECKING:
     import duckdb
@@ -21,7 +22,7 @@ def run(bids_dir: Place, output_dir: Place, level: str, **settings: Any) -> list
     Settings are the command line's flags, as in `participant_label=["01"]` or `config="a.toml"`.
     Messages go to the logger "voxtract". A fault in the input raises `VoxtractError`.
     """
-    from bidsapp.workflows.levels import run_level
+    from bidsapp.workflows.commands.levels import run_level
 
     require_level(level)
     load_scipy()  # so that the limit on threads reaches its BLAS too
@@ -35,7 +36,7 @@ def open_database(output_dir: Place, *others: Place) -> "duckdb.DuckDBPyConnecti
 
     With `others`, each view holds the rows of all the folders, and a column `folder`.
     """
-    from bidsapp.outputs import database
+    from bidsapp.outputs.provenance import database
 
     with messages.listening(_log):
         return database.open_database(*map(options.path, (output_dir, *others)))

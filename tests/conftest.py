@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from bidsapp import messages
-from bidsapp.runtime import library_environment
+from bidsapp.system.runtime import library_environment
 
 os.environ.update(library_environment())
 

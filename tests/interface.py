@@ -7,11 +7,11 @@ from pathlib import Path
 import bidsapp
 from bidsapp import errors
 from bidsapp.cli import (
+    compare_edits,
     import_dicom,
     levels,
     query,
     randomise,
-    raters,
     replay,
     simulate,
     slurm,
@@ -19,11 +19,11 @@ from bidsapp.cli import (
 )
 from bidsapp.cli.main import COMMANDS
 from bidsapp.cli.reference import SECTIONS_OF
-from bidsapp.options import as_text, options_of
-from bidsapp.outputs.records import Record
+from bidsapp.outputs.provenance.records import Record
+from bidsapp.settings.options import as_text, options_of
 
 _PARSERS = [
-    *(m.parser for m in (levels, import_dicom, query, randomise, raters, replay, simulate)),
+    *(m.parser for m in (levels, import_dicom, query, randomise, compare_edits, replay, simulate)),
     *(simulate.demo_parser, slurm.parser, status.parser),
 ]
 

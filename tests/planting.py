@@ -7,17 +7,17 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bidsapp.gradients import GradientTable
-from bidsapp.inputs.dataset import Run
-from bidsapp.inputs.scans import read_run
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.scan import PhaseEncoding
+from bidsapp.inputs.bids.dataset import Run
+from bidsapp.inputs.bids.scans import read_run
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.dwi.mask import brain_mask
 from bidsapp.methods.motion.estimate import estimate_poses
 from bidsapp.methods.motion.resample import Placed, Unwarping, resample
 from bidsapp.methods.motion.series import Series
 from bidsapp.methods.simulate import person
-from bidsapp.outputs.names import sidecar_of
-from bidsapp.scan import PhaseEncoding
+from bidsapp.outputs.derivatives.names import sidecar_of
 
 
 def random_poses(scan, brain, seed, mm=3.0, degrees=3.0, eddy=0.02):

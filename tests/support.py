@@ -104,16 +104,16 @@ def fit_only(bids, root, **given):
 
     Nothing is corrected unless `corrections` says so, as exact values are then known.
     """
-    from bidsapp.inputs.dataset import open_dataset
-    from bidsapp.outputs.names import ScanFiles
-    from bidsapp.settings import Settings
-    from bidsapp.workflows.adopt import adopt
-    from bidsapp.workflows.job import Request
-    from bidsapp.workflows.preprocess import preprocess
-    from bidsapp.workflows.ready_maps import take_maps
-    from bidsapp.workflows.sources import valid_sessions
-    from bidsapp.workflows.steps import Steps
-    from bidsapp.workflows.tensor import fit_tensor
+    from bidsapp.inputs.bids.dataset import open_dataset
+    from bidsapp.outputs.derivatives.names import ScanFiles
+    from bidsapp.settings.levels import Settings
+    from bidsapp.workflows.engine.job import Request
+    from bidsapp.workflows.engine.steps import Steps
+    from bidsapp.workflows.participant.models.tensor.fitting import fit_tensor
+    from bidsapp.workflows.participant.precomputed_maps import take_maps
+    from bidsapp.workflows.participant.preprocessing import preprocess
+    from bidsapp.workflows.participant.qsiprep import adopt
+    from bidsapp.workflows.participant.sessions import valid_sessions
 
     settings, steps = Settings.from_values({"corrections": "none"} | given), Steps(root)
     request = Request(open_dataset(bids, settings.selection), root, settings, "")

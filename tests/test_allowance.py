@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from bidsapp import allowance
+from bidsapp.system import resources
 
 GB = 2**30
 ON_A_LARGE_NODE = """
@@ -55,12 +55,12 @@ def test_a_job_keeps_to_its_share_of_a_large_node(
     monkeypatch.setattr(os, "environ", {f"SLURM_{name}": str(n) for name, n in slurm.items()})
     monkeypatch.setattr(os, "cpu_count", lambda: 48)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(48)))
-    monkeypatch.setattr(allowance, "CGROUPS", tmp_path)
-    monkeypatch.setattr(allowance, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")
     for name, text in {"own": groups, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(text))
-    assert (allowance.cpus(), allowance.memory_mb()) == (cpus, mb)
+    assert (resources.cpus(), resources.memory_mb()) == (cpus, mb)
 
 
 def test_two_cpus_give_two_threads_and_none_in_the_libraries():

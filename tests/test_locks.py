@@ -8,9 +8,10 @@ import time
 
 import pytest
 
-from bidsapp import atomic, locks, messages
+from bidsapp import messages
 from bidsapp.errors import BadDataError, VoxtractError
-from bidsapp.workflows.steps import Step, Steps
+from bidsapp.system import atomic, locks
+from bidsapp.workflows.engine.steps import Step, Steps
 
 HOLD = """
 import sys, pathlib

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bidsapp.morphology import grown, shrunk
+from bidsapp.core.morphology import grown, shrunk
 
 
 @pytest.mark.parametrize("voxel_mm", [(2, 2, 2), (1.7, 1.7, 5.2), (3, 1, 2.5)])

@@ -9,12 +9,12 @@ from benchmarks import usage
 from benchmarks.measure import LABELS, Comparison, real_run
 from benchmarks.peers import mrtrix, staging
 from benchmarks.usage import Usage
-from bidsapp.arrays import Floats
-from bidsapp.image import Image
-from bidsapp.inputs.nifti import read_image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
+from bidsapp.core.scan import Scan
+from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.dwi import denoise, gibbs
-from bidsapp.outputs.writer import Writer
-from bidsapp.scan import Scan
+from bidsapp.outputs.derivatives.writer import Writer
 
 DENOISE = "dwidenoise dwi.nii.gz theirs.nii -mask mask.nii.gz"
 

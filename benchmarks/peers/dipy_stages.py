@@ -11,8 +11,8 @@ from dipy.align.metrics import CCMetric
 from dipy.core.gradients import gradient_table
 
 from benchmarks.peers import staging
-from bidsapp.arrays import Floats
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
 
 logging.getLogger("dipy").setLevel(logging.ERROR)
 

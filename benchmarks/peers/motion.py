@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks import usage
 from benchmarks.measure import Comparison, real_run
 from benchmarks.peers import staging
-from bidsapp import threads
-from bidsapp.arrays import Floats
-from bidsapp.outputs.writer import Writer
+from bidsapp.core.arrays import Floats
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.system import threads
 from tests import planting
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from benchmarks import usage
 from benchmarks.usage import Usage
-from bidsapp import threads
+from bidsapp.system import threads
 
 
 def run(folder: Path, *commands: str, repeats: int = 1) -> Usage:

@@ -14,15 +14,15 @@ from benchmarks import usage
 from benchmarks.measure import DATA, Comparison
 from benchmarks.peers import mrtrix
 from benchmarks.usage import Usage
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats
-from bidsapp.image import Image, bounding_box
-from bidsapp.inputs.nifti import read_image, read_mask
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.image import Image, bounding_box
+from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.design import Design
 from bidsapp.methods.stats.engine import Inference, infer
-from bidsapp.methods.stats.relabelling import relabellings
+from bidsapp.methods.stats.permutations import relabellings
 from bidsapp.methods.stats.terms import Factor, build_design
+from bidsapp.system import threads
 
 PEOPLE, VOXELS = 48, 120_000
 PERMUTATIONS, PEER_BATCH = 1000, 32

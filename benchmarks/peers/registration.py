@@ -10,13 +10,14 @@ import numpy as np
 from benchmarks import cohort, usage
 from benchmarks.measure import DATA, Comparison
 from benchmarks.usage import Usage
-from bidsapp import threads
-from bidsapp.arrays import Floats
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import resample
 from bidsapp.methods.space.smoothing import blur
-from bidsapp.workflows import derivatives, standard_space, targets
+from bidsapp.system import threads
+from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.spaces import targets
 
 _TOLERANCE = 0.02
 

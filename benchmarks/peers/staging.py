@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bidsapp.image import Image
-from bidsapp.inputs.dataset import Run
-from bidsapp.inputs.nifti import read_mask
-from bidsapp.inputs.scans import Acquisition, read_run
+from bidsapp.core.image import Image
+from bidsapp.inputs.bids.dataset import Run
+from bidsapp.inputs.bids.scans import Acquisition, read_run
+from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.methods.dwi.mask import brain_mask
-from bidsapp.outputs.names import sidecar_of
-from bidsapp.outputs.writer import Writer
+from bidsapp.outputs.derivatives.names import sidecar_of
+from bidsapp.outputs.derivatives.writer import Writer
 
 GRADIENTS = "-fslgrad dwi.bvec dwi.bval"
 

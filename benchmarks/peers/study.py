@@ -15,12 +15,12 @@ from benchmarks.peers import cleaning, dipy_stages, mrtrix, permutations, stagin
 from benchmarks.peers.tracking import Contest
 from benchmarks.usage import Usage
 from benchmarks.whole_study import Study
-from bidsapp import threads
-from bidsapp.inputs.nifti import read_mask
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.settings import Scope, Statistics
-from bidsapp.simulation_settings import Simulation
-from bidsapp.workflows import derivatives, standard_space
+from bidsapp.inputs.images.nifti import read_mask
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.settings.levels import Scope, Statistics
+from bidsapp.settings.simulate import Simulation
+from bidsapp.system import threads
+from bidsapp.workflows.common import derivatives, standard_space
 
 PEOPLE, _VOLUMES_TIMED = 48, 6
 _MASKS = {"vba/desc-whitematter_mask.nii.gz": False, "tbss/desc-skeleton_mask.nii.gz": True}

@@ -9,12 +9,12 @@ from benchmarks import usage
 from benchmarks.measure import LABELS, Comparison, real_run
 from benchmarks.peers import mrtrix, staging
 from benchmarks.usage import Usage
-from bidsapp import threads
-from bidsapp.arrays import Floats
-from bidsapp.inputs.nifti import read_image
+from bidsapp.core.arrays import Floats
+from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.dwi import tensor
-from bidsapp.outputs.writer import Writer
-from bidsapp.workflows.tensor import tensor_map
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.system import threads
+from bidsapp.workflows.participant.models.tensor.fitting import tensor_map
 
 # Every map that both make, with its flag in tensor2metric.
 _MAPS = {"md": "adc", "v1": "vector"} | {n: n for n in ("fa", "ad", "rd", "cl", "cp", "cs")}

@@ -13,15 +13,15 @@ from benchmarks import cohort, usage
 from benchmarks.measure import Comparison
 from benchmarks.peers import mrtrix
 from benchmarks.usage import Usage
-from bidsapp import threads
-from bidsapp.image import Image
-from bidsapp.inputs.nifti import read_image
+from bidsapp.core.image import Image
+from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.streamlines import Streamlines
 from bidsapp.methods.tracts.tracking import Field, Limits
-from bidsapp.outputs import tractograms
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.outputs.writer import Writer
+from bidsapp.outputs.derivatives import tractograms
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.system import threads
 
 LIMITS = Limits()
 

@@ -4,9 +4,9 @@ import json
 from typing import Any, get_args, get_type_hints
 
 from bidsapp.cli.parsers import described
-from bidsapp.options import Option, as_text, options_of, path
-from bidsapp.outputs import names
-from bidsapp.settings import LEVELS, SECTIONS, Invocation
+from bidsapp.outputs.derivatives import names
+from bidsapp.settings.levels import LEVELS, SECTIONS, Invocation
+from bidsapp.settings.options import Option, as_text, options_of, path
 from bidsapp.version import __version__
 
 _WRITTEN = ("work_dir",)  # Boutiques expects a File to exist beforehand

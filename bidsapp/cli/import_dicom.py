@@ -1,8 +1,8 @@
 """voxtract import-dicom DICOM_DIR BIDS_DIR"""
 
-from bidsapp import options
 from bidsapp.cli.parsers import Parser
-from bidsapp.dicom_settings import DicomImport
+from bidsapp.settings import options
+from bidsapp.settings.import_dicom import DicomImport
 
 
 def parser() -> Parser:
@@ -23,7 +23,7 @@ def main(arguments: list[str]) -> None:
     settings = options.build(DicomImport, given)
 
     from bidsapp.cli.console import showing
-    from bidsapp.workflows.importing.run import import_dicom
+    from bidsapp.workflows.commands.import_dicom.run import import_dicom
 
     with showing():
         import_dicom(dicom_dir, bids_dir, settings)

@@ -3,9 +3,9 @@
 import shlex
 from pathlib import Path
 
-from bidsapp import options
 from bidsapp.cli.parsers import Parser
-from bidsapp.settings import SECTIONS, Invocation, require_level
+from bidsapp.settings import options
+from bidsapp.settings.levels import SECTIONS, Invocation, require_level
 from bidsapp.version import __version__
 
 _ABOUT = """\
@@ -47,7 +47,7 @@ def main(arguments: list[str]) -> None:
     require_level(level := given.pop("level"))
 
     from bidsapp.cli.console import showing
-    from bidsapp.workflows.levels import run_level
+    from bidsapp.workflows.commands.levels import run_level
 
     with showing():
         reports = run_level(bids_dir, root, level, given, shlex.join(["voxtract", *arguments]))

@@ -6,21 +6,21 @@ import sys
 from collections.abc import Sequence
 
 from bidsapp.cli import (
+    compare_edits,
     import_dicom,
     levels,
     query,
     randomise,
-    raters,
     replay,
     simulate,
     slurm,
     status,
 )
 from bidsapp.errors import explained
-from bidsapp.runtime import adopt_environment, debugging
+from bidsapp.system.runtime import adopt_environment, debugging
 
 COMMANDS = {
-    "compare-edits": raters.main,
+    "compare-edits": compare_edits.main,
     "replay": replay.main,
     "demo": simulate.demo,
     "simulate": simulate.main,

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from bidsapp.errors import UsageError, suggestion
-from bidsapp.options import Option, as_text, options_of
+from bidsapp.settings.options import Option, as_text, options_of
 
 
 class Parser(argparse.ArgumentParser):

@@ -1,9 +1,9 @@
 """voxtract query OUTPUT_DIR [OUTPUT_DIR ...] SQL"""
 
-from bidsapp import options
 from bidsapp.cli import tables
 from bidsapp.cli.parsers import Parser
 from bidsapp.errors import InputOutputError, UsageError
+from bidsapp.settings import options
 
 
 def parser() -> Parser:
@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> None:
     import duckdb
 
     from bidsapp.cli.console import showing
-    from bidsapp.outputs.database import ask, open_database
+    from bidsapp.outputs.provenance.database import ask, open_database
 
     with showing(), open_database(*map(options.path, given["output_dirs"])) as database:
         try:

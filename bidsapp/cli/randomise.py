@@ -1,10 +1,11 @@
 """voxtract randomise -i IMAGE -o ROOT -d design.mat -t design.con"""
 
-from bidsapp import options, threads
 from bidsapp.cli.parsers import Parser
 from bidsapp.errors import UsageError
-from bidsapp.randomise_settings import Randomise
-from bidsapp.runtime import load_scipy
+from bidsapp.settings import options
+from bidsapp.settings.randomise import Randomise
+from bidsapp.system import threads
+from bidsapp.system.runtime import load_scipy
 
 _ABOUT = """\
 A permutation test of FSL's files, with the output names of FSL's randomise.
@@ -25,7 +26,7 @@ def main(arguments: list[str]) -> None:
     settings = options.build(Randomise, vars(given))
 
     from bidsapp.cli.console import showing
-    from bidsapp.workflows.randomise import randomise
+    from bidsapp.workflows.commands.randomise import randomise
 
     load_scipy()
     with showing(settings.quiet), threads.limited(settings.nprocs):

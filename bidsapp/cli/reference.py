@@ -1,17 +1,17 @@
 """Print docs/flags.md from the declarations of the settings."""
 
 from bidsapp.cli.parsers import described
-from bidsapp.dicom_settings import DicomImport
-from bidsapp.options import options_of
-from bidsapp.randomise_settings import Randomise
-from bidsapp.settings import SECTIONS, Invocation
-from bidsapp.simulation_settings import Demo, Simulation
-from bidsapp.slurm_settings import Slurm
+from bidsapp.settings.import_dicom import DicomImport
+from bidsapp.settings.levels import SECTIONS, Invocation
+from bidsapp.settings.options import options_of
+from bidsapp.settings.randomise import Randomise
+from bidsapp.settings.simulate import Demo, Simulation
+from bidsapp.settings.slurm import Slurm
 
 _OPENING = """\
 # Flags
 
-<!-- Made by `make docs` from the declarations in bidsapp/*settings.py. -->
+<!-- Made by `make docs` from the declarations in bidsapp/settings/. -->
 
 Every flag also works with underscores for its hyphens. A flag of the two levels can be a key in
 the `--config` file, as in `metrics = ["fa", "ear"]`, or a keyword of `bidsapp.run`."""

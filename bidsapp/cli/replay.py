@@ -2,10 +2,10 @@
 
 import shlex
 
-from bidsapp import options
 from bidsapp.cli.parsers import Parser
 from bidsapp.errors import VoxtractError
-from bidsapp.settings import Resources
+from bidsapp.settings import options
+from bidsapp.settings.levels import Resources
 
 _ABOUT = """\
 Run a past analysis again from its record, and say whether inputs, software and results are the
@@ -27,7 +27,7 @@ def main(arguments: list[str]) -> None:
     bids_dir = options.path(given["bids_dir"]) if given["bids_dir"] else None
 
     from bidsapp.cli.console import showing
-    from bidsapp.workflows.replay import replay
+    from bidsapp.workflows.commands.replay import replay
 
     with showing():
         command = shlex.join(["voxtract", "replay", *arguments])

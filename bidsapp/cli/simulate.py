@@ -3,13 +3,14 @@
 import math
 from pathlib import Path
 
-from bidsapp import options, threads
 from bidsapp.cli import levels
 from bidsapp.cli.parsers import Parser
-from bidsapp.presets import PRESETS, Preset
-from bidsapp.runtime import load_scipy
-from bidsapp.settings import LEVELS, Resources
-from bidsapp.simulation_settings import Demo, Simulation
+from bidsapp.settings import options
+from bidsapp.settings.levels import LEVELS, Resources
+from bidsapp.settings.presets import PRESETS, Preset
+from bidsapp.settings.simulate import Demo, Simulation
+from bidsapp.system import threads
+from bidsapp.system.runtime import load_scipy
 
 
 def parser() -> Parser:
@@ -62,7 +63,7 @@ def demo(arguments: list[str]) -> None:
 
 
 def _compare_with_truth(study: Simulation, root: Path) -> None:
-    from bidsapp.outputs.database import open_database
+    from bidsapp.outputs.provenance.database import open_database
 
     x, y, z = study.effect_at
     print(
@@ -83,7 +84,7 @@ def _compare_with_truth(study: Simulation, root: Path) -> None:
 
 def _simulate(folder: Path, settings: Simulation, resources: Resources) -> None:
     from bidsapp.cli.console import showing
-    from bidsapp.workflows.simulate import simulate
+    from bidsapp.workflows.commands.simulate import simulate
 
     load_scipy()
     with showing(), threads.limited(resources.nprocs):

@@ -3,10 +3,10 @@
 import argparse
 import shlex
 
-from bidsapp import options
 from bidsapp.cli.parsers import Parser
-from bidsapp.settings import SECTIONS, Invocation
-from bidsapp.slurm_settings import Slurm
+from bidsapp.settings import options
+from bidsapp.settings.levels import SECTIONS, Invocation
+from bidsapp.settings.slurm import Slurm
 
 _ABOUT = """\
 Write the Slurm jobs that a study still needs, and with --submit, submit them: an array over the
@@ -33,8 +33,8 @@ def main(arguments: list[str]) -> None:
     given = {name: value for name, value in given.items() if name not in vars(slurm)}
 
     from bidsapp.cli.console import showing
-    from bidsapp.workflows.levels import open_request, read_settings
-    from bidsapp.workflows.slurm import stages, submission
+    from bidsapp.workflows.commands.levels import open_request, read_settings
+    from bidsapp.workflows.commands.slurm import stages, submission
 
     with showing():
         command = shlex.join(["voxtract", "slurm", *arguments])

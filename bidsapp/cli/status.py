@@ -3,9 +3,9 @@
 from collections import Counter
 from dataclasses import astuple, fields
 
-from bidsapp import options
 from bidsapp.cli import tables
 from bidsapp.cli.parsers import Parser
+from bidsapp.settings import options
 
 
 def parser() -> Parser:
@@ -30,7 +30,7 @@ def main(arguments: list[str]) -> None:
     given = parser().values(arguments)
 
     from bidsapp.cli.console import showing
-    from bidsapp.workflows.status import STATES, Standing, standings
+    from bidsapp.workflows.commands.status import STATES, Standing, standings
 
     with showing():
         found = standings(options.path(given["output_dir"]), given["bids_dir"])

@@ -16,7 +16,7 @@ def add_format(parser: Parser) -> None:
 
 
 def show(columns: Sequence[str], rows: Sequence[Sequence[Any]], form: str) -> None:
-    from bidsapp.outputs.writer import delimited
+    from bidsapp.outputs.derivatives.writer import delimited
 
     if form == "csv":
         print(delimited(columns, rows, ","), end="")

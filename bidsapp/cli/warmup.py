@@ -20,10 +20,10 @@ def warm_up(folder: Path) -> int:
 
     import numpy as np  # only now, as main prepares for it
 
-    from bidsapp.inputs import atlases
+    from bidsapp.inputs.atlases import label_atlases
     from bidsapp.methods.optic import ffd
 
-    atlases.harvard_oxford()  # it names clusters, and so small a study may find none
+    label_atlases.harvard_oxford()  # it names clusters, and so small a study may find none
     ffd.register(np.eye(8, dtype=bool), np.eye(8, dtype=bool))
     return failure
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from bidsapp.errors import UsageError
 from bidsapp.inputs.files import parse_toml
-from bidsapp.settings import OPTIONS, setting_name
+from bidsapp.settings.levels import OPTIONS, setting_name
 
 FORMAT_VERSION = 1
 

@@ -12,8 +12,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bidsapp import messages, threads
+from bidsapp import messages
 from bidsapp.errors import BadDataError, MissingInputError
+from bidsapp.system import threads
 
 MAX_TEXT_BYTES = 256 * 2**20
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp import messages
-from bidsapp.arrays import Bools, Floats
+from bidsapp.core.arrays import Bools, Floats
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.files import read_text
-from bidsapp.inputs.nifti import NiftiFile
-from bidsapp.inputs.participants import as_number
+from bidsapp.inputs.images.nifti import NiftiFile
+from bidsapp.inputs.tables.participants import as_number
 
 _SIZES = {"/numwaves": 1, "/numpoints": 0, "/numcontrasts": 0}  # and the axis that each counts
 

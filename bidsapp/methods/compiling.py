@@ -16,7 +16,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.extending import intrinsic, is_jitted
 
-from bidsapp import cache
+from bidsapp.system import cache
 
 _FORMAT_VERSION = 1
 _FOUR, _LANES = numba.types.UniTuple(numba.float32, 4), ir.VectorType(ir.FloatType(), 4)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bidsapp.bundle import BundleName
+from bidsapp.core.bundle import BundleName
 
 TRACKER_NAMES = {"fact": "FACT", "interpolated": "interpolated", "probabilistic": "probabilistic"}
 

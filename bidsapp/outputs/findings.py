@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
-from bidsapp.bundle import BundleName
+from bidsapp.core.bundle import BundleName
 from bidsapp.outputs.bundle_findings import BundleFindings
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from bidsapp.cli import levels
 from bidsapp.cli.descriptor import descriptor
-from bidsapp.settings import OPTIONS
-from bidsapp.workflows.levels import read_settings
+from bidsapp.settings.levels import OPTIONS
+from bidsapp.workflows.commands.levels import read_settings
 
 PATH = Path(__file__).parents[2] / "schema/boutiques.json"
 

@@ -106,14 +106,14 @@ def printed_and_loaded(*words):
 
 def test_help_loads_nothing_heavy():
     printed, loaded = printed_and_loaded("--help")
-    assert "--participant-label" in printed and "bidsapp.settings" in loaded
+    assert "--participant-label" in printed and "bidsapp.settings.levels" in loaded
     assert not loaded & {"numpy", "duckdb", "rich", "pydantic"}
 
 
 @pytest.mark.parametrize("level", ["participant", "group"])
 def test_a_rerun_loads_no_library_that_only_real_work_needs(copy, level):
     _, loaded = printed_and_loaded(copy.bids, copy.out, level, "--nprocs", "1")
-    assert "bidsapp.workflows.steps" in loaded
+    assert "bidsapp.workflows.engine.steps" in loaded
     assert not loaded & {"numba", "matplotlib", "picsl_greedy", "formulaic"}
 
 

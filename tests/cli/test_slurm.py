@@ -12,11 +12,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp import locks
 from bidsapp.cli import levels
 from bidsapp.cli.main import main
-from bidsapp.outputs.records import Record
-from bidsapp.workflows.levels import read_settings
+from bidsapp.outputs.provenance.records import Record
+from bidsapp.system import locks
+from bidsapp.workflows.commands.levels import read_settings
 from tests import manual
 from tests.support import Ball
 

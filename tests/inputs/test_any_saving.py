@@ -12,16 +12,16 @@ import numpy as np
 import pytest
 
 from bidsapp.errors import VoxtractError
+from bidsapp.inputs.bids.dataset import Run
+from bidsapp.inputs.bids.scans import read_run
+from bidsapp.inputs.bids.sidecars import read_sidecars
 from bidsapp.inputs.config import read_config
-from bidsapp.inputs.dataset import Run
 from bidsapp.inputs.dicom.label_table import read_labels
-from bidsapp.inputs.formula import Variable, read_formula
-from bidsapp.inputs.gradient_files import read_gradients
-from bidsapp.inputs.nifti import open_nifti
-from bidsapp.inputs.participants import Table, read_participants
-from bidsapp.inputs.scans import read_run
-from bidsapp.inputs.sidecars import read_sidecars
-from bidsapp.inputs.variables import read_variable
+from bidsapp.inputs.images.gradient_files import read_gradients
+from bidsapp.inputs.images.nifti import open_nifti
+from bidsapp.inputs.tables.formula import Variable, read_formula
+from bidsapp.inputs.tables.participants import Table, read_participants
+from bidsapp.inputs.tables.variables import read_variable
 from tests.support import Ball, directions
 
 ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")

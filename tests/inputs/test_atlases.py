@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from bidsapp.errors import BadDataError
-from bidsapp.inputs import atlases
-from bidsapp.workflows import places
+from bidsapp.inputs.atlases import label_atlases
+from bidsapp.workflows.spaces import atlas_labels
 
 
 @pytest.mark.parametrize(
@@ -18,11 +18,13 @@ from bidsapp.workflows import places
     ],
 )
 def test_landmarks_get_their_names(peak, name):
-    packaged = places.Places((), (atlases.juelich_tracts(),))
+    packaged = atlas_labels.Places((), (label_atlases.juelich_tracts(),))
     assert packaged.label(np.array([peak], float)).startswith(name)
 
 
 def test_a_mirrored_atlas_is_refused():
-    atlas = atlases.juelich_tracts()
+    atlas = label_atlases.juelich_tracts()
     with pytest.raises(BadDataError, match="mirrored"):
-        atlases.check_sides(replace(atlas, labels=atlas.labels.holding(atlas.labels.data[::-1])))
+        label_atlases.check_sides(
+            replace(atlas, labels=atlas.labels.holding(atlas.labels.data[::-1]))
+        )

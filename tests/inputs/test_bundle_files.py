@@ -2,11 +2,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.bundle import BundleName
+from bidsapp.core.bundle import BundleName
+from bidsapp.core.image import Grid, Image
 from bidsapp.errors import BadDataError
-from bidsapp.image import Grid, Image
-from bidsapp.inputs.bundle_files import read_bundles
-from bidsapp.inputs.drawn_masks import find_drawn, with_drawn
+from bidsapp.inputs.atlases.bundle_files import read_bundles
+from bidsapp.inputs.images.drawn_masks import find_drawn, with_drawn
 
 BOX = "{ x = [-30, -10], y = [0, 4] }"
 GRID = Grid((6, 7, 8), np.diag([-2.0, 2, 2, 1]))

@@ -1,8 +1,8 @@
 import pytest
 
 from bidsapp.errors import NothingMatchedError
-from bidsapp.inputs.dataset import Dataset, find_sessions
-from bidsapp.settings import Selection
+from bidsapp.inputs.bids.dataset import Dataset, find_sessions
+from bidsapp.settings.levels import Selection
 
 FILES = """
 dwi.bval dwi.bvec dwi.json acq-fast_dwi.json

@@ -14,10 +14,10 @@ import pytest
 from PIL import Image as Picture
 
 from bidsapp.cli.main import main
-from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.bids.dataset import Run
+from bidsapp.inputs.bids.scans import read_run
 from bidsapp.inputs.dicom.person import Person, age_in_years
-from bidsapp.inputs.scans import read_run
-from bidsapp.outputs import raw_dataset
+from bidsapp.outputs.derivatives import raw_dataset
 from tests.inputs.dicom_files import ARCHIVES, copied, reverse_phase, unpacked
 from tests.support import degrees_between, load, query, read_tsv
 

@@ -3,10 +3,10 @@ from pathlib import Path
 import pytest
 
 from bidsapp.errors import UsageError
-from bidsapp.inputs.formula import read_formula, require_lower_terms
-from bidsapp.inputs.participants import Table
-from bidsapp.settings import Settings
-from bidsapp.workflows.question import read_question
+from bidsapp.inputs.tables.formula import read_formula, require_lower_terms
+from bidsapp.inputs.tables.participants import Table
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.design.model_spec import read_question
 
 TABLE = Table(Path("participants.tsv"), ("group", "age", "years ill"), {})
 

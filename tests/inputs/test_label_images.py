@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from bidsapp.errors import BadDataError
-from bidsapp.inputs import label_images, label_names
-from bidsapp.workflows.places import Places
-from bidsapp.workflows.standard_space import GRID
+from bidsapp.inputs.atlases import label_images, label_names
+from bidsapp.workflows.common.standard_space import GRID
+from bidsapp.workflows.spaces.atlas_labels import Places
 
 NAMES = {1: "Fornix L", 7: "Genu, corpus callosum"}
 

@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
+from bidsapp.core.scan_id import Source
 from bidsapp.errors import BadDataError
-from bidsapp.inputs.optic_edits import find_optic_edits
-from bidsapp.source import Source
+from bidsapp.inputs.images.optic_edits import find_optic_edits
 
 NAME = "sub-01_ses-a_tract-opticsegment_edits.json"
 SAVED = {

@@ -3,10 +3,10 @@ import tracemalloc
 import pytest
 
 from bidsapp.errors import BadDataError
-from bidsapp.inputs.formula import Variable
-from bidsapp.inputs.participants import read_participants
-from bidsapp.inputs.variables import read_variable
-from bidsapp.workflows.steps import digest
+from bidsapp.inputs.tables.formula import Variable
+from bidsapp.inputs.tables.participants import read_participants
+from bidsapp.inputs.tables.variables import read_variable
+from bidsapp.workflows.engine.steps import digest
 
 LABELS = ["01", "02", "03"]
 CLEAN = (

@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bidsapp.errors import BadDataError, MissingInputError
-from bidsapp.inputs.dataset import Run
-from bidsapp.inputs.scans import read_run
+from bidsapp.inputs.bids.dataset import Run
+from bidsapp.inputs.bids.scans import read_run
 from tests.support import LAS, Ball
 
 BALL = Ball.make()

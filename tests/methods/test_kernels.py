@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from bidsapp import cache
+from bidsapp.system import cache
 
 SOURCE = """
 from bidsapp.methods.kernels import kernel

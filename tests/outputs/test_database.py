@@ -12,11 +12,11 @@ import duckdb
 import pytest
 
 import bidsapp
-from bidsapp import locks
 from bidsapp.cli.main import main
 from bidsapp.errors import BadDataError, UsageError
-from bidsapp.outputs import database, store
-from bidsapp.outputs.records import SCHEMA_VERSION, Record, path_of
+from bidsapp.outputs.provenance import database, store
+from bidsapp.outputs.provenance.records import SCHEMA_VERSION, Record, path_of
+from bidsapp.system import locks
 from tests.support import query
 
 AWKWARD = 'it\'s "quoted", with\na new line; drop table runs; -- é\\'

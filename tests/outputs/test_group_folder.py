@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from bidsapp.workflows import group
+from bidsapp.workflows.commands import group_level
 
 QUICK = ("--permutations", "20", "--metrics", "fa", "--analyses", "vba")
 
@@ -20,7 +20,7 @@ def test_an_interrupted_run_leaves_the_earlier_one_whole_and_then_resumes(copy, 
 
     before, flags = contents(copy), ("--model", "group + age", *QUICK)
     with monkeypatch.context() as patch:
-        patch.setattr(group, "write_report", interrupt)
+        patch.setattr(group_level, "write_report", interrupt)
         assert copy.run("group", *flags) == 1
     assert contents(copy) == before
     said.clear()

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from bidsapp.cli.main import main
-from bidsapp.image import Image
-from bidsapp.outputs.names import sidecar_of
-from bidsapp.outputs.writer import Writer
+from bidsapp.core.image import Image
+from bidsapp.outputs.derivatives.names import sidecar_of
+from bidsapp.outputs.derivatives.writer import Writer
 from tests.support import LAS, load
 
 

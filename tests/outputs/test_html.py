@@ -2,8 +2,8 @@
 
 import pytest
 
-from bidsapp.outputs import html
 from bidsapp.outputs.findings import GroupMean
+from bidsapp.outputs.reports import html
 
 
 def cells(metric, statistic_name):

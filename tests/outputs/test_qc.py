@@ -1,4 +1,4 @@
-from bidsapp.outputs import qc
+from bidsapp.outputs.derivatives import qc
 
 
 def cohort(name, values):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import bidsapp
-from bidsapp.outputs.records import Record
+from bidsapp.outputs.provenance.records import Record
 from tests.support import query, read_tsv
 
 PAGE = (Path(__file__).parents[2] / "docs/database.md").read_text("utf-8")

@@ -2,7 +2,7 @@ import ast
 from pathlib import Path
 
 import bidsapp
-from bidsapp.outputs import references
+from bidsapp.outputs.reports import references
 
 
 def test_every_work_that_a_methods_text_can_cite_has_an_entry():

@@ -8,8 +8,8 @@ import tarfile
 import pytest
 
 import bidsapp
-from bidsapp.outputs.records import Record
-from bidsapp.workflows import levels
+from bidsapp.outputs.provenance.records import Record
+from bidsapp.workflows.commands import levels
 from tests import manual
 from tests.support import query
 

@@ -5,12 +5,13 @@ import json
 import numpy as np
 import pytest
 
-from bidsapp.inputs.participants import Table
-from bidsapp.outputs import findings, wording
-from bidsapp.settings import Model
-from bidsapp.workflows.cohort import Cohort
-from bidsapp.workflows.model import design_study
-from bidsapp.workflows.question import read_question
+from bidsapp.inputs.tables.participants import Table
+from bidsapp.outputs import findings
+from bidsapp.outputs.reports import wording
+from bidsapp.settings.levels import Model
+from bidsapp.workflows.design.cohort import Cohort
+from bidsapp.workflows.design.model import design_study
+from bidsapp.workflows.design.model_spec import read_question
 
 
 def nothing_found(metric, effect, **more):

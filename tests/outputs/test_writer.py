@@ -4,9 +4,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp import atomic
-from bidsapp.image import Image
-from bidsapp.outputs.writer import Writer, delimited
+from bidsapp.core.image import Image
+from bidsapp.outputs.derivatives.writer import Writer, delimited
+from bidsapp.system import atomic
 from tests.support import LAS
 
 

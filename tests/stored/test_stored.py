@@ -10,11 +10,12 @@ import pytest
 
 import bidsapp
 from bidsapp.cli.main import main
-from bidsapp.outputs import bundle_tables, database, description, qc
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.settings import Settings
-from bidsapp.source import Source
-from bidsapp.workflows.steps import Steps
+from bidsapp.core.scan_id import Source
+from bidsapp.outputs.derivatives import bundle_tables, description, qc
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.provenance import database
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.engine.steps import Steps
 from tests.support import query, read_tsv
 
 

@@ -9,7 +9,7 @@ import multiprocessing
 import sys
 
 from bidsapp.cli.main import main
-from bidsapp.runtime import adopt_environment
+from bidsapp.system.runtime import adopt_environment
 
 
 def job(arguments):
@@ -18,7 +18,7 @@ def job(arguments):
 
 
 adopt_environment()
-for module in ("bidsapp.workflows.levels", "bidsapp.cli.console", "bids.layout"):
+for module in ("bidsapp.workflows.commands.levels", "bidsapp.cli.console", "bids.layout"):
     importlib.import_module(module)
 commands, forking = json.loads(sys.argv[1]), multiprocessing.get_context("fork")
 together = forking.Barrier(len(commands))

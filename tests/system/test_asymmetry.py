@@ -3,8 +3,8 @@ import pytest
 
 from benchmarks.asymmetry import FLAGS
 from benchmarks.symmetric_cohort import LESION, cohort, mirror_copy, symmetric_head
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.source import Source
+from bidsapp.core.scan_id import Source
+from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.support import load, query, shared
 
 T_MAP = "group/asymmetry/{}/contrast-thisVsOtherSide_param-fa_stat-t_statmap.nii.gz"

@@ -17,7 +17,7 @@ from pathlib import Path
 import duckdb
 import pytest
 
-from bidsapp.workflows.status import standings
+from bidsapp.workflows.commands.status import standings
 from tests.support import query
 from tests.system.studies import FLAGS, assert_same_results, results_in
 from tests.system.tools import missing, unavailable, wait_until

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from bidsapp.inputs import label_images
+from bidsapp.inputs.atlases import label_images
 from bidsapp.methods.space.sampling import nearest
-from bidsapp.workflows import targets
-from bidsapp.workflows.places import Places
+from bidsapp.workflows.spaces import targets
+from bidsapp.workflows.spaces.atlas_labels import Places
 from tests.support import shared
 
 pytestmark = pytest.mark.skipif(not label_images.installed_jhu(), reason="needs the JHU labels")

@@ -9,11 +9,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import bidsapp
-from bidsapp.outputs import qc
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.source import Source
-from bidsapp.workflows import normalise
-from bidsapp.workflows.steps import Steps
+from bidsapp.core.scan_id import Source
+from bidsapp.outputs.derivatives import qc
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.workflows.engine.steps import Steps
+from bidsapp.workflows.participant import normalisation
 from tests.support import fit_only, load, query, shared, told
 
 
@@ -72,7 +72,7 @@ def test_a_mask_that_lacks_deep_brain_is_flagged(made, tmp_path):
     inside = mask.get_fdata() > 0
     hole = ndimage.distance_transform_edt(inside, mask.header.get_zooms()) > 32
     nib.save(nib.Nifti1Image((inside & ~hole).astype(np.uint8), mask.affine), files.mask)
-    flags = qc.flagged(normalise.register(Steps(tmp_path / "out"), files))
+    flags = qc.flagged(normalisation.register(Steps(tmp_path / "out"), files))
     assert any(flag.startswith("Deep brain lost") for flag in flags)
 
 

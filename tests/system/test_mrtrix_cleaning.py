@@ -3,9 +3,9 @@ import subprocess
 import numpy as np
 import pytest
 
-from bidsapp.inputs.nifti import read_image
+from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.dwi import gibbs
-from bidsapp.outputs.writer import Writer
+from bidsapp.outputs.derivatives.writer import Writer
 from tests.planting import read_with_brain
 from tests.support import shared
 from tests.system.tools import missing, unavailable

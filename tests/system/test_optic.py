@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks.optic import CATANI, atlas_shares
 from bidsapp.cli.main import main
-from bidsapp.outputs.names import ScanFiles, sidecar_of
-from bidsapp.source import Source
+from bidsapp.core.scan_id import Source
+from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
 from tests.support import load, query, shared
 
 OPTIC = ("--analyses", "optic")

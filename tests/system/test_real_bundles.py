@@ -8,9 +8,9 @@ from nibabel.processing import resample_from_to
 from scipy import ndimage
 
 from benchmarks.peers.tracking import Contest
-from bidsapp.bundle import BundleName
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.source import Source
+from bidsapp.core.bundle import BundleName
+from bidsapp.core.scan_id import Source
+from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.support import query
 
 CATANI = Path("/usr/share/mricron/templates/natbrainlab.nii.gz")

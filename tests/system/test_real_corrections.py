@@ -5,7 +5,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.outputs.names import sidecar_of
+from bidsapp.outputs.derivatives.names import sidecar_of
 from tests.support import fit_only, load, query, read_tsv, shared
 
 

@@ -10,8 +10,8 @@ from datetime import UTC
 
 import pytest
 
-from bidsapp import locks
 from bidsapp.cli.main import main
+from bidsapp.system import locks
 from tests.support import Ball, query
 from tests.system.loopback import ask, wait_for_the_queue
 from tests.system.studies import FLAGS, assert_same_results

@@ -5,9 +5,9 @@ from nibabel.affines import apply_affine
 
 from benchmarks.map_cohort import ball, head_of, in_standard_space
 from bidsapp.cli.main import main
+from bidsapp.core.scan_id import Source
 from bidsapp.methods.space.sampling import sample
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.source import Source
+from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.support import query, read_tsv, value_at
 
 TRUE, OUTLIER, AGED = np.array([[-40.0, -30, -6], [22, 30, 10], [-24, 22, 22]])

@@ -3,10 +3,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bidsapp.image import Image
+from bidsapp.core.image import Image
+from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.findings import Cluster, Findings
-from bidsapp.outputs.writer import Writer
-from bidsapp.workflows.apparent import judged
+from bidsapp.workflows.results.misregistration import judged
 from tests.support import query
 
 

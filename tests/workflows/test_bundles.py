@@ -8,11 +8,12 @@ from dipy.tracking.streamline import length, values_from_volume
 from scipy import stats
 from trx import trx_file_memmap
 
-from bidsapp.bundle import BundleName
-from bidsapp.metrics import METRICS
-from bidsapp.outputs import bundle_figures, bundle_tables
-from bidsapp.outputs.names import ScanFiles
-from bidsapp.outputs.writer import Writer
+from bidsapp.core.bundle import BundleName
+from bidsapp.core.metric import METRICS
+from bidsapp.outputs.derivatives import bundle_tables
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import bundle_figures
 from tests.conftest import Study
 from tests.support import load, query, read_tsv, value_at
 from tests.workflows.test_group import TRUTH

@@ -12,12 +12,12 @@ import pytest
 from PIL import Image
 from scipy import stats
 
-from bidsapp.inputs.participants import Table
-from bidsapp.settings import Model
-from bidsapp.workflows.balance import check_balance
-from bidsapp.workflows.cohort import Cohort
-from bidsapp.workflows.model import design_study
-from bidsapp.workflows.question import read_question
+from bidsapp.inputs.tables.participants import Table
+from bidsapp.settings.levels import Model
+from bidsapp.workflows.design.balance import check_balance
+from bidsapp.workflows.design.cohort import Cohort
+from bidsapp.workflows.design.model import design_study
+from bidsapp.workflows.design.model_spec import read_question
 from tests.conftest import Study
 from tests.support import query, read_tsv
 

@@ -6,10 +6,10 @@ import pytest
 from scipy import ndimage
 
 from bidsapp.errors import BadDataError, UsageError
-from bidsapp.outputs.names import sidecar_of
-from bidsapp.outputs.writer import Writer
-from bidsapp.settings import USUAL_CORRECTIONS, Settings
-from bidsapp.workflows.simulate import anatomy_of_atlases
+from bidsapp.outputs.derivatives.names import sidecar_of
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.settings.levels import USUAL_CORRECTIONS, Settings
+from bidsapp.workflows.commands.simulate import anatomy_of_atlases
 from tests import planting
 from tests.support import (
     EVALS,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bidsapp.errors import BadDataError
-from bidsapp.outputs.names import sidecar_of
+from bidsapp.outputs.derivatives.names import sidecar_of
 from tests.support import EVALS, Ball, fit_only, read_tsv, told, value_at
 
 LEFT = (-20, 0, 0)

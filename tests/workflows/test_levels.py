@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import pytest
 
 from bidsapp.errors import UsageError
-from bidsapp.inputs.participants import read_participants
-from bidsapp.outputs import qc
-from bidsapp.settings import Settings
-from bidsapp.workflows.cohort import Cohort
-from bidsapp.workflows.model import design_study
-from bidsapp.workflows.question import read_question
+from bidsapp.inputs.tables.participants import read_participants
+from bidsapp.outputs.derivatives import qc
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.design.cohort import Cohort
+from bidsapp.workflows.design.model import design_study
+from bidsapp.workflows.design.model_spec import read_question
 
 LABELS = [f"{number:02}" for number in range(1, 9)]
 CODES, NAMED = "1 1 1 1 2 2 2 2", {"1": "patient", "2": "control"}

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from bidsapp.workflows.derivatives import merged
+from bidsapp.workflows.common.derivatives import merged
 from tests.support import query
 
 QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses", "vba")

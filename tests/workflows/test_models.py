@@ -8,14 +8,14 @@ import pytest
 from scipy import stats
 
 from bidsapp.errors import UsageError
-from bidsapp.inputs.participants import Table
-from bidsapp.outputs import qc
-from bidsapp.settings import Model
-from bidsapp.workflows.balance import check_balance
-from bidsapp.workflows.cohort import Cohort
-from bidsapp.workflows.model import design_study
-from bidsapp.workflows.question import read_question
-from bidsapp.workflows.sessions import order_pair
+from bidsapp.inputs.tables.participants import Table
+from bidsapp.outputs.derivatives import qc
+from bidsapp.settings.levels import Model
+from bidsapp.workflows.design.balance import check_balance
+from bidsapp.workflows.design.cohort import Cohort
+from bidsapp.workflows.design.model import design_study
+from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.paired_sessions import order_pair
 from tests.support import load, pass_for_written, query, read_tsv, value_at
 from tests.workflows.test_group import QUICK, TRUTH, edit_table, statmap
 

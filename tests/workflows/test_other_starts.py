@@ -7,11 +7,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bidsapp.core.scan_id import Source
 from bidsapp.errors import BadDataError, MissingInputError, UsageError
-from bidsapp.outputs.names import ScanFiles, sidecar_of
-from bidsapp.settings import Scope
-from bidsapp.source import Source
-from bidsapp.workflows.ready_maps import scope_for
+from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
+from bidsapp.settings.levels import Scope
+from bidsapp.workflows.participant.precomputed_maps import scope_for
 from tests.support import (
     EVALS,
     FIBRE,

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bidsapp import threads
 from bidsapp.errors import VoxtractError
-from bidsapp.settings import Settings
-from bidsapp.workflows import workers
+from bidsapp.settings.levels import Settings
+from bidsapp.system import threads
+from bidsapp.workflows.engine import workers
 from tests.support import load, query, read_tsv
 
 MNI = "MNI152NLin6Asym"

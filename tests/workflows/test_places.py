@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.inputs import atlases, label_images
-from bidsapp.workflows import standard_space
-from bidsapp.workflows.places import Places
+from bidsapp.inputs.atlases import label_atlases, label_images
+from bidsapp.workflows.common import standard_space
+from bidsapp.workflows.spaces.atlas_labels import Places
 from tests.support import query
 
 SHIFTS = np.vstack([np.eye(3), -np.eye(3)])
@@ -22,7 +22,7 @@ def white():
 
 
 def names_when_shifted(points, *share):
-    places = Places((), (atlases.juelich_tracts(),))
+    places = Places((), (label_atlases.juelich_tracts(),))
     return {places.label(points + shift, *share) for shift in SHIFTS}
 
 

@@ -1,8 +1,8 @@
 import pytest
 
 from bidsapp.cli.main import main
-from bidsapp.presets import PRESETS
-from bidsapp.settings import Settings
+from bidsapp.settings.levels import Settings
+from bidsapp.settings.presets import PRESETS
 from tests.support import query
 
 

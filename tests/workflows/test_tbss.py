@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from bidsapp.workflows import targets
-from bidsapp.workflows.skeleton import Skeleton
-from bidsapp.workflows.skeleton_masks import skeletons_of
+from bidsapp.workflows.spaces import targets
+from bidsapp.workflows.spaces.skeleton import Skeleton
+from bidsapp.workflows.spaces.skeleton_masks import skeletons_of
 from tests.inputs.test_label_images import write_atlas
 from tests.support import load, query, read_tsv, shared
 from tests.workflows.test_group import TRUTH

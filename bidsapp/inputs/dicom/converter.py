@@ -11,7 +11,7 @@ from typing import Any
 import dcm2niix
 
 from bidsapp.errors import BadDataError
-from bidsapp.inputs.dataset import Run
+from bidsapp.inputs.bids.dataset import Run
 from bidsapp.inputs.dicom.person import without_uids
 from bidsapp.inputs.dicom.survey import Series
 from bidsapp.inputs.dicom.tags import opened

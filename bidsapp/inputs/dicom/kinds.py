@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.core.gradients import GradientTable
 from bidsapp.errors import BadDataError
-from bidsapp.gradients import GradientTable
+from bidsapp.inputs.bids.scans import B0_BRIGHTNESS
 from bidsapp.inputs.dicom.converter import Converted
 from bidsapp.inputs.dicom.survey import Series, Visit
-from bidsapp.inputs.gradient_files import read_gradients
-from bidsapp.inputs.nifti import NiftiFile, open_nifti
-from bidsapp.inputs.scans import B0_BRIGHTNESS
+from bidsapp.inputs.images.gradient_files import read_gradients
+from bidsapp.inputs.images.nifti import NiftiFile, open_nifti
 
 _MAPS = {
     "ADC": "ADC",

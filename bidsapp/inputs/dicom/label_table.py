@@ -7,7 +7,7 @@ from pathlib import Path
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.dicom.person import Person, plain
 from bidsapp.inputs.dicom.survey import Visit
-from bidsapp.inputs.sheets import MISSING, bare, read_sheet
+from bidsapp.inputs.tables.sheets import MISSING, bare, read_sheet
 
 KEY_VERSION = 1
 _PERSON = ("patient_id", "patient_name", "birth_date", "sex")

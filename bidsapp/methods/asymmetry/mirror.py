@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.arrays import Array, Floats, Ints
-from bidsapp.image import Image
+from bidsapp.core.arrays import Array, Floats, Ints
+from bidsapp.core.image import Image
 from bidsapp.methods.stats.engine import ContrastResult
 
 FLIP = np.array([-1, 1, 1], np.float32)  # times a point, it gives the point's mirror image

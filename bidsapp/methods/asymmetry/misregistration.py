@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Array, Bools, Floats
+from bidsapp.core.arrays import Array, Bools, Floats
 
 THRESHOLDS = (0.2, 0.3, 0.4, 0.5)
 

@@ -9,12 +9,12 @@ from itertools import permutations
 
 import numpy as np
 
-from bidsapp.arrays import Floats
-from bidsapp.gradients import GradientTable
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.image import Image
+from bidsapp.core.scan import Scan
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.space.sampling import nearest
-from bidsapp.scan import Scan
 
 TIE = 0.98  # a given table that scores this share of the best other one is as good
 _STEPS_MM = (-8.0, -4.0, 4.0, 8.0)

@@ -7,9 +7,9 @@ others, 2013). As they overlap, only every second or third is needed along each 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bidsapp import threads
-from bidsapp.arrays import Array, Bools, Floats, Ints
+from bidsapp.core.arrays import Array, Bools, Floats, Ints
 from bidsapp.methods.kernels import kernel
+from bidsapp.system import threads
 
 MIN_VOLUMES = 12  # with fewer, hardly any component is noise alone
 _NOISE_PATCHES = 400

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats
-from bidsapp.gradients import GradientTable
-from bidsapp.scan import Scan
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.scan import Scan
 
 LEAST_SPAN = 2 / 3  # of the run, between its first b0 and its last
 _PARTS = 5  # a curve is fitted where the b0s lie in all but one of so many parts of the run

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.gradients import GradientTable
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.gradients import GradientTable
 
 SAME_ECHO = 1.03  # times that differ by a smaller factor are one
 

@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Array, Floats
+from bidsapp.core.arrays import Array, Floats
 from bidsapp.methods.kernels import kernel
+from bidsapp.system import threads
 
 _SHIFTS = np.concatenate([np.arange(21), -np.arange(1, 21)]) / 40  # in voxels
 _RANK = 7  # every shift is a mixture of so many filters, to within 10⁻⁴

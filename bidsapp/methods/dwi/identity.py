@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats
-from bidsapp.scan import Scan
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.scan import Scan
 
 SAME_SCAN_R = 0.99
 _SAME_HEAD_SHARE = 0.5  # of the gap that is usual between two people

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bidsapp.image import Image
-from bidsapp.scan import Scan
+from bidsapp.core.image import Image
+from bidsapp.core.scan import Scan
 
 
 def shared_means(scan: Scan, reference: Scan) -> tuple[Image, Image] | None:

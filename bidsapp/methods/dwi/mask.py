@@ -3,10 +3,10 @@
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Bools, Floats
-from bidsapp.image import Image
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.image import Image
+from bidsapp.core.morphology import grown, shrunk
 from bidsapp.methods.space.smoothing import blur
-from bidsapp.morphology import grown, shrunk
 
 _DENOISE_FWHM_MM = 4.0
 _BIAS_FWHM_MM = 40.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bidsapp.arrays import Bools
-from bidsapp.scan import Scan
+from bidsapp.core.arrays import Bools
+from bidsapp.core.scan import Scan
 
 
 def neighbour_correlation(scan: Scan, brain: Bools) -> float:

@@ -6,8 +6,8 @@ beyond three standard deviations of the noise is an outlier. A b0 never is.
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats
-from bidsapp.gradients import GradientTable
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.gradients import GradientTable
 from bidsapp.methods.dwi import tensor
 
 _LIMIT = 3.0

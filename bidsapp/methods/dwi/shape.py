@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bidsapp.arrays import Floats
+from bidsapp.core.arrays import Floats
 
 THOMSEN_P = 1.6075  # the exponent that best approximates an ellipsoid's area
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp import threads
-from bidsapp.arrays import Array, Floats
-from bidsapp.gradients import GradientTable
+from bidsapp.core.arrays import Array, Floats
+from bidsapp.core.gradients import GradientTable
 from bidsapp.methods.kernels import kernel
+from bidsapp.system import threads
 
 _CHUNK = 8192
 _UPPER = np.triu_indices(3)  # xx xy xz yy yz zz

@@ -6,8 +6,8 @@ decay in each voxel, and is split into up to three tiers of b: as many as the de
 
 import numpy as np
 
-from bidsapp.arrays import Floats, Ints
-from bidsapp.gradients import GradientTable
+from bidsapp.core.arrays import Floats, Ints
+from bidsapp.core.gradients import GradientTable
 
 _MOST_TIERS = 3
 _DIFFUSIVITIES = np.geomspace(0.3e-3, 3e-3, 16)  # mm²/s, from across a tract to fluid

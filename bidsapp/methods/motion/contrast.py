@@ -8,12 +8,12 @@ by up to 3 mm at high b, where the coils shade the image and fluid and scalp lea
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
+from bidsapp.core.morphology import shrunk
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.series import in_view, scattered
 from bidsapp.methods.space.spline import Spline
-from bidsapp.morphology import shrunk
 
 _DETAILS_MM = (8.0, 3.0)
 _DEPTH_MM = 10.0

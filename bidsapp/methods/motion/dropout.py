@@ -12,15 +12,15 @@ from functools import partial
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.gradients import GradientTable
-from bidsapp.image import Image, transformed
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.image import Image, transformed
 from bidsapp.methods.motion import bands
 from bidsapp.methods.motion.resample import mean_of
 from bidsapp.methods.motion.series import Series, Volume, in_view
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.methods.space.spline import Spline
+from bidsapp.system import threads
 
 _LEAST_AREA_MM2 = 500.0
 _LEAST_DROP, _LEAST_Z = 0.1, 4.0  # the drop is a log ratio

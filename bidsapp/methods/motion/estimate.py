@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from bidsapp import threads
-from bidsapp.arrays import Floats, Ints
-from bidsapp.gradients import GradientTable
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats, Ints
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.image import Image
+from bidsapp.core.morphology import grown
 from bidsapp.methods.motion import bands, contrast, shell
 from bidsapp.methods.motion.poses import Freedom, about
 from bidsapp.methods.motion.resample import mean_of
 from bidsapp.methods.motion.series import Series, Volume, scattered
 from bidsapp.methods.space.spline import Spline
-from bidsapp.morphology import grown
+from bidsapp.system import threads
 
 _LEVELS = ((14.0, 5000), (4.5, 24_000))  # the detail in mm, and the number of points
 _RIM_MM = 6.0  # the brain's outline says most about its pose

@@ -13,15 +13,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Floats
-from bidsapp.image import Grid, Image, transformed
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Grid, Image, transformed
+from bidsapp.core.morphology import grown
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.resample import Unwarping
 from bidsapp.methods.motion.series import in_view
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.spline import Spline
-from bidsapp.morphology import grown
+from bidsapp.system import threads
 
 _LEVELS = ((12.0, 10), (6.0, 10), (3.0, 6), (0.0, 5))  # the least voxel in mm, and the steps
 _ROUGHNESS = 0.15  # the weight of squared slopes, against squared differences in brain-bright units

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.image import Image, nearest_rotation, transformed
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image, nearest_rotation, transformed
 
 RADIUS_MM = 50.0  # turns and shears count by how far they move a point at this distance
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.gradients import SHELL_GAP, GradientTable
-from bidsapp.image import Grid, Image, transformed
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.gradients import SHELL_GAP, GradientTable
+from bidsapp.core.image import Grid, Image, transformed
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.motion.series import Series, Volume, in_view
 from bidsapp.methods.space.spline import Spline
+from bidsapp.system import threads
 
 _LEAST_SHARE = 2 / 3  # of a band's samples, to predict the others
 _SPOILED_SLICES = 0.8  # a sample this near to a bad slice owes it a fifth of its value

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats
-from bidsapp.gradients import GradientTable
-from bidsapp.image import Grid, Image, transformed
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.image import Grid, Image, transformed
+from bidsapp.core.scan import Scan
 from bidsapp.methods.motion.poses import Freedom
-from bidsapp.scan import Scan
 
 
 @dataclass(frozen=True, eq=False)

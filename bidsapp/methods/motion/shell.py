@@ -11,13 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Floats
-from bidsapp.gradients import GradientTable
+from bidsapp.core.arrays import Floats
+from bidsapp.core.gradients import GradientTable
 from bidsapp.methods.motion import bands
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.series import Volume, in_view
 from bidsapp.methods.space.spline import Spline
+from bidsapp.system import threads
 
 _ROUNDS = 12
 _SETTLED_MM = 0.02

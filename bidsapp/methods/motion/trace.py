@@ -6,8 +6,8 @@ from dataclasses import astuple, dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.image import transformed
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import transformed
 from bidsapp.methods.motion.poses import RADIUS_MM
 from bidsapp.methods.motion.series import Series
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Bools, Floats
+from bidsapp.core.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

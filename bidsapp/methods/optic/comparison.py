@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.core.arrays import Bools, Floats, Ints
 from bidsapp.methods.stats import ranksum
 from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.design import Contrast, Design

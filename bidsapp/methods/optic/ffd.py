@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Array, Bools, Floats
+from bidsapp.core.arrays import Array, Bools, Floats
 from bidsapp.methods.kernels import kernel
 
 # The mesh's spacing and the masks' blur, in voxels.

@@ -6,8 +6,8 @@ After Lenglet and others (2006), on vectors that are the logarithms of tensors.
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.image import bounding_box
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.image import bounding_box
 
 SMOOTHNESS = 3.0  # the cost of a voxel's face of surface, in units of log-likelihood
 _ROUNDS, _STEPS = 6, 6  # the two Gaussians are fitted anew for each round

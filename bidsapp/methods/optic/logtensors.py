@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bidsapp.arrays import Array, Floats
-from bidsapp.image import Grid, Image, bounding_box
+from bidsapp.core.arrays import Array, Floats
+from bidsapp.core.image import Grid, Image, bounding_box
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.kernels import kernel
 from bidsapp.methods.space.sampling import resample

@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats
-from bidsapp.image import Grid, Image, nearest_rotation, transformed
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.image import Grid, Image, nearest_rotation, transformed
 from bidsapp.methods.dwi import shape
 from bidsapp.methods.optic import levelset, logtensors
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import fit_affine
+from bidsapp.system import threads
 
 # In standard space, from the thalamus to the occipital pole.
 BOX = Grid(

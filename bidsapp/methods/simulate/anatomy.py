@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.bundle import Definition
-from bidsapp.image import Grid, Image, nearest_rotation, transformed
+from bidsapp.core.arrays import Floats
+from bidsapp.core.bundle import Definition
+from bidsapp.core.image import Grid, Image, nearest_rotation, transformed
+from bidsapp.core.scan import Scan
 from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.space.sampling import resample, sample
 from bidsapp.methods.space.smoothing import blur
@@ -17,7 +18,6 @@ from bidsapp.methods.space.warp import fit_affine
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.search import find_bundles
 from bidsapp.methods.tracts.tracking import Field, Limits
-from bidsapp.scan import Scan
 
 WHITE_MATTER_FA = 0.2
 _TISSUE_MD, _FLUID_MD, _SCALP_MD = 0.76e-3, 3.0e-3, 2.0e-3  # mm²/s

@@ -3,14 +3,14 @@
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.gradients import GradientTable
-from bidsapp.image import Grid, Image, transformed
+from bidsapp.core.arrays import Floats
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.image import Grid, Image, transformed
+from bidsapp.core.scan import Scan
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.simulate.anatomy import Anatomy
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import jacobians
-from bidsapp.scan import Scan
 
 # Standard deviations between participants.
 _TURN_DEG, _SHIFT_MM, _SIZE, _SHAPE_MM = 4.0, 2.0, 0.03, 1.5

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.arrays import Floats
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import LPS, Image
 from bidsapp.errors import BadDataError
-from bidsapp.image import LPS, Image
 
 
 def matrix(options: str, **inputs: Image | Floats) -> Floats:

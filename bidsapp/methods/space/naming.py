@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
 from bidsapp.methods.space.sampling import nearest
 
 BOTH_SIDES_SHARE = 0.1  # a cluster with this much on its lesser side is in both hemispheres

@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.image import Grid, Image, bounding_box, nearest_rotation, transformed
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Grid, Image, bounding_box, nearest_rotation, transformed
 from bidsapp.methods.space import greedy
 from bidsapp.methods.space.sampling import resample, sample
 from bidsapp.methods.space.smoothing import blur

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bidsapp import threads
-from bidsapp.arrays import Array, Floats
-from bidsapp.image import Grid, Image, transformed
+from bidsapp.core.arrays import Array, Floats
+from bidsapp.core.image import Grid, Image, transformed
 from bidsapp.methods.kernels import kernel
+from bidsapp.system import threads
 
 _CHUNK = 1 << 17
 

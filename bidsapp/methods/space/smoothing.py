@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.image import Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Array, Floats
-from bidsapp.image import Grid, Image
+from bidsapp.core.arrays import Array, Floats
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.kernels import four_at, inlined, kernel, plus_times
 
 _PAD = 2  # coefficients mirrored beyond each edge

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
-from bidsapp.image import Grid, Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.space.smoothing import blur
 
 # Brightness in the MNI152NLin6Asym T1 template.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Floats
-from bidsapp.image import Grid, Image, transformed
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Grid, Image, transformed
 from bidsapp.methods.space.sampling import sample
 
 _INVERSE_TOLERANCE_MM = 0.02

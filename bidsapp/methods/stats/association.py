@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats
+from bidsapp.core.arrays import Floats
 from bidsapp.methods.stats.terms import Factor
 
 _RANDOM_TABLES = 20_000

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Floats, Ints
+from bidsapp.core.arrays import Floats, Ints
 from bidsapp.methods.stats.engine import ContrastResult
 from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
 

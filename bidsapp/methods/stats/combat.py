@@ -8,7 +8,7 @@ nothing of the labels. The site must then stay in the model, and be its blocks.
 
 import numpy as np
 
-from bidsapp.arrays import Floats, Ints
+from bidsapp.core.arrays import Floats, Ints
 from bidsapp.methods.stats.patterns import by_pattern
 
 FEWEST_PER_SITE = 5  # to estimate a site's variance

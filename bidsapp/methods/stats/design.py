@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Floats, Ints
+from bidsapp.core.arrays import Floats, Ints
 
 # Flipping signs treats residuals as independent, which they are not after many covariates.
 # In simulation, the error rate of 0.05 came to 0.1 at a crowding of 1/4, and to 0.46 at 1/2.

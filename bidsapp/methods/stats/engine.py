@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.core.arrays import Bools, Floats, Ints
 from bidsapp.methods.stats import fdr, linear, null, ranksum, welch
 from bidsapp.methods.stats.coverage import Coverage, coverage
 from bidsapp.methods.stats.design import Contrast, Design
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
+from bidsapp.methods.stats.permutations import Relabellings, relabellings
 from bidsapp.methods.stats.permuted import PermutedModel
-from bidsapp.methods.stats.relabelling import Relabellings, relabellings
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.progress import Advance
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Floats, Ints
+from bidsapp.core.arrays import Floats, Ints
 from bidsapp.methods.stats.design import Contrast, Design
 from bidsapp.methods.stats.patterns import by_pattern
 

@@ -7,7 +7,7 @@ the noise is skewed or differs between sites. So the relabellings of all locatio
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.core.arrays import Bools, Floats, Ints
 from bidsapp.methods.stats.null import least_tie
 
 _BINS_PER_HEIGHT = 2000

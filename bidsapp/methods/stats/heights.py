@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Array, Floats
+from bidsapp.core.arrays import Array, Floats
 from bidsapp.methods.kernels import inlined
 
 # From the contrast's rank, the degrees of freedom, and the root (|t| or √F) to the height.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.core.arrays import Bools, Floats, Ints
 from bidsapp.methods.stats.coverage import Coverage
 from bidsapp.methods.stats.design import Contrast, Design
+from bidsapp.system import threads
 
 CONFIDENCE = 0.95
 _CHUNK = 2048

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Array, Floats, Ints
+from bidsapp.core.arrays import Array, Floats, Ints
 from bidsapp.methods.kernels import kernel
 from bidsapp.methods.stats.coverage import Coverage
 

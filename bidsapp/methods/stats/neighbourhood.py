@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Array, Bools, Floats, Ints
+from bidsapp.core.arrays import Array, Bools, Floats, Ints
 from bidsapp.methods.kernels import kernel
 
 

@@ -5,10 +5,10 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from bidsapp import threads
-from bidsapp.arrays import Floats, Ints
-from bidsapp.methods.stats.relabelling import Relabellings
+from bidsapp.core.arrays import Floats, Ints
+from bidsapp.methods.stats.permutations import Relabellings
 from bidsapp.progress import Advance
+from bidsapp.system import threads
 
 Summary = TypeVar("Summary")
 _TIE = 1e-4  # scores this close are equal but for float32 rounding

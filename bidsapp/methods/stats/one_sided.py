@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats
+from bidsapp.core.arrays import Bools, Floats
 from bidsapp.methods.stats import heights, linear, null
 from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.design import Design
+from bidsapp.methods.stats.permutations import Relabellings
 from bidsapp.methods.stats.permuted import PermutedModel
-from bidsapp.methods.stats.relabelling import Relabellings
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.progress import Advance
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.core.arrays import Bools, Floats, Ints
 
 _CHUNK = 8192
 

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Floats
+from bidsapp.core.arrays import Floats
 from bidsapp.methods.stats import linear
 from bidsapp.methods.stats.coverage import Coverage
 from bidsapp.methods.stats.design import Contrast, Design
 from bidsapp.methods.stats.permuted import PermutedModel
+from bidsapp.system import threads
 
 MOST_FOR_EXACT = 8  # in the smaller group; above it, the normal approximation is close
 

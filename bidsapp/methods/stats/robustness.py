@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.arrays import Floats
+from bidsapp.core.arrays import Floats
 from bidsapp.methods.stats import linear
 from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.design import Contrast, Design

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Floats
+from bidsapp.core.arrays import Floats
 from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
 from bidsapp.methods.stats.tfce import max_tfce, tfce, with_power
 

@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats, Ints
+from bidsapp.core.arrays import Bools, Floats, Ints
 
 FEATURES, FOLDS, FEWEST = 2, 5, 3  # FEWEST is the least size of a group
 _REPEATS, _RELABELLINGS = 10, 199

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats
+from bidsapp.core.arrays import Bools, Floats
 from bidsapp.methods.stats.heights import two_sided_z
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.stats.patterns import by_pattern
 from bidsapp.methods.stats.scoring import Scorer
+from bidsapp.system import threads
 
 LEAST_SHARE = 0.75  # of the controls, for a location to be tested
 LEAST_DF = 5

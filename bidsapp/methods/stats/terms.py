@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.arrays import Floats, Ints
+from bidsapp.core.arrays import Floats, Ints
 from bidsapp.errors import BadDataError
 from bidsapp.methods.stats.design import Contrast, Design
 from bidsapp.methods.stats.labels import (

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bidsapp.arrays import Array, Floats
+from bidsapp.core.arrays import Array, Floats
 from bidsapp.methods.kernels import kernel, prefetch
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 

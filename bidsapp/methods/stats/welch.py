@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Array, Floats, Ints
+from bidsapp.core.arrays import Array, Floats, Ints
 from bidsapp.methods.kernels import kernel
 from bidsapp.methods.stats import linear
 from bidsapp.methods.stats.coverage import Coverage

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.image import Grid, Image
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.image import Grid, Image
 
 THICKENING_MM = 2.0
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bidsapp.arrays import Array, Bools, Floats, Ints
-from bidsapp.image import bounding_box
+from bidsapp.core.arrays import Array, Bools, Floats, Ints
+from bidsapp.core.image import bounding_box
 from bidsapp.methods.kernels import kernel
 from bidsapp.methods.space.smoothing import FWHM_PER_SIGMA
 

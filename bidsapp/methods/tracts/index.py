@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Array, Bools, Ints
-from bidsapp.image import Grid, Image
+from bidsapp.core.arrays import Array, Bools, Ints
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.kernels import kernel
 from bidsapp.methods.tracts.streamlines import Streamlines
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidsapp.arrays import Floats
-from bidsapp.bundle import NODES
-from bidsapp.image import Grid, Image
+from bidsapp.core.arrays import Floats
+from bidsapp.core.bundle import NODES
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.streamlines import Streamlines

@@ -6,16 +6,16 @@ from functools import cache
 
 import numpy as np
 
-from bidsapp import threads
-from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.bundle import Definition, Region
-from bidsapp.image import Image
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.bundle import Definition, Region
+from bidsapp.core.image import Image
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.tracts import selection
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.selection import Picked
 from bidsapp.methods.tracts.streamlines import Streamlines
 from bidsapp.methods.tracts.tracking import Field
+from bidsapp.system import threads
 
 FEWEST_STREAMLINES = 20
 NEARLY_AS_MANY = 0.95

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import Bools, Floats, Ints
-from bidsapp.bundle import Box, Definition, Region, Sphere
-from bidsapp.image import Image
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.bundle import Box, Definition, Region, Sphere
+from bidsapp.core.image import Image
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tracts.streamlines import Streamlines
 

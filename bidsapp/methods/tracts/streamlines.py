@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsapp.arrays import Array, Bools, Floats, Ints
+from bidsapp.core.arrays import Array, Bools, Floats, Ints
 from bidsapp.methods.kernels import inlined, kernel
 
 

@@ -12,11 +12,11 @@ from itertools import product
 
 import numpy as np
 
-from bidsapp import threads
-from bidsapp.arrays import Array, Bools, Floats
-from bidsapp.image import Grid, Image, bounding_box
+from bidsapp.core.arrays import Array, Bools, Floats
+from bidsapp.core.image import Grid, Image, bounding_box
 from bidsapp.methods.kernels import inlined, kernel
 from bidsapp.methods.tracts.streamlines import Streamlines
+from bidsapp.system import threads
 
 MAX_LENGTH_MM = 250.0  # each way from the seed; it ends a loop
 STEP_MM = 1.0  # of the interpolated tracker

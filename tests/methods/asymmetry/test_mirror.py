@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from bidsapp.image import Image
+from bidsapp.core.image import Image
 from bidsapp.methods.asymmetry.mirror import FLIP, Unfolding, both_sides, mirrored
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.stats import neighbourhood

@@ -1,6 +1,6 @@
 import numpy as np
 
-from bidsapp.image import Grid, Image
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.dwi.mask import brain_mask
 
 GRID = Grid.spanning(np.full(3, -90.0), np.full(3, 90.0), 3.0)

@@ -3,8 +3,8 @@ import pytest
 from dipy.reconst import dti
 from scipy.special import elliprg
 
+from bidsapp.core.metric import METRICS
 from bidsapp.methods.dwi import shape
-from bidsapp.metrics import METRICS
 
 EVALS = np.sort(np.random.default_rng(0).uniform(0.1e-3, 2e-3, (200, 3)))[:, ::-1]
 DIPY = {

@@ -4,9 +4,9 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst import dti
 from scipy.spatial.transform import Rotation
 
-from bidsapp import threads
-from bidsapp.gradients import GradientTable
+from bidsapp.core.gradients import GradientTable
 from bidsapp.methods.dwi import tensor
+from bidsapp.system import threads
 from tests.support import directions
 
 GRADIENTS = GradientTable(

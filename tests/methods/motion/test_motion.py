@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bidsapp.core.morphology import shrunk
+from bidsapp.core.scan import PhaseEncoding
 from bidsapp.methods.motion import dropout
 from bidsapp.methods.motion.series import Series
 from bidsapp.methods.motion.trace import trace
-from bidsapp.morphology import shrunk
-from bidsapp.scan import PhaseEncoding
-from bidsapp.workflows.simulate import anatomy_of_scan
+from bidsapp.workflows.commands.simulate import anatomy_of_scan
 from tests import planting
 from tests.support import degrees_between, shared
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
-from bidsapp.image import Grid, Image
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.dwi.tensor import as_elements, compose
 from bidsapp.methods.optic import levelset, logtensors
 from bidsapp.methods.optic.segmentation import largest

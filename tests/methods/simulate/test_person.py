@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bidsapp.cli.main import main
-from bidsapp.image import Grid, Image
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.dwi import tensor
 from bidsapp.methods.simulate import anatomy, person
 from tests.support import EVALS, FIBRE, degrees_between, read_tsv

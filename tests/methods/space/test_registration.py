@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bidsapp import threads
-from bidsapp.image import Grid, Image, transformed
+from bidsapp.core.image import Grid, Image, transformed
 from bidsapp.methods.space.registration import register
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import Warp, volume_change
-from bidsapp.workflows.standard_space import GRID, registration_target
+from bidsapp.system import threads
+from bidsapp.workflows.common.standard_space import GRID, registration_target
 
 POSE = np.eye(4)
 POSE[:3] = np.c_[

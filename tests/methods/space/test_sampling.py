@@ -2,7 +2,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bidsapp.image import Image
+from bidsapp.core.image import Image
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.space.smoothing import blur, smooth
 

@@ -2,7 +2,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bidsapp.image import Image
+from bidsapp.core.image import Image
 from bidsapp.methods.space.spline import Spline
 from tests.support import LAS
 

@@ -5,15 +5,15 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.anova import anova_lm
 
-from bidsapp import threads
 from bidsapp.errors import BadDataError
 from bidsapp.methods.stats import linear, neighbourhood
 from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.engine import Inference, infer
+from bidsapp.methods.stats.permutations import relabellings
 from bidsapp.methods.stats.permuted import PermutedModel
-from bidsapp.methods.stats.relabelling import relabellings
 from bidsapp.methods.stats.terms import Factor, build_design
-from bidsapp.workflows import testing
+from bidsapp.system import threads
+from bidsapp.workflows.inference import summaries
 
 
 def two_groups(first, second, reference=0, blocks=None, **covariates):
@@ -188,12 +188,12 @@ def test_a_few_absent_values_do_not_halve_the_smallest_p():
 
 
 def test_working_in_the_datas_own_memory_changes_neither_results_nor_data(monkeypatch, tmp_path):
-    monkeypatch.setattr(testing, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(summaries, "_LARGE_BYTES", 0)
     groups = {"group": Factor(("a", "b", "c"), np.repeat([0, 1, 2], 6), 0)}
     design, data = build_design(groups, [(), ("group",)], ("group",), None, 18), noise(18, 50)
     data[3, :9] = np.nan
     before, expected = data.copy(), run(data, design)
-    with testing.spare_copy(data, tmp_path) as refill:
+    with summaries.spare_copy(data, tmp_path) as refill:
         apart = neighbourhood.unconnected(50)
         found = infer(data, design, apart, Inference("voxel", 200), refill=refill)
     np.testing.assert_array_equal(data, before)

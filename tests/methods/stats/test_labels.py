@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pytest
 
-from bidsapp.inputs.participants import Table
+from bidsapp.inputs.tables.participants import Table
 from bidsapp.methods.stats.design import Contrast
 from bidsapp.methods.stats.terms import Factor, build_design
-from bidsapp.settings import Model
-from bidsapp.workflows.question import read_question
-from bidsapp.workflows.sessions import reworded
+from bidsapp.settings.levels import Model
+from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.paired_sessions import reworded
 
 LONG = "patients with a first episode of psychosis who "
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bidsapp.image import Grid, Image
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.tbss import maps, projection
 from bidsapp.methods.tbss.skeleton import find_ridges
 

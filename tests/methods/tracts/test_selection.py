@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bidsapp.bundle import Box, BundleName, Definition, Region, Sphere
-from bidsapp.image import Grid, Image
+from bidsapp.core.bundle import Box, BundleName, Definition, Region, Sphere
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.tracts import measures, selection
 from bidsapp.methods.tracts.search import common_tracker, find_bundles
 from bidsapp.methods.tracts.streamlines import Streamlines

@@ -7,11 +7,11 @@ from dipy.tracking.utils import density_map
 from nibabel import orientations
 from scipy.spatial.transform import Rotation
 
-from bidsapp import threads
-from bidsapp.image import Grid, Image
+from bidsapp.core.image import Grid, Image
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.streamlines import Streamlines
 from bidsapp.methods.tracts.tracking import Field, Limits
+from bidsapp.system import threads
 
 RADIUS = 25.0
 SLANT = np.array([2.0, 3.0, 6.0]) / 7

@@ -1,0 +1,78 @@
+"""What defines a bundle: regions that its streamlines must reach or avoid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bidsapp.core.image import Image
+
+NODES = 100  # of a profile
+OPTIC_SEGMENT = "opticsegment"  # the optic radiation as it is segmented, not tracked
+Range = tuple[float, float]
+_IN_WORDS = {  # a name in a file's name can hold no space
+    "opticradiation": "optic radiation",
+    "forcepsmajor": "forceps major",
+    "forcepsminor": "forceps minor",
+}
+
+
+@dataclass(frozen=True)
+class Box:
+    """Lowest and highest x, y and z, in mm."""
+
+    ranges: tuple[Range, ...]
+
+
+@dataclass(frozen=True)
+class Sphere:
+    centre: tuple[float, ...]
+    radius_mm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """In standard space, unless it is a mask that was drawn on the scan and so is `native`."""
+
+    name: str
+    shape: Box | Sphere | Image
+    native: bool = False
+
+
+@dataclass(frozen=True, order=True)
+class BundleName:
+    """`hemisphere` is L or R, or both for a bundle that is not one of a pair."""
+
+    name: str
+    hemisphere: str
+
+    def entities(self, space: str | None = None) -> str:
+        side = "" if self.hemisphere == "both" else f"hemi-{self.hemisphere}_"
+        return f"{side}{f'space-{space}_' if space else ''}tract-{self.name}"
+
+    def row(self) -> dict[str, Any]:
+        return {"bundle": self.name, "hemisphere": self.hemisphere}
+
+    def __str__(self) -> str:
+        side = {"L": "left ", "R": "right "}.get(self.hemisphere, "")
+        return side + _IN_WORDS.get(self.name, self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """Streamlines run from one of the `ends` to the other. With `cut`, they are cut off beyond.
+
+    `exclude` and `midline` (never, cross or any) hold for the streamline as it was tracked, the
+    other rules for what is kept of it. A region of `instead` stands in for all of `include`, but
+    not for those of `also`. `digest` changes whenever the definition does.
+    """
+
+    name: BundleName
+    ends: tuple[Region, ...] = ()
+    cut: bool = True
+    include: tuple[Region, ...] = ()
+    exclude: tuple[Region, ...] = ()
+    within: tuple[Region, ...] = ()
+    instead: tuple[Region, ...] = ()
+    also: tuple[Region, ...] = ()
+    midline: str = "any"
+    length_mm: Range = (0, float("inf"))
+    digest: str = ""

@@ -1,0 +1,1 @@
+"""Label atlases and bundle definitions, in standard space."""

@@ -1,0 +1,1 @@
+"""A dataset's runs and sidecars, as BIDS and QSIPrep lay them out."""

@@ -1,0 +1,1 @@
+"""NIfTI images, their gradient files, and the masks that users draw on them."""

@@ -1,0 +1,1 @@
+"""Tables as spreadsheets save them, and the formulas that name their columns."""

@@ -1,0 +1,101 @@
+"""The rearrangements of a study that are equally likely when there is no effect."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.core.arrays import Floats, Ints
+from bidsapp.methods.stats.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Relabellings:
+    """In relabelling k, participant i takes the design's row orders[k, i], times signs[k, i].
+
+    The first is the study as it was observed.
+    """
+
+    orders: Ints
+    signs: Floats
+    exhaustive: bool
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+
+def count_distinct(design: Design) -> int:
+    if design.flips:
+        return 2 ** len(design.matrix)
+    return math.prod(_count(_alike(design.matrix, block)) for block in design.exchangeable)
+
+
+def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
+    """Every distinct one, if there are no more than `wanted`; else that many at random."""
+    rng = np.random.default_rng(seed)
+    size = len(design.matrix)
+    exhaustive = count_distinct(design) <= wanted
+    orders: Ints
+    if design.flips:
+        if exhaustive:
+            flipped = (np.arange(2**size)[:, None] >> np.arange(size)) & 1
+        else:
+            flipped = rng.integers(2, size=(wanted, size), dtype=np.int8)
+            flipped[0] = 0
+        orders = np.tile(np.arange(size, dtype=np.int32), (len(flipped), 1))
+        return Relabellings(orders, (1 - 2 * flipped).astype(np.float32), exhaustive)
+
+    blocks = design.exchangeable
+    if exhaustive:
+        orders = _all_orders([_alike(design.matrix, block) for block in blocks], size, rng)
+    else:
+        orders = np.empty((wanted, size), np.int32)
+        for block in blocks:
+            orders[:, block] = rng.permuted(np.tile(block.astype(np.int32), (wanted, 1)), axis=1)
+    orders[0] = np.arange(size)
+    return Relabellings(orders, np.ones(orders.shape, np.float32), exhaustive)
+
+
+def _alike(matrix: Floats, block: Ints) -> list[list[int]]:
+    """The block's participants in classes that share a row of the design."""
+    classes: dict[tuple[float, ...], list[int]] = {}
+    for participant in block.tolist():
+        classes.setdefault(tuple(matrix[participant].tolist()), []).append(participant)
+    return list(classes.values())
+
+
+def _count(classes: list[list[int]]) -> int:
+    orders = math.factorial(sum(map(len, classes)))
+    return orders // math.prod(math.factorial(len(members)) for members in classes)
+
+
+def _splits(people: list[int], sizes: list[int]) -> Iterator[list[int]]:
+    """Every way to deal people into classes of these sizes, class after class."""
+    if len(sizes) == 1:
+        yield people
+        return
+    for chosen in itertools.combinations(people, sizes[0]):
+        taken = set(chosen)
+        for rest in _splits([person for person in people if person not in taken], sizes[1:]):
+            yield [*chosen, *rest]
+
+
+def _all_orders(alike: list[list[list[int]]], size: int, rng: np.random.Generator) -> Ints:
+    by_block = [
+        _splits(list(itertools.chain(*classes)), [len(members) for members in classes])
+        for classes in alike
+    ]
+    takers = np.array([list(itertools.chain(*split)) for split in itertools.product(*by_block)])
+    # Which of several equal rows someone takes matters only where people are absent.
+    rows = np.hstack(
+        [
+            rng.permuted(np.tile(members, (len(takers), 1)), axis=1)
+            for classes in alike
+            for members in classes
+        ]
+    )
+    orders = np.empty((len(takers), size), np.int32)
+    np.put_along_axis(orders, takers, rows, axis=1)
+    return orders

@@ -1,0 +1,212 @@
+"""Pictures of a group analysis: its statistic on the template, and the values behind a cluster."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.image import Image
+from bidsapp.core.metric import MEASURED
+from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures.slices import Layer, Strip
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+
+
+MOST_COLOURINGS = 5  # one in the main plot, and a row of four below it
+_PLOT_INCHES = 2.2
+
+
+@dataclass(frozen=True)
+class Colouring:
+    """A trait that goes with the tested number. A code is a place in `names`, or −1 for none."""
+
+    label: str
+    names: tuple[str, ...]
+    codes: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What the participants' values are plotted against: their groups, or else a number.
+
+    In an interaction, this one gives the colour, and `against` the place.
+    """
+
+    label: str
+    levels: tuple[str, ...]
+    positions: tuple[float, ...]
+    against: "Axis | None" = None
+    colourings: tuple[Colouring, ...] = ()
+
+    def split(self) -> dict[str, Bools]:
+        """Who is in each group; for a number, in its lower and upper half."""
+        at = np.array(self.positions)
+        if self.levels or not self.label:
+            return {name: at == n for n, name in enumerate(self.levels)} or {"all": at == at}
+        upper = at > np.median(at)
+        return {f"lower {self.label}": ~upper, f"higher {self.label}": upper}
+
+    def text(self, participant: int) -> str:
+        at = self.positions[participant]
+        return self.levels[int(at)] if self.levels else f"{at:g}" if self.label else "all"
+
+
+def drawable(text: str, longest: int = 24) -> str:
+    """A character that the font lacks is given by its code point, as in a contrast's name."""
+    from matplotlib import font_manager  # slow to import
+
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    return "".join(c if font.get_char_index(ord(c)) else f"U{ord(c):x}" for c in text)[:longest]
+
+
+def skeleton_layer(skeleton: Image, dim: bool = False) -> Layer:
+    return Layer(skeleton.inside(skeleton.data), 0, 1.45 if dim else 1, colours="cividis")
+
+
+def overview(
+    template: Image,
+    statistic: Image,
+    name: str,
+    peaks: Sequence[Sequence[float]],
+    skeleton: Image | None = None,
+) -> bytes:
+    """Axial slices through the whole brain, each moved to a peak if one is near."""
+    brain = template.holding(template.data > 0)
+    cuts = slices.spread(brain, 2, np.linspace(0.2, 0.86, 12).tolist())
+    for peak in reversed(peaks):
+        cut = slices.through(template, peak)[2]
+        cuts[int(np.argmin([abs(other.index - cut.index) for other in cuts]))] = cut
+    layers = _layers(template, statistic, name)
+    if skeleton:
+        layers.insert(1, skeleton_layer(skeleton, dim=True))
+    rows = [Strip(layers, row, coordinates=True) for row in (cuts[:6], cuts[6:])]
+    return slices.picture(rows, brain, "png")
+
+
+def cluster_figure(
+    template: Image,
+    statistic: Image,
+    name: str,
+    peak: Sequence[float],
+    values: Floats,
+    metric: str,
+    axis: Axis,
+    is_change: bool,
+    quantity: str = "",
+) -> bytes:
+    figure, top = figure_with_colourings(2.7, values, metric, axis, is_change, quantity)
+    brain, plot = top.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
+    cuts = slices.through(template, peak)
+    strip = Strip(_layers(template, statistic, name), cuts, coordinates=True, mark=peak)
+    slices.draw_strip(brain, strip, template.holding(template.data > 0), bar=0.1)
+    plot_values(plot.add_axes((0.23, 0.19, 0.73, 0.76)), values, metric, axis, is_change, quantity)
+    return slices.encoded(figure, "png")
+
+
+def figure_with_colourings(
+    height: float, values: Floats, metric: str, axis: Axis, is_change: bool, quantity: str = ""
+) -> tuple["Figure", "FigureBase"]:
+    """A figure, and its free part. Below that, the values are plotted in each further colouring."""
+    if not (further := axis.colourings[1:]):
+        return (figure := slices.new_figure(height)), figure
+    figure = slices.new_figure(height + _PLOT_INCHES)
+    heights = height, _PLOT_INCHES
+    top, row = figure.subfigures(2, 1, height_ratios=heights, hspace=0, squeeze=False)[:, 0]
+    width = 1 / (MOST_COLOURINGS - 1)
+    for place, colouring in enumerate(further):
+        axes = row.add_axes(((place + 0.27) * width, 0.22, 0.69 * width, 0.72))
+        own = replace(axis, colourings=(colouring,))
+        plot_values(axes, values, metric, own, is_change, quantity)
+    return figure, top
+
+
+def value_axis(metric: str, is_change: bool = False) -> tuple[str, float]:
+    """The label of an axis of values, and what they are to be multiplied by."""
+    own = MEASURED[metric]
+    unit = f" ({own.shown_unit})" if own.unit else ""
+    return f"{'change in ' if is_change else ''}{own.label}{unit}", own.scale
+
+
+def plot_values(
+    axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool, quantity: str = ""
+) -> None:
+    """Each participant as a dot, with each group's mean as a bar or its slope as a line."""
+    along, (label, scale) = axis.against or axis, value_axis(metric, is_change)
+    if axis.colourings:
+        _plot_coloured(axes, np.array(axis.positions), values * scale, axis.colourings[0])
+    else:
+        _plot_groups(axes, values * scale, axis)
+    if is_change or quantity:
+        axes.axhline(0, color="grey", lw=0.8, ls=":")
+    axes.set_xlabel(drawable(along.label, 60), fontsize=9, parse_math=False)
+    axes.set_ylabel(label + quantity, fontsize=8 if quantity else 9)
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _plot_coloured(axes: "Axes", places: Floats, values: Floats, colouring: Colouring) -> None:
+    """The slope of everyone is dashed, so that it can be held against those within the colours."""
+    codes, measured = np.array(colouring.codes), np.isfinite(values)
+    _plot_slope(axes, places[measured], values[measured], "black", "--")
+    for code, name in (*enumerate(colouring.names), (-1, "other or unknown")):
+        if (own := measured & (codes == code)).any():
+            x, y, colour = places[own], values[own], PALETTE[code] if code >= 0 else "0.6"
+            axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {drawable(name)}")
+            if code >= 0:
+                _plot_slope(axes, x, y, colour)
+    _add_legend(axes, drawable(colouring.label))
+
+
+def _plot_slope(axes: "Axes", x: Floats, y: Floats, colour: str, style: str = "-") -> None:
+    if len(set(x)) > 1:
+        line = np.polyval(np.polyfit(x, y, 1), np.sort(x))
+        axes.plot(np.sort(x), line, color=colour, lw=1.2, ls=style)
+
+
+def _add_legend(axes: "Axes", title: str | None = None) -> None:
+    legend = axes.legend(title=title, fontsize=7, title_fontsize=7, handletextpad=0, framealpha=0.5)
+    for text in (*legend.get_texts(), legend.get_title()):
+        text.set_parse_math(False)
+
+
+def _plot_groups(axes: "Axes", values: Floats, axis: Axis) -> None:
+    along = axis.against or axis
+    places = np.array(along.positions)
+    colours, names = np.array(axis.positions), list(axis.levels)
+    if not names:  # an interaction of two numbers is drawn as the halves of one
+        colours = (colours > np.median(colours)) * bool(axis.against)
+        names = [f"{half} {axis.label}" for half in ("lower", "higher")]
+    slots = len(names) if axis.against else 1
+    for level, name in enumerate(names):
+        own = (colours == level) & np.isfinite(values)
+        x, y, colour = places[own], values[own], PALETTE[level % len(PALETTE)]
+        if along.levels or not along.label:
+            x = x + 0.8 * ((level % slots + 0.5) / slots - 0.5)
+            for at in np.unique(x):
+                half = 0.28 / slots
+                axes.hlines(y[x == at].mean(), at - half, at + half, color="black", lw=1.2)
+            x = x + 0.36 / slots * ((np.arange(len(x)) * 0.618 + 0.5) % 1 - 0.5)
+        else:
+            _plot_slope(axes, x, y, colour)
+        axes.scatter(x, y, s=18, color=colour, alpha=0.85, lw=0, label=f" {drawable(name)}")
+    if axis.against:
+        _add_legend(axes)
+    if along.levels or not along.label:
+        ticks = [drawable(level) for level in along.levels] or ["all"]
+        axes.set_xticks(range(len(ticks)), ticks, parse_math=False)
+        axes.set_xlim(-0.6, len(ticks) - 0.4)
+
+
+def _layers(template: Image, statistic: Image, name: str) -> list[Layer]:
+    sizes = np.abs(statistic.data[np.isfinite(statistic.data)])
+    limit = float(np.clip(np.percentile(sizes, 99.5), 4, 100 if name == "F" else 15))
+    scale = (0, limit, name, "plasma") if name == "F" else (-limit, limit, name, "coolwarm")
+    return [Layer(template, 0, 0.9), Layer(statistic, *scale)]

@@ -1,0 +1,176 @@
+"""Pictures of brain slices. The participant's left is on the left, and is marked."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bidsapp.core.arrays import Array
+from bidsapp.core.image import Image, bounding_box
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, SubFigure
+    from PIL.Image import Image as Pixels
+
+OUTLINE = "#ffb000"
+_WIDTH_INCHES, _DPI = 11.0, 125
+_BAR_SHARE = 0.085  # of the width
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A plane across a world axis, through a voxel index in RAS order."""
+
+    axis: int
+    index: int
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """An image on a colour scale; NaN is transparent. (X, Y, Z, 3) is shown as colours."""
+
+    image: Image
+    low: float
+    high: float
+    label: str = ""
+    colours: str = "gray"
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """One row of slices. All its images share one grid; the last layer gets the colour bar."""
+
+    layers: Sequence[Layer]
+    cuts: Sequence[Cut]
+    outline: Image | None = None
+    coordinates: bool = False
+    mark: Sequence[float] | None = None
+    ink: str = OUTLINE
+    title: str = ""
+
+
+def spread(brain: Image, axis: int, shares: Sequence[float]) -> list[Cut]:
+    """Cuts at these shares of the brain's extent along an axis."""
+    extent = bounding_box(brain.reordered().data)[axis]
+    return [Cut(axis, int(extent.start + share * (extent.stop - extent.start))) for share in shares]
+
+
+def through(image: Image, point: Sequence[float]) -> list[Cut]:
+    voxel = np.rint(image.reordered().grid.to_voxels(np.array(point))).astype(int)
+    return [Cut(axis, int(voxel[axis])) for axis in range(3)]
+
+
+def new_figure(height_inches: float) -> "Figure":
+    from matplotlib.figure import Figure  # slow to import, and a rerun never needs it
+
+    return Figure(figsize=(_WIDTH_INCHES, height_inches), dpi=_DPI)
+
+
+def encoded(figure: "Figure", kind: str) -> bytes:
+    file = io.BytesIO()
+    quality = {"quality": 90, "method": 2} if kind == "webp" else {"compress_level": 4}
+    figure.savefig(file, format=kind, pil_kwargs=quality)
+    return file.getvalue()
+
+
+def picture(strips: Sequence[Strip], brain: Image, kind: str = "webp") -> bytes:
+    """The strips below each other, cut to the box around `brain`."""
+    extents = [_extents(strip, brain) for strip in strips]
+    heights = [
+        _WIDTH_INCHES * (1 - _BAR_SHARE) * sizes[:, 1].max() / sizes[:, 0].sum()
+        for sizes in extents
+    ]
+    figure = new_figure(sum(heights))
+    panels = figure.subfigures(len(strips), 1, height_ratios=heights, hspace=0, squeeze=False)
+    for panel, strip in zip(panels[:, 0], strips, strict=True):
+        draw_strip(panel, strip, brain)
+    return encoded(figure, kind)
+
+
+def thumbnail(layer: Layer, cuts: Sequence[Cut], brain: Image) -> bytes:
+    """Grey slices below each other, with a pixel for each voxel. They must be equally wide."""
+    from PIL.Image import fromarray
+
+    planes = np.vstack([_plane(layer.image, cut, _box(brain))[::-1] for cut in cuts])
+    levels = ((planes - layer.low) / (layer.high - layer.low)).clip(0, 1)
+    return webp(fromarray(np.rint(255 * levels).astype(np.uint8)))
+
+
+def webp(pixels: "Pixels") -> bytes:
+    file = io.BytesIO()
+    pixels.save(file, "webp", quality=85, method=2)
+    return file.getvalue()
+
+
+def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR_SHARE) -> None:
+    panel.set_facecolor("black")
+    axes = panel.add_axes((0, 0, 1 - bar, 1))
+    box, sizes, left = _box(brain), _extents(strip, brain), 0.0
+    grid = brain.reordered().grid
+    for cut, (width, height) in zip(strip.cuts, sizes, strict=True):
+        extent = (left, left + width, -height / 2, height / 2)
+        for layer in strip.layers:
+            plane = _plane(layer.image, cut, box)
+            shown = axes.imshow(
+                plane.clip(0, 1) if plane.ndim == 3 else plane,
+                cmap=layer.colours,
+                vmin=layer.low,
+                vmax=layer.high,
+                origin="lower",
+                extent=extent,
+                interpolation="nearest",
+            )
+        if strip.outline is not None and (inside := _plane(strip.outline, cut, box)).any():
+            axes.contour(
+                inside, [0.5], colors=strip.ink, linewidths=0.7, origin="lower", extent=extent
+            )
+        if strip.mark is not None:
+            place = (
+                grid.to_voxels(np.array(strip.mark)) + 0.5 - [s.start for s in box]
+            ) * grid.voxel_mm
+            x, y = np.delete(place, cut.axis)
+            axes.plot(left + x, y - height / 2, "+", color="black", markersize=7)
+        style: dict[str, Any] = {
+            "color": "white",
+            "fontsize": 8,
+            "transform": axes.get_xaxis_transform(),
+        }
+        first, last = "PA" if cut.axis == 0 else "LR"
+        axes.text(left + 0.05 * width, 0.97, first, va="top", **style)
+        axes.text(left + 0.95 * width, 0.97, last, va="top", ha="right", **style)
+        if strip.coordinates:
+            mm = grid.to_world(np.full(3, cut.index))[cut.axis]
+            axes.text(left + 0.05 * width, 0.02, f"{'xyz'[cut.axis]} = {mm:.0f}", **style)
+        left += width
+    axes.set(xlim=(0, left), ylim=(-sizes[:, 1].max() / 2, sizes[:, 1].max() / 2))
+    axes.set_axis_off()
+    if strip.title:
+        panel.text(1 - bar / 2, 0.5, strip.title, color="white", ha="center", fontsize=9)
+    if strip.layers[-1].label:
+        scale = panel.colorbar(shown, cax=panel.add_axes((1 - 0.92 * bar, 0.12, 0.11 * bar, 0.76)))
+        label = strip.layers[-1].label
+        scale.set_label(label, color="white", fontsize=8, rotation=90 if len(label) > 2 else 0)
+        scale.ax.tick_params(colors="white", labelsize=7)
+        scale.ax.locator_params(nbins=4)
+
+
+def _box(brain: Image) -> tuple[slice, ...]:
+    mask = brain.reordered()
+    box = bounding_box(mask.data, margin=int(8 / mask.grid.voxel_mm.min()))
+    return tuple(
+        slice(*side.indices(size)) for side, size in zip(box, mask.data.shape, strict=True)
+    )
+
+
+def _extents(strip: Strip, brain: Image) -> Array:
+    """Width and height (cuts, 2) in mm."""
+    sizes = [side.stop - side.start for side in _box(brain)] * brain.reordered().grid.voxel_mm
+    return np.array([np.delete(sizes, cut.axis) for cut in strip.cuts])
+
+
+def _plane(image: Image, cut: Cut, box: tuple[slice, ...]) -> Array:
+    at: list[slice | int] = list(box)
+    at[cut.axis] = cut.index
+    return image.reordered().data[tuple(at)].swapaxes(0, 1)

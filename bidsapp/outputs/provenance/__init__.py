@@ -1,0 +1,1 @@
+"""Each job's record, and the database that is built from the records."""

@@ -1,0 +1,1 @@
+"""HTML pages, and findings in words."""

@@ -1,0 +1,81 @@
+"""Render a report: one HTML file that needs nothing else."""
+
+import base64
+import math
+import statistics
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from bidsapp.core.metric import MEASURED, METRICS
+from bidsapp.outputs.derivatives.qc import MEASURES, flagged
+from bidsapp.system.folders import shipped
+from bidsapp.version import __version__
+
+_LEAST_P = 1e-30  # stored values stop soon after, at the smallest float32
+
+
+def render(template: str, **content: Any) -> str:
+    return _environment().get_template(template).render(**content)
+
+
+def template_files(folder: str = "") -> list[Path]:
+    """A report is made again when one of these changes."""
+    return sorted(path for path in (shipped("reports") / folder).rglob("*") if path.is_file())
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    plain = value == int(value) or abs(value) >= 10**digits
+    return (f"{value + 0:,.0f}" if plain else f"{value:#.{digits}g}".rstrip(".")).replace("-", "−")
+
+
+def _mean_and_sd(values: Iterable[float | None]) -> str:
+    present = [value for value in values if value is not None]
+    spread = f" ± {number(statistics.stdev(present), 2)}" if len(present) > 1 else ""
+    return number(statistics.mean(present) if present else None) + spread
+
+
+def _scaled(value: float | None, metric: str, is_ratio: bool = False) -> float | None:
+    """In the metric's `shown_unit`. A ratio, such as an F test's effect, has no unit."""
+    return value if value is None or is_ratio else value * MEASURED[metric].scale
+
+
+def p_value(value: float) -> str:
+    if value < _LEAST_P:
+        return f"< {_LEAST_P:g}"
+    return f"{value:.3f}" if value >= 0.01 else f"{value:.2g}"
+
+
+def p_is(value: float) -> str:
+    """What follows the p in a sentence: '= 0.003'."""
+    return p_value(value) if value < _LEAST_P else f"= {p_value(value)}"
+
+
+def _embedded(path: Path) -> str:
+    return f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(shipped("reports")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "p_value": p_value, "embedded": _embedded}
+    environment.filters |= {"mean_and_sd": _mean_and_sd, "scaled": _scaled}
+    environment.globals |= {
+        "version": __version__,
+        "METRICS": MEASURED,
+        "MAPPED": METRICS,
+        "MEASURES": MEASURES,
+        "flagged": flagged,
+    }
+    return environment

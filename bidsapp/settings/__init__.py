@@ -1,0 +1,1 @@
+"""Every declaration of a setting, by command."""

@@ -1,0 +1,1 @@
+"""CPUs, memory, threads, locks, atomic files and caches."""

@@ -1,0 +1,182 @@
+"""Test the bundles' means, sizes and laterality."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.core.arrays import Floats
+from bidsapp.core.bundle import BundleName
+from bidsapp.core.image import Image
+from bidsapp.core.metric import MEASURED
+from bidsapp.errors import MissingInputError
+from bidsapp.inputs.images.nifti import read_mask
+from bidsapp.methods.stats import separation
+from bidsapp.outputs.bundle_findings import BundleFindings, Separation
+from bidsapp.outputs.derivatives.headers import MNI
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import bundle_figures
+from bidsapp.outputs.figures.group_figures import value_axis
+from bidsapp.outputs.findings import Findings, Region, known
+from bidsapp.settings.levels import Settings
+from bidsapp.system import threads
+from bidsapp.workflows.analyses.bundles import profiles
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.design.tracked_bundles import Tracked
+from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.inference import roiwise
+from bidsapp.workflows.inference.roiwise import Tabled
+
+STEP = Step("bundles", 4, Findings)
+_SIZES = ("volume", "streamlines")
+_LEAST_PRESENT = 0.8  # of the people, for a value to serve as a feature
+Column = tuple[BundleName, str]
+
+
+def require_tracked(settings: Settings, study: Study) -> None:
+    lacking = [str(scan.source) for scan in study.scans if not scan.bundle_stats.is_file()]
+    if lacking and "bundles" in settings.scope.analyses:
+        raise MissingInputError(
+            f"No bundles were tracked in {messages.listed(lacking)}. Run the participant level "
+            "with bundles among --analyses, or leave bundles out here."
+        )
+
+
+def analyse(run: GroupRun) -> Findings:
+    tracked = Tracked.read(run.study)
+    return run.step(STEP, {}, tracked.files(), partial(_analyse, run, tracked))
+
+
+def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
+    presence = tracked.presence()
+    means = [[(name, metric) for name in tracked.names] for metric in run.metrics]
+    sizes = [(name, metric) for metric in _SIZES for name in tracked.names]
+    sides = [
+        (pair, f"{metric}_li") for metric in (*run.metrics, "volume") for pair in tracked.pairs
+    ]
+    tabled = [_test(run, tracked, columns, out) for columns in (*means, sizes + sides)]
+    along = profiles.analyse(run, tracked, out)
+    _write_shares(run, tracked, out)
+
+    features = np.hstack([part.data for part in tabled[:-1]])
+    separations = _separate(run, features, [column for own in means for column in own], out)
+    figures = {metric: path for part in tabled for metric, path in _draw(run, part, out).items()}
+    values = _values(run, tracked, sides)
+    tests = tuple(test for part in tabled for test in part.tests)
+    methods = (
+        f"{derivatives.tracking_of(run.study.scans)} {tracked.methods} "
+        "Each metric was averaged over the points of "
+        f"a bundle's streamlines; a bundle that was not found was left out for that participant. "
+        f"{roiwise.describe(run, tests)} Volumes, streamline counts and laterality indices, "
+        f"(L − R) / (L + R), formed one further family. {along.methods}"
+    )
+    found = Findings(
+        "Bundles",
+        methods,
+        (*tests, *along.tests),
+        region_tests=tuple(row for part in tabled for row in part.rows),
+        bundles=BundleFindings(
+            values, presence, along.stretches, separations, figures, along.figures
+        ),
+    )
+    roiwise.tell_of_untested(found.region_tests)
+    roiwise.write_tables(run, found, out)
+    return found
+
+
+def _test(run: GroupRun, tracked: Tracked, columns: Sequence[Column], out: Writer) -> Tabled:
+    by_scan = {who: np.array([tracked.value(who, *at) for at in columns]) for who in tracked.rows}
+    named = [(Region(**asdict(name), atlas=None, sampling=""), metric) for name, metric in columns]
+    return roiwise.test_columns(run, "bundles", named, by_scan, out, draw=False)
+
+
+def _values(run: GroupRun, tracked: Tracked, sides: Sequence[Column]) -> list[dict[str, Any]]:
+    rows = []
+    for who, own in tracked.rows.items():
+        ids = {"participant_id": who.participant_id, "session_id": who.session_id}
+        rows += [
+            ids
+            | own[name].labels()
+            | {"metric": metric, "value": known(tracked.value(who, name, metric))}
+            for name in tracked.names
+            for metric in (*run.metrics, *_SIZES)
+        ]
+        rows += [
+            ids
+            | pair.row()
+            | {"tracker": tracked.trackers[BundleName(pair.name, "L")]}
+            | {"metric": metric, "value": known(tracked.value(who, pair, metric))}
+            for pair, metric in sides
+        ]
+    return rows
+
+
+def _draw(run: GroupRun, part: Tabled, out: Writer) -> dict[str, str]:
+    columns, paths = part.rows[: part.data.shape[1]], {}
+    significant = np.reshape([row.significant for row in part.rows], (-1, len(columns)))
+    for metric in dict.fromkeys(row.metric for row in columns):
+        at = [n for n, row in enumerate(columns) if row.metric == metric]
+        names = [columns[n].region.described for n in at]
+        marked = np.asarray(significant[:, at].any(axis=0))
+        tested = np.array([columns[n].p is not None for n in at])
+        label, scale = value_axis(metric, run.study.is_change)
+        data, groups = part.data[:, at] * scale, run.study.axis.split()
+        path = run.files.figure("bundles", f"param-{metric}_values")
+        out.file(
+            path, bundle_figures.values(names, data, groups, label, tested=tested, marked=marked)
+        )
+        paths[metric] = run.files.relative(path)
+    return paths
+
+
+def _write_shares(run: GroupRun, tracked: Tracked, out: Writer) -> None:
+    def share_of(name: BundleName) -> Image | None:
+        scans = [scan for scan in run.study.scans if tracked.rows[scan.source][name].tracker]
+        total = np.zeros(standard_space.GRID.shape, np.float32)
+        for scan in scans:
+            total += read_mask(tracked.mask(scan, name)).data
+        return Image(total / len(scans), standard_space.GRID.affine) if scans else None
+
+    for name, share in zip(tracked.names, threads.stream(share_of, tracked.names), strict=True):
+        if share:
+            about = f"Of the scans that have the {name}, the share whose mask holds each voxel"
+            out.image(run.files.bundle_share(name), share, {"Description": about}, space=MNI)
+
+
+def _separate(
+    run: GroupRun, data: Floats, columns: Sequence[Column], out: Writer
+) -> list[Separation]:
+    """For each pair of groups, on the values as they are: no covariate is allowed for."""
+    axis, found = run.study.axis, []
+    groups = axis.split() if axis.levels and not axis.against else {}
+    for number, (first, second) in enumerate(combinations(groups, 2), 1):
+        both = groups[first] | groups[second]
+        own, is_second = data[both], groups[second][both]
+        usable = np.flatnonzero(np.isfinite(own).mean(axis=0) >= _LEAST_PRESENT)
+        usable = usable[np.nanstd(own[:, usable], axis=0) > 0]
+        if min(is_second.sum(), (~is_second).sum()) < separation.FEWEST or len(usable) < 2:
+            continue
+        own = own[:, usable]
+        filled = np.where(np.isnan(own), np.nanmedian(own, axis=0), own)
+        accuracy = separation.cross_validate(filled, is_second, run.settings.statistics.seed)
+        best = separation.best_features(filled, is_second)
+        shown = np.isfinite(own[:, best]).all(axis=1)
+        points, truth = own[shown][:, best], is_second[shown]
+        cluster = separation.two_means(points)
+        chosen = [columns[usable[n]] for n in best]
+        labels, scales = zip(*(value_axis(m, run.study.is_change) for _, m in chosen), strict=True)
+        labels = tuple(f"{name}: {label}" for (name, _), label in zip(chosen, labels, strict=True))
+        path = run.files.figure("bundles", f"pair{number}_scatter")
+        sides = dict.fromkeys(groups, truth & False) | {first: ~truth, second: truth}
+        out.file(path, bundle_figures.scatter(points * scales, sides, cluster, labels))
+        agreement = float((cluster == truth).mean())
+        x, y = (f"{name} {MEASURED[metric].label}" for name, metric in chosen)
+        numbers = max(agreement, 1 - agreement), accuracy.balanced, accuracy.p
+        found.append(Separation(first, second, len(own), x, y, *numbers, run.files.relative(path)))
+    return found

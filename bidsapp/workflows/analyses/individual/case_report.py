@@ -1,0 +1,96 @@
+"""One patient's report: the abnormal places on their own scan, and their bundle profiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from bidsapp.core.arrays import Bools, Floats
+from bidsapp.core.bundle import NODES, BundleName
+from bidsapp.methods.stats import single_case
+from bidsapp.methods.stats.single_case import Deviations
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import case_figures
+from bidsapp.outputs.figures.group_figures import value_axis
+from bidsapp.outputs.findings import Cluster
+from bidsapp.outputs.reports import html
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.common import derivatives
+from bidsapp.workflows.design.study import Member
+from bidsapp.workflows.design.tracked_bundles import Tracked
+
+_MOST_PICTURES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """What all the patients' reports share. `profiles` are by metric, with their deviations."""
+
+    ends: dict[BundleName, tuple[str, str]]
+    profiles: dict[str, tuple[Floats, Deviations]]
+    controls: int
+    methods: str
+    smallest_p: float
+
+    @classmethod
+    def of(
+        cls,
+        run: GroupRun,
+        tracked: Tracked | None,
+        is_control: Bools,
+        methods: str,
+        smallest_p: float,
+    ) -> "Normal":
+        ends, profiles, design = tracked.ends if tracked else {}, {}, run.study.design
+        if tracked and ends:
+            covariates = design.nuisance(design.contrasts[0])
+            for metric in run.metrics:
+                read = partial(tracked.profiles, [metric])
+                data = run.matrix("Profiles", read, NODES * len(ends), harmonised=False)
+                profiles[metric] = data, single_case.deviations(data, covariates, is_control)
+        return cls(ends, profiles, int(is_control.sum()), methods, smallest_p)
+
+
+def write(
+    run: GroupRun,
+    normal: Normal,
+    member: Member,
+    shown: Sequence[tuple[Cluster, Floats]],
+    least_p: float,
+    out: Writer,
+) -> Path:
+    folder, row = run.files.folder / "individual" / member.id, run.study.members.index(member)
+    [fa] = derivatives.read_maps(member.scans[0], ["fa"])
+    pictures, profiles = [], {}
+    for place, (cluster, points) in enumerate(shown[:_MOST_PICTURES], 1):
+        pictures.append((cluster, path := folder / f"finding{place}.png"))
+        out.file(path, case_figures.on_own_scan(fa, points, cluster.analysis == "individual"))
+    for metric, (data, found) in normal.profiles.items():
+        label, scale = value_axis(metric, run.study.is_change)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            half = found.effect[row] / found.t[row] * scipy.special.stdtrit(found.df, 0.975)
+        curves = scale * np.array([data[row], data[row] - found.effect[row], half])
+        profiles[metric] = folder / f"param-{metric}_profiles.png"
+        out.file(
+            profiles[metric],
+            case_figures.profiles(normal.ends, curves.reshape(3, -1, NODES), label),
+        )
+    page = html.render(
+        "case.html",
+        dataset=run.job.request.dataset,
+        run_id=run.job.record.run_id,
+        member=member,
+        reference=run.study.reference,
+        clusters=[cluster for cluster, _ in shown],
+        pictures=pictures,
+        profiles=profiles,
+        normal=normal,
+        least_p=least_p,
+        alpha=run.settings.statistics.alpha,
+        messages=[said for said in run.job.said if said.participant_id == member.id],
+    )
+    out.file(path := folder.with_name(f"{member.id}.html"), page)
+    return path

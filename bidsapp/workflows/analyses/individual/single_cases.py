@@ -1,0 +1,281 @@
+"""Each participant outside the reference group, against that group."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+import scipy
+
+from bidsapp import messages, progress
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.image import Image
+from bidsapp.core.metric import METRICS
+from bidsapp.errors import BadDataError, UsageError
+from bidsapp.inputs.images.nifti import read_mask
+from bidsapp.inputs.images.transforms import read_positions
+from bidsapp.methods.space.naming import hemisphere
+from bidsapp.methods.stats import neighbourhood, single_case
+from bidsapp.methods.stats.neighbourhood import Neighbourhood, components
+from bidsapp.methods.stats.single_case import Family
+from bidsapp.outputs.derivatives.headers import MNI, P_VALUE, statistic_intent
+from bidsapp.outputs.derivatives.names import SPACE, ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.findings import Case, Cluster, Findings, GroupMean, known
+from bidsapp.outputs.reports import html
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.analyses import vba
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.analyses.individual import case_report
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.design.tracked_bundles import Tracked
+from bidsapp.workflows.engine.steps import Step, digest, lasting
+
+STEP = Step("individual", 4, Findings)
+
+
+@dataclass(frozen=True, eq=False)
+class _Space:
+    """One kind of location. `native` gives where chosen ones lie in a scan."""
+
+    analysis: str
+    touching: Neighbourhood
+    read: Callable[[str, ScanFiles], Floats]
+    native: Callable[[ScanFiles, Ints], Floats]
+    mask: Image | None = None
+    tracked: Tracked | None = None
+
+
+def _controls(study: Study) -> Bools:
+    return np.array([member.level == study.reference for member in study.members])
+
+
+def require_controls(settings: Settings, study: Study) -> None:
+    if "individual" not in settings.scope.analyses:
+        return
+    if (
+        not study.axis.levels
+        or study.axis.against
+        or f"{study.tested}:" in study.fitted
+        or f":{study.tested}" in study.fitted
+    ):
+        raise UsageError(
+            "The analysis individual needs a reference group. Give --test a column of groups that "
+            "is in no interaction, and name the controls with --reference."
+        )
+    alpha, count = settings.statistics.alpha, int(_controls(study).sum())
+    covariates = study.design.nuisance(study.design.contrasts[0]).shape[1]
+    needed = max(single_case.controls_needed(alpha), covariates + single_case.LEAST_DF)
+    if count < needed:
+        raise BadDataError(
+            f"The analysis individual needs {needed} participants in the group {study.reference}, "
+            f"and there are {count}. With those, the smallest attainable p is "
+            f"{1 / (count + 1):.3f}, against an --alpha of {alpha:g}. Add controls, or leave out "
+            "individual."
+        )
+
+
+def analyse(run: GroupRun) -> Findings:
+    scans = run.study.scans
+    inputs = [
+        *run.skeleton.inputs(scans),
+        run.space.mean_fa,
+        *(run.space.warps[s.source] for s in scans),
+    ]
+    tracked = _tracked(run.study)
+    inputs += [*html.template_files(), *(tracked.files((SPACE, None)) if tracked else ())]
+    dataset, said = run.job.request.dataset, lasting(run.job.said)
+    key = asdict(run.settings.vba) | {"fwhm": run.settings.vba_fwhm}
+    key["what its reports show"] = digest(
+        [dataset.name, dataset.simulated, [m for m in said if m.participant_id]]
+        + [member.cells for member in run.study.members]
+    )
+    return run.step(STEP, key, inputs, partial(_analyse, run, tracked))
+
+
+def _tracked(study: Study) -> Tracked | None:
+    if untracked := [str(s.source) for s in study.scans if not s.bundle_stats.is_file()]:
+        messages.inform(
+            "individual-untracked",
+            f"No one's bundles are compared, as none were tracked in {messages.listed(untracked)}.",
+        )
+        return None
+    return Tracked.read(study)
+
+
+def _spaces(run: GroupRun, tracked: Tracked | None) -> Iterator[_Space]:
+    white, skeleton = vba.white_matter(run), read_mask(run.skeleton.files.mask)
+
+    def warped(scan: ScanFiles, at: Ints) -> Floats:
+        return read_positions(run.space.warps[scan.source]).data[white.data][at]
+
+    def landed(scan: ScanFiles, at: Ints) -> Floats:
+        return run.skeleton.landings(scan)[0][at]
+
+    smoothed = partial(vba.smoothed, run.space, white, run.settings.vba_fwhm)
+    yield _Space("individual", neighbourhood.volume(white.data), smoothed, warped, white)
+    yield _Space(
+        "individualtbss", neighbourhood.skeleton(skeleton.data), run.skeleton.read, landed, skeleton
+    )
+    if tracked and (names := tuple(tracked.names)):
+
+        def means(metric: str, scan: ScanFiles) -> Floats:
+            return np.array([tracked.value(scan.source, name, metric) for name in names])
+
+        def passed(scan: ScanFiles, at: Ints) -> Floats:
+            mask = read_mask(tracked.mask(scan, names[at[0]], None))
+            return mask.grid.points(mask.data)
+
+        yield _Space(
+            "individualbundle", neighbourhood.unconnected(len(names)), means, passed, None, tracked
+        )
+
+
+def _analyse(run: GroupRun, tracked: Tracked | None, out: Writer) -> Findings:
+    study, is_control = run.study, _controls(run.study)
+    covariates, families = study.design.nuisance(study.design.contrasts[0]), {}
+    for space in _spaces(run, tracked):
+        for metric in run.metrics:
+            task = f"{space.analysis}, {METRICS[metric].label}"
+            data = run.matrix(
+                task, partial(space.read, metric), len(space.touching), harmonised=False
+            )
+            found = single_case.deviations(data, covariates, is_control)
+            families[space, metric] = Family(found, space.touching)
+    maxima = single_case.null_maxima(list(families.values()))
+    smallest_p, alpha = 1 / (maxima.shape[1] + 1), run.settings.statistics.alpha
+    if smallest_p > alpha:
+        raise BadDataError(
+            f"Only {maxima.shape[1]} controls can be tested against the others, so no p could "
+            f"reach {alpha:g}. One who is alone at their site cannot be. Add controls, or use "
+            "fewer terms."
+        )
+    methods = _methods(run, tracked, maxima.shape[1])
+    normal = case_report.Normal.of(run, tracked, is_control, methods, smallest_p)
+    cases, clusters, possible = [], [], single_case.estimable(covariates, is_control)
+    with progress.task("Single cases", int((~is_control).sum())) as advance:
+        for row in np.flatnonzero(~is_control).tolist():
+            member = study.members[row]
+            _say_unlike(study, covariates, is_control, row, bool(possible[row]))
+            if possible[row]:
+                shown, least_p = _findings(run, families, maxima, row, out)
+                path = case_report.write(run, normal, member, shown, least_p, out)
+                cases.append(Case(member.id, member.level, least_p, run.files.relative(path)))
+                clusters += [cluster for cluster, _ in shown]
+            advance(1)
+    return Findings("Single cases", methods, (), tuple(clusters), cases=tuple(cases))
+
+
+def _say_unlike(
+    study: Study, covariates: Floats, is_control: Bools, row: int, possible: bool
+) -> None:
+    leverages = ((covariates @ np.linalg.pinv(covariates[is_control], rcond=1e-9)) ** 2).sum(axis=1)
+    if not possible:
+        text = "Not compared, as no control shares their site or another level of the model."
+        messages.warn("individual-left-out", text, study.members[row].id)
+    elif leverages[row] > 1.5 * leverages[is_control].max():
+        text = (
+            "Their covariates lie outside the controls' range, so what is normal is extrapolated."
+        )
+        messages.warn("individual-extrapolated", text, study.members[row].id)
+
+
+def _findings(
+    run: GroupRun, families: dict[tuple[_Space, str], Family], maxima: Floats, row: int, out: Writer
+) -> tuple[list[tuple[Cluster, Floats]], float]:
+    """Each cluster with its points in the participant's scan, and the smallest p of all."""
+    member, shown, least_p = run.study.members[row], [], 1.0
+    corrected = single_case.p_values(list(families.values()), maxima, row)
+    for ((space, metric), family), p in zip(families.items(), corrected, strict=True):
+        t, least_p = family.found.t[row], min(least_p, float(p.min()))
+        labels = components(np.nan_to_num(t) * (p <= run.settings.statistics.alpha), space.touching)
+        for at in (np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)):
+            at = at[np.argsort(-np.abs(t[at]), kind="stable")]
+            cluster = _cluster(run, space, metric, family, row, at, float(p[at].min()))
+            shown.append((cluster, space.native(member.scans[0], at)))
+        t_test = statistic_intent("t", family.found.df[np.isfinite(t)])
+        maps = ("t", t, 0, t_test), ("pfwe", p, 1, P_VALUE)
+        for stat, values, outside, intent in maps if space.mask else ():
+            name = f"{member.id}_desc-{space.analysis}_param-{metric}_stat-{stat}_statmap.nii.gz"
+            image = Image.filled(values, space.mask, outside)  # type: ignore[arg-type]
+            about = {"Description": "This participant less what the controls predict"}
+            path = run.files.folder / "individual" / member.id / name
+            out.image(path, image, about, intent=intent, space=MNI)
+    return sorted(shown, key=lambda pair: (pair[0].p, -pair[0].volume_mm3)), least_p
+
+
+def _cluster(
+    run: GroupRun, space: _Space, metric: str, family: Family, row: int, at: Ints, p: float
+) -> Cluster:
+    """`at` starts with the peak. A bundle stands for the voxels of the participant's own mask."""
+    member, found = run.study.members[row], family.found
+    bundle, mask = None, space.mask
+    if space.tracked:
+        bundle = space.tracked.names[at[0]]
+        mask = read_mask(space.tracked.mask(member.scans[0], bundle))
+    assert mask
+    points = mask.grid.points(mask.data)[at if space.mask else slice(None)]
+    centre = points.mean(axis=0)
+    peak = points[0 if space.mask else np.linalg.norm(points - centre, axis=1).argmin()]
+    t, effect = float(found.t[row, at[0]]), float(found.effect[row, at[0]])
+    half = effect / t * float(scipy.special.stdtrit(found.df[at[0]], 0.975))
+    block = found.effect[:, at]
+    means = np.nansum(block, axis=1) / np.where(
+        np.isnan(block).all(axis=1), np.nan, np.isfinite(block).sum(axis=1)
+    )
+    usual = means[found.is_control & np.isfinite(means)]
+    share = len(at) / int(np.isfinite(found.t[row]).sum())
+    compared = found.is_control | (np.arange(len(means)) == row)
+    return Cluster(
+        analysis=space.analysis,
+        contrast="individual",
+        metric=metric,
+        direction="higher" if t > 0 else "lower",
+        hemisphere=bundle.hemisphere if bundle else hemisphere(points),
+        label=str(bundle) if bundle else run.places.label(points, share),
+        n_voxels=len(points),
+        volume_mm3=round(len(points) * mask.grid.voxel_mm3, 3),
+        peak_x=float(peak[0]),
+        peak_y=float(peak[1]),
+        peak_z=float(peak[2]),
+        peak_stat=t,
+        p_fwe=p,
+        p=p,
+        participant_id=member.id,
+        cog_x=float(centre[0]),
+        cog_y=float(centre[1]),
+        cog_z=float(centre[2]),
+        n=int(np.isfinite(found.effect[found.is_control, at[0]]).sum()),
+        effect=effect,
+        ci_low=effect - half,
+        ci_high=effect + half,
+        peaks=(),
+        groups=(
+            GroupMean(
+                str(run.study.reference), len(usual), float(usual.mean()), float(usual.std(ddof=1))
+            ),
+        ),
+        regions=run.places.regions(points),
+        locations=(),
+        values={run.study.members[n].id: known(means[n]) for n in np.flatnonzero(compared)},
+    )
+
+
+def _methods(run: GroupRun, tracked: Tracked | None, controls: int) -> str:
+    others = [
+        term
+        for term in run.study.fitted.split(" + ")
+        if term not in (run.study.tested, f"C({run.study.tested})")
+    ]
+    allowing = f", allowing for {', '.join(others)}" if others else ""
+    return (
+        f"Each other participant was compared with the group {run.study.reference} by a "
+        f"single-case t statistic (Crawford and others, 2011){allowing}: in "
+        f"white-matter voxels smoothed by {run.settings.vba_fwhm:g} mm, "
+        f"{'in bundle means, ' if tracked else ''}and on a skeleton (Smith and others, 2006). Maps "
+        "were enhanced by TFCE (Smith and Nichols, 2009). One family-wise threshold of "
+        f"{run.settings.statistics.alpha:g} held for all of a participant's tests and metrics. It "
+        f"came from testing each of {controls} controls against the others, with an upper "
+        "bound from a Gumbel fit to their largest scores. The smallest "
+        f"attainable p was {1 / (controls + 1):.3f}.{f' {tracked.methods}' if tracked else ''}"
+    )

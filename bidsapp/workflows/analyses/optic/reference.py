@@ -1,0 +1,127 @@
+"""Choose the reference optic radiation, and register everyone's mask to it.
+
+The result does not depend on the model's covariates, so it is kept beside the templates.
+"""
+
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp import messages, progress
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
+from bidsapp.errors import BadDataError, MissingInputError
+from bidsapp.methods.optic import ffd
+from bidsapp.methods.optic.agreement import agreement
+from bidsapp.methods.optic.segmentation import BOX, SIDES
+from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.findings import known
+from bidsapp.settings.levels import Settings
+from bidsapp.system import atomic, threads
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.engine.job import Job
+from bidsapp.workflows.engine.steps import Step, digest
+from bidsapp.workflows.participant.optic_segmentation import Outline
+
+Measures = dict[str, dict[str, float | None]]  # by scan and name
+STEP = Step("optic-registration", 1, Measures)
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The reference scan's slice (2 dimensions) or whole bundle (3), and everyone's match to it."""
+
+    scan: ScanFiles
+    outline: Outline
+    dimensions: int
+    folder: Path
+
+    @property
+    def mask(self) -> Image:
+        """Placed in standard space, as the box is."""
+        chosen = np.arange(BOX.shape[2]) == self.outline.slice
+        return Image(self.outline.mask.data & (chosen | (self.dimensions == 3)), BOX.affine)
+
+    def path(self, scan: ScanFiles) -> Path:
+        return self.folder / f"{scan.source}.npy"
+
+    def landings(self, scan: ScanFiles) -> Floats:
+        """For each voxel of `mask`, its point (n, 3) in a scan; NaN on a side that is lacking."""
+        return np.load(self.path(scan), allow_pickle=False)
+
+
+def require_segmented(settings: Settings, study: Study) -> None:
+    lacking = [str(scan.source) for scan in study.scans if not scan.optic_mask().is_file()]
+    if lacking and "optic" in settings.scope.analyses:
+        raise MissingInputError(
+            f"The optic radiations were not segmented in {messages.listed(lacking)}. Run the "
+            "participant level with optic among --analyses."
+        )
+
+
+def mask_files(study: Study) -> list[Path]:
+    return [p for scan in study.scans for p in (scan.optic_mask(), sidecar_of(scan.optic_mask()))]
+
+
+def register_all(job: Job, study: Study, dimensions: int) -> tuple[Reference, Measures]:
+    scan, inputs = _largest_control(study), mask_files(study)
+    key = digest([str(scan.source), job.steps.named_hashes(inputs)])
+    owner = f"tpl-optic{key[:10]}/{dimensions}d"
+    reference = Reference(scan, Outline.read(scan), dimensions, job.request.root / owner)
+
+    def work(out: Writer) -> Measures:
+        measures = {}
+        with progress.task(
+            f"Optic radiations, registration in {dimensions}-D", len(study.scans)
+        ) as advance:
+            results = threads.stream(partial(_register, reference), study.scans)
+            for files, result in zip(study.scans, results, strict=True):
+                measures[str(files.source)] = result
+                out.written.append(reference.path(files))
+                advance(1)
+        return measures
+
+    return reference, job.steps.run(STEP, owner, {}, inputs, work)
+
+
+def _largest_control(study: Study) -> ScanFiles:
+    """With no groups, anyone can be the reference."""
+    controls = [m for m in study.members if not study.axis.levels or m.level == study.reference]
+    areas = {}
+    for scan in (member.scans[0] for member in controls):
+        outline = Outline.read(scan)
+        if min(both := [outline.size(2, side) for side in SIDES]) > 0:
+            areas[scan] = sum(both)
+    if not areas:
+        raise BadDataError(
+            "No participant of the reference group has both optic radiations in their slice. Look "
+            "at their reports, and mend the masks in the editor."
+        )
+    return max(areas, key=areas.__getitem__)
+
+
+def _register(reference: Reference, scan: ScanFiles) -> dict[str, float | None]:
+    size, outline = reference.dimensions, Outline.read(scan)
+    fixed, moving = reference.outline.voxels(size), outline.voxels(size)
+    voxels = np.full((3, *fixed.shape), outline.slice, np.float32)
+    moved, jacobians = np.zeros_like(fixed), []
+    for half in SIDES.values():
+        if not moving[half].any():
+            voxels[:, half] = np.nan
+            continue
+        match = ffd.register(fixed[half], moving[half])
+        voxels[:size, half], moved[half] = match.positions, match.moved
+        voxels[0, half] += half.start or 0
+        jacobians.append(match.least_jacobian)
+    with atomic.writing(reference.path(scan)) as file:
+        np.save(file, outline.mask.grid.to_world(np.ascontiguousarray(voxels[:, fixed].T)))
+
+    name = "area_{}_mm2" if size == 2 else "volume_{}_mm3"
+    measures = {name.format(side): outline.size(size, side) for side in SIDES}
+    if scan != reference.scan:
+        measures |= asdict(agreement(fixed, moved, reference.outline.mask.grid.voxel_mm))
+        measures["min_jacobian"] = min(jacobians, default=np.nan)
+    return {name: known(value) for name, value in measures.items()}

@@ -1,0 +1,174 @@
+"""Each participant's mean in each atlas region, on the skeleton and over the whole region."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bidsapp import messages, progress
+from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.inputs.atlases.label_atlases import Atlas, side_and_rest
+from bidsapp.inputs.images.nifti import read_image, read_mask
+from bidsapp.inputs.images.transforms import read_positions
+from bidsapp.methods.space.naming import hemisphere
+from bidsapp.methods.space.sampling import nearest, sample
+from bidsapp.methods.tbss import maps
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.findings import Findings, Region, RegionValue, known
+from bidsapp.system import threads
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.common import derivatives
+from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.inference import roiwise
+from bidsapp.workflows.spaces.template import mean_of_covered
+
+STEP = Step("regions", 3, Findings)
+LEAST_COVERED = 0.75  # of a region, for a scan to have a mean there
+FEWEST_VOXELS = 10  # of skeleton, for a region to be measured on it
+# Fluid widens the histogram of MD, so its width is taken on the skeleton's core.
+_CORE_FA, _FLUID_MD = 0.3, 1.2e-3
+_WHOLE_SKELETON = Region("whole skeleton", "both", None, "skeleton")
+
+
+@dataclass(frozen=True, eq=False)
+class _Parcels:
+    """The regions of an atlas, sampled in one way. `owners` gives the region of each value taken:
+    those at `points` of the common space, or else those of the skeleton's voxels `on_skeleton`."""
+
+    regions: list[Region]
+    owners: Ints
+    points: Floats | None = None
+    on_skeleton: Bools | None = None
+
+    def means(self, values: Floats) -> Floats:
+        known, size = ~np.isnan(values), len(self.regions)
+        counts = np.bincount(self.owners[known], minlength=size)
+        enough = counts >= LEAST_COVERED * np.bincount(self.owners, minlength=size)
+        return np.bincount(self.owners[known], values[known], size) / np.where(
+            enough, counts, np.nan
+        )
+
+
+def analyse(run: GroupRun) -> Findings:
+    scans = run.study.scans
+    inputs = run.skeleton.inputs(scans)
+    inputs += [run.space.warps[s.source] for s in scans]
+    inputs += [s.native("md") for s in scans if _has_md(run)]
+    settings = {"the regions": [atlas.title for atlas in run.places.chosen]}
+    settings |= {"the skeleton": [run.skeleton.methods, str(bool(run.settings.tbss.skeleton))]}
+    settings |= {"whether tbss runs": ["tbss"] * ("tbss" in run.settings.scope.analyses)}
+    return run.step(STEP, settings, inputs, partial(_analyse, run))
+
+
+def _analyse(run: GroupRun, out: Writer) -> Findings:
+    mask, scans = read_mask(run.skeleton.files.mask), run.study.scans
+    points = mask.grid.points(mask.data)
+    parcels = [part for atlas in run.places.chosen for part in _parcels(atlas, points)]
+    regions = [region for part in parcels for region in part.regions]
+    core = _core(run, mask.data) if _has_md(run) else None
+    means, widths = {}, {}
+    with progress.task("Regions", len(scans)) as advance:
+        measured = threads.stream(partial(_measure, run, parcels, core), scans)
+        for scan, (own, width) in zip(scans, measured, strict=True):
+            means[scan.source], widths[scan.source] = own, np.array([width])
+            advance(1)
+    families = [
+        ([(region, metric) for region in regions], {who: own[n] for who, own in means.items()})
+        for n, metric in enumerate(run.metrics)
+    ]
+    if core is not None:
+        families.append(([(_WHOLE_SKELETON, "psmd")], widths))
+    tabled = [roiwise.test_columns(run, "regions", *family, out) for family in families]
+    tests = tuple(test for part in tabled for test in part.tests)
+    titles = ", ".join(atlas.title for atlas in run.places.chosen)
+    fenced = f", where the mean FA was above {_CORE_FA:g} and the mean MD under {_FLUID_MD:g} mm²/s"
+    psmd = (
+        "The peak width of skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara "
+        f"and others, 2016){'' if run.settings.tbss.skeleton else fenced}. "
+    )
+    methods = (
+        f"{'' if 'tbss' in run.settings.scope.analyses else run.skeleton.methods + ' '}"
+        f"Each metric was averaged in atlas regions ({titles}), on the skeleton and over the "
+        f"whole region, where a scan covered {LEAST_COVERED:.0%} of it. "
+        f"{'' if core is None else psmd}{roiwise.describe(run, tests)}"
+    )
+    found = Findings(
+        "Regions",
+        methods,
+        tests,
+        region_values=tuple(
+            RegionValue(who.participant_id, who.session_id, region, metric, known(value))
+            for columns, by_scan in families
+            for who, own in by_scan.items()
+            for (region, metric), value in zip(columns, own, strict=True)
+        ),
+        region_tests=tuple(row for part in tabled for row in part.rows),
+    )
+    roiwise.tell_of_untested(found.region_tests)
+    roiwise.write_tables(run, found, out)
+    return found
+
+
+def _parcels(atlas: Atlas, skeleton: Floats) -> list[_Parcels]:
+    filled = atlas.labels.data > 0
+    points = atlas.labels.grid.points(filled).astype(np.float32)
+    labels, owners = np.unique(atlas.labels.data[filled], return_inverse=True)
+    named = []
+    for n, label in enumerate(labels.tolist()):
+        side, name = side_and_rest(atlas.names[label])
+        named.append((name, side or hemisphere(points[owners == n]), atlas.title))
+    held = nearest(atlas.labels, skeleton)
+    crossed = np.bincount(held, minlength=labels.max() + 1)[labels] >= FEWEST_VOXELS
+    if not crossed.all():
+        few = [atlas.names[label] for label in labels[~crossed].tolist()]
+        messages.inform(
+            "off-skeleton",
+            f"Not measured on the skeleton, as they hold under {FEWEST_VOXELS} of its voxels: "
+            f"{messages.listed(few)} ({atlas.title}).",
+        )
+    inside = np.isin(held, labels[crossed])
+    return [
+        _Parcels(
+            [Region(*named[n], "skeleton") for n in np.flatnonzero(crossed)],
+            np.searchsorted(labels[crossed], held[inside]),
+            on_skeleton=inside,
+        ),
+        _Parcels([Region(*name, "volume") for name in named], owners, points),
+    ]
+
+
+def _has_md(run: GroupRun) -> bool:
+    """Ready-made maps may be of FA alone."""
+    return all(scan.native("md").exists() for scan in run.study.scans)
+
+
+def _core(run: GroupRun, skeleton: Bools) -> Bools:
+    """A user's skeleton is taken whole, so that PSMD compares with that of other studies."""
+    if run.settings.tbss.skeleton:
+        return np.ones(int(skeleton.sum()), bool)
+    rows = threads.stream(partial(run.skeleton.read, "md"), run.study.scans)
+    fluid = mean_of_covered(rows) > _FLUID_MD
+    return (read_image(run.skeleton.files.mean_fa).data[skeleton] > _CORE_FA) & ~fluid
+
+
+def _measure(
+    run: GroupRun, parcels: list[_Parcels], core: Bools | None, scan: ScanFiles
+) -> tuple[Floats, float]:
+    """Means (metrics, regions), and PSMD."""
+    warp = read_positions(run.space.warps[scan.source])
+    places = [None if part.points is None else sample(warp, part.points) for part in parcels]
+    names = {*run.metrics} if core is None else {"md", *run.metrics}
+    projected = {name: run.skeleton.read(name, scan) for name in names}
+    means = [
+        np.concatenate(
+            [
+                part.means(projected[name][part.on_skeleton] if at is None else sample(native, at))
+                for part, at in zip(parcels, places, strict=True)
+            ]
+        )
+        for name, native in zip(run.metrics, derivatives.read_maps(scan, run.metrics), strict=True)
+    ]
+    md = np.empty(0) if core is None else projected["md"][core]
+    enough = len(md) and np.isfinite(md).mean() >= LEAST_COVERED
+    return np.array(means), maps.peak_width(md) if enough else np.nan

@@ -1,0 +1,114 @@
+"""Tract-based spatial statistics: each participant's tract centres, compared on one skeleton."""
+
+from functools import partial
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.core.metric import METRICS
+from bidsapp.inputs.images.nifti import read_image, read_mask
+from bidsapp.methods.stats import neighbourhood
+from bidsapp.methods.tbss import maps
+from bidsapp.outputs.derivatives import qc
+from bidsapp.outputs.derivatives.headers import MNI, TENSOR_MAP
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import skeleton_figures
+from bidsapp.outputs.findings import Findings, Picture, ScanMeasure, known
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.inference.voxelwise import VoxelAnalysis
+
+STEP = Step("tbss", 4, Findings)
+_UNUSUAL_MM = 0.05  # the least spread that a cohort's mean distances are taken to have
+_NOTABLE_GAP = 0.1  # of the skeleton; erosion alone takes a few per cent
+THICKENED_FA = 0.15  # thickened results stay where the mean FA is above this
+_CAPTIONS = {
+    "skeleton": "The skeleton (yellow) on the participants' mean FA. It should run along the "
+    "middle of each tract, and stay out of the cortex.",
+    "thresholds": "The skeleton at several values of --skeleton-threshold. Choose "
+    "the lowest at which it stays in tracts that everyone has, and before you look at findings.",
+    "distances": "How far each participant's tract centres lay from the skeleton, on average. A "
+    "scan that stands out was registered less well: look at its report.",
+}
+
+
+def analyse(run: GroupRun) -> Findings:
+    key = {"the skeleton": [run.skeleton.methods, run.files.relative(run.skeleton.files.folder)]}
+    return run.step(STEP, key, run.skeleton.inputs(run.study.scans), partial(_analyse, run))
+
+
+def _analyse(run: GroupRun, out: Writer) -> Findings:
+    skeleton, folder = run.skeleton, run.files.folder / "tbss"
+    mean_fa, mask = read_image(skeleton.files.mean_fa), read_mask(skeleton.files.mask)
+    mask_path = folder / "desc-skeleton_mask.nii.gz"
+    out.image(mask_path, mask, {"Type": "ROI"}, space=MNI)
+    about = TENSOR_MAP | {"Description": "Mean FA"}
+    out.image(folder / "desc-mean_param-fa_dwimap.nii.gz", mean_fa, about, space=MNI)
+    thicken = partial(maps.thickened, white=mean_fa.data > THICKENED_FA)
+    analysis = VoxelAnalysis("tbss", run, mask, neighbourhood.skeleton(mask.data), mean_fa, thicken)
+    tests, clusters = analysis.test_each(
+        lambda metric: run.matrix(
+            f"Skeleton, {METRICS[metric].label}",
+            partial(skeleton.read, metric),
+            int(mask.data.sum()),
+        ),
+        out,
+    )
+    measures = _distances(run, out)
+    paths = {name: skeleton.files.figure(name) for name in ("skeleton", "thresholds")}
+    paths["distances"] = run.files.figure("tbss", "distances")
+    pictures = tuple(
+        Picture(run.files.relative(path), _CAPTIONS[name])
+        for name, path in paths.items()
+        if path.exists()
+    )
+    return Findings(
+        "Tract-based spatial statistics",
+        f"{skeleton.methods} {analysis.methods(tests[0])}",
+        tests,
+        clusters,
+        mask=run.files.relative(mask_path),
+        template=run.files.relative(run.space.mean_fa),
+        pictures=pictures,
+        measures=measures,
+    )
+
+
+def _mean_distance(run: GroupRun, scan: ScanFiles) -> float:
+    """NaN for a scan that gives nothing to the skeleton."""
+    mm = run.skeleton.landings(scan)[1]
+    if (gap := float(np.isnan(mm).mean())) >= _NOTABLE_GAP:
+        messages.warn(
+            "coverage",
+            f"{scan.source} lacks {gap:.0%} of the skeleton. Only the others count there.",
+            scan.source.participant_id,
+        )
+    return float(np.nanmean(mm)) if gap < 1 else np.nan
+
+
+def _distances(run: GroupRun, out: Writer) -> tuple[ScanMeasure, ...]:
+    scans, groups = run.study.scans, [m.group for m in run.study.members for _ in m.scans]
+    means = {str(scan.source): _mean_distance(run, scan) for scan in scans}
+    far = qc.standing_out({who: mm for who, mm in means.items() if mm >= 0}, _UNUSUAL_MM)
+    for scan in scans:
+        if (name := str(scan.source)) in far:
+            messages.warn(
+                "projection-distance",
+                f"The tracts of {name} lie {means[name]:.2f} mm from the skeleton (median "
+                f"{far[name]:.2f}). Look at its registration.",
+                scan.source.participant_id,
+            )
+    picture = skeleton_figures.distances(list(means), groups, list(means.values()))
+    out.file(run.files.figure("tbss", "distances"), picture)
+    return tuple(
+        ScanMeasure(
+            scan.source.participant_id,
+            scan.source.session_id,
+            "tbss",
+            "projection_distance_mm",
+            known(means[str(scan.source)]),
+            str(scan.source) in far or bool(np.isnan(means[str(scan.source)])),
+        )
+        for scan in scans
+    )

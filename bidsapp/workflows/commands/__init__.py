@@ -1,0 +1,1 @@
+"""What each command does, from its settings to its last message."""

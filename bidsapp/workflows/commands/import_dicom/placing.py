@@ -1,0 +1,54 @@
+"""Name the images of a session, and put them into the dataset."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from bidsapp.core.scan_id import Source
+from bidsapp.inputs.dicom.kinds import Content
+from bidsapp.inputs.dicom.survey import Series
+from bidsapp.outputs.derivatives import raw_dataset
+from bidsapp.workflows.commands.import_dicom.roles import fits_fmap
+
+
+def scans_in(root: Path, source: Source) -> list[Path]:
+    return sorted(root.joinpath(*source.parts, "dwi").glob("sub-*_dwi.nii*"))
+
+
+def directions_in(root: Path, source: Source) -> set[str | None]:
+    found = (re.search("_dir-([^_]+)", path.name) for path in scans_in(root, source))
+    return {label[1] if label else None for label in found}
+
+
+def choose_paths(root: Path, source: Source, contents: Sequence[Content]) -> dict[Series, Path]:
+    """Every name has its run, so that a repeat that comes later renames nothing."""
+    paths: dict[Series, Path] = {}
+    for content in contents:
+        table = content.gradients
+        folder, suffix = ("fmap", "epi") if fits_fmap(content) else ("dwi", "dwi")
+        stem = f"{source}_acq-b{round(table.shells.max() / 50) * 50}n{len(table)}"
+        stem += f"_dir-{content.direction}" if content.direction else ""
+        place = root.joinpath(*source.parts, folder)
+        for run in itertools.count(1):
+            path = place / f"{stem}_run-{run}_{suffix}.nii.gz"
+            if path not in paths.values() and not any(place.glob(f"{path.stem}*")):
+                paths[content.series] = path
+                break
+    return paths
+
+
+def place(
+    root: Path, source: Source, contents: Sequence[Content], paths: dict[Series, Path]
+) -> None:
+    for content in sorted(contents, key=fits_fmap):
+        run, sidecar, gradients = content.converted.run, dict(content.converted.sidecar), {}
+        if fits_fmap(content):
+            scans = scans_in(root, source)
+            sidecar["IntendedFor"] = [f"bids::{path.relative_to(root)}" for path in scans]
+        elif run.bval.exists() and run.bvec.exists():
+            gradients = {".bval": run.bval.read_text(), ".bvec": run.bvec.read_text()}
+        else:
+            zeros = " ".join("0" * len(content.gradients)) + "\n"
+            gradients = {".bval": zeros, ".bvec": 3 * zeros}
+        raw_dataset.add_image(paths[content.series], run.image, sidecar, gradients)

@@ -1,0 +1,55 @@
+"""The group level's work that comes before its statistics, as jobs of their own."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from bidsapp import messages
+from bidsapp.core.scan_id import Source
+from bidsapp.errors import VoxtractError
+from bidsapp.messages import Message
+from bidsapp.outputs.derivatives.names import ScanFiles, TemplateFiles
+from bidsapp.workflows.commands.group_level import read_request, study_of
+from bidsapp.workflows.commands.levels import working
+from bidsapp.workflows.commands.participant_level import summary_of
+from bidsapp.workflows.commands.slurm.batches import read_versioned, write_versioned
+from bidsapp.workflows.design.cohort import gather
+from bidsapp.workflows.engine.job import Request, running
+from bidsapp.workflows.spaces import template
+
+_COHORT = "cohort.json"
+
+
+def make_target(request: Request, batch: Path) -> None:
+    """It notes the cohort in the batch's folder, so that no registration has to gather it."""
+    with working(request), running(request, "template") as job:
+        table, question = read_request(request)
+        cohort = gather(request, table, question, read_raw=False)
+        study_of(cohort, question, request.settings)  # a wrong model stops the registrations
+        scans = [files for own in cohort.scans.values() for files in own]
+        files, _ = template.make_target(job, scans, request.settings.group.template)
+        sessions = defaultdict(list)
+        for scan in scans:
+            sessions[scan.source.participant_id].append(scan.source.session)
+        write_versioned(batch / _COHORT, {"template": files.label, "sessions": sessions})
+
+
+def register(request: Request, batch: Path) -> None:
+    cohort, failures = read_versioned(batch / _COHORT), {}
+    files = TemplateFiles(request.root, cohort["template"])
+    chosen = request.settings.selection.participant_label
+    with working(request):
+        for who in chosen:
+            if who not in cohort["sessions"]:
+                messages.inform("left-out", "Not in the group run, so not registered.", who)
+                continue
+            try:
+                with running(request, "registration", participant_id=who) as job:
+                    for session in cohort["sessions"][who]:
+                        scan = ScanFiles(request.root, Source(who.removeprefix("sub-"), session))
+                        template.register(files, scan, job.steps)
+                messages.inform("registered", f"Registered to {files.folder.name}.", who)
+            except VoxtractError as error:
+                messages.send(Message("error", "failed", str(error), who))
+                failures[who] = error
+    if failures:
+        raise summary_of(failures, len(chosen))

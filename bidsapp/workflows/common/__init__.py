@@ -1,0 +1,1 @@
+"""What both levels read: derivatives, and standard space."""

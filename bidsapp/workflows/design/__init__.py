@@ -1,0 +1,1 @@
+"""Who is analysed, and the model."""

@@ -1,0 +1,147 @@
+"""The group level takes only results of the inputs as they are now."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from bidsapp import messages
+from bidsapp.errors import BadDataError
+from bidsapp.inputs.bids import dataset, qsiprep
+from bidsapp.inputs.bids.index import IMAGE_ENDINGS, Index, names_in, split
+from bidsapp.inputs.bids.reverse_pe import scans_and_references
+from bidsapp.inputs.files import read_json, sha256_by_path
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.workflows.common import derivatives
+from bidsapp.workflows.design.history import History
+from bidsapp.workflows.design.integrity import require_as_written
+from bidsapp.workflows.engine.job import Request
+
+
+def require_fresh(request: Request, scans: Sequence[ScanFiles]) -> None:
+    history = History(request.root)
+    require_as_written(request, scans, history)
+    sources = [read_json(derivatives.origin_of(files)).get("SourceHashes", {}) for files in scans]
+    bids_dir = request.dataset.root
+    raw = dict.fromkeys(bids_dir / name for hashes in sources for name in hashes)
+    now = sha256_by_path([path for path in raw if path.is_file()])
+    for files, hashes in zip(scans, sources, strict=True):
+        then = {bids_dir / name: sha256 for name, sha256 in hashes.items()}
+        if changed := [path for path in then if now.get(path, then[path]) != then[path]]:
+            raise BadDataError(
+                f"The results of {files.source} in {files.root} were not made from the present "
+                f"{changed[0]}. If it has changed, run the participant level again. "
+                "Otherwise, check that the two folders belong together."
+            )
+        for fault in (
+            *_set_changes(request, files, then, history),
+            *_edits(request, files, history),
+        ):
+            raise BadDataError(
+                f"The results of {files.source} are out of date: {fault}. Run the participant "
+                "level again."
+            )
+        if not all(path in now for path in then):
+            messages.warn(
+                "source-absent",
+                "Analysed from earlier results, though the dataset no longer holds the raw files.",
+                files.source.participant_id,
+            )
+
+
+def _set_changes(
+    request: Request, files: ScanFiles, then: dict[Path, str], history: History
+) -> Iterator[str]:
+    """Files that have come or gone. A scan whose images have all gone was only archived."""
+    images = [path for path in then if path.name.endswith(IMAGE_ENDINGS)]
+    present = [path for path in images if os.path.lexists(path) and path.parent.name == "dwi"]
+    if present and (gone := [path for path in then if not os.path.lexists(path)]):
+        yield f"{gone[0]} was removed"
+    is_qsiprep = derivatives.corrections_of(files) == "QSIPrep"
+    if is_qsiprep and not present:
+        return
+    root = present[0].parents[len(files.source.parts) + 1] if is_qsiprep else request.dataset.root
+    if any(path not in then for path in _candidates(root, files)):
+        for path in _taken_now(request, root if is_qsiprep else None, files, history):
+            if (
+                path not in then
+                and path.exists()
+                and (present or path.name.endswith(IMAGE_ENDINGS))
+            ):
+                yield f"{path} was added"
+
+
+def _candidates(root: Path, files: ScanFiles) -> Iterator[Path]:
+    """By name alone, all files that could bear on a scan. It spares most reruns the index."""
+    parts = files.source.parts
+    above = [root.joinpath(*parts[:depth]) for depth in range(len(parts) + 1)]
+    for folder in (*above, above[-1] / "dwi", above[-1] / "fmap"):
+        for name in names_in(folder):
+            if split(name)[0][-1] in dataset.SUFFIXES:
+                yield folder / name
+
+
+def _taken_now(
+    request: Request, preprocessed: Path | None, files: ScanFiles, history: History
+) -> list[Path]:
+    """What the participant level would read now, with the choices of its last run."""
+    record = next(history.of(files), None)
+    settings = record.settings if record else {}
+    query = json.loads(record.parameters.get("bids_filter", "null")) if record else None
+    chosen: set[str] = set()
+    if not record or (settings.get("bids_filter_file") and not query):
+        # Its choice of runs is not known, so only those that it took can be looked at.
+        taken = read_json(derivatives.origin_of(files)).get("SourceHashes", {})
+        chosen = {Path(name).name for name in taken}
+    allows = dataset.filter_of(query or {})
+
+    def wanted(image: dataset.Entry) -> bool:
+        return allows(image) and (not chosen or image.path.name in chosen)
+
+    if preprocessed:
+        index, raw = Index(preprocessed, ["dwi"]), Index(request.dataset.root, ["dwi"])
+        return [p for run in qsiprep.runs_of(index, raw, files.source, wanted) for p in run.files]
+    index = Index(request.dataset.root, dataset.SUFFIXES)
+    session = dataset.session_of(index, files.source, wanted, validate=False)
+    if session.maps:
+        return [*(given.image for given in session.maps), *session.maps[0].sidecars]
+    if not all(run.image.is_file() for run in session.runs):
+        return [path for run in session.runs for path in run.files]
+    with messages.muted():
+        session = replace(
+            session, fieldmaps=tuple(r for r in session.fieldmaps if r.image.is_file())
+        )
+        runs, references = scans_and_references(
+            session, "distortion" in settings.get("corrections", ())
+        )
+    return dataset.files_of(runs, references)
+
+
+def _edits(request: Request, files: ScanFiles, history: History) -> Iterator[str]:
+    """The user's bundles, drawn masks and edits, if they are where the last run found them."""
+    analyses = {"bundles", "optic", "individual"} & {*request.settings.scope.analyses}
+    if not analyses or not (record := next(history.of(files), None)):
+        return
+    settings, rows = record.settings, record.tables["files"]
+    used = {files.root / row["path"]: row["sha256"] for row in rows if row["role"] == "input"}
+    folder = Path(settings["edits"]) if settings.get("edits") else None
+    paths = [Path(settings["bundles"])] if settings.get("bundles") else []
+    if folder and folder.is_dir():
+        endings = [*IMAGE_ENDINGS] * ("bundles" in settings["analyses"])
+        endings += [".json"] * ("optic" in settings["analyses"])
+        mine = f"{files.source}_"
+        for path in folder.rglob(f"{mine}*"):
+            is_edit = path.suffix != ".json" or "_edits" in path.name
+            if is_edit and path.name.endswith(tuple(endings)) and path not in used:
+                yield f"{path} was added"
+        paths += [
+            path for path in used if path.is_relative_to(folder) and path.name.startswith(mine)
+        ]
+        yield from (
+            f"{path} was removed"
+            for path in paths
+            if path.is_relative_to(folder) and not path.exists()
+        )
+    now = sha256_by_path([path for path in paths if path in used and path.is_file()])
+    yield from (f"{path} has changed" for path in now if now[path] != used[path])

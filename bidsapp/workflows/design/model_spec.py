@@ -1,0 +1,144 @@
+"""A model as it was asked for, checked against the table's columns."""
+
+import re
+from dataclasses import dataclass, replace
+
+from bidsapp.errors import UsageError
+from bidsapp.inputs.tables.formula import Variable, read_formula, require_lower_terms
+from bidsapp.inputs.tables.participants import Table
+from bidsapp.methods.stats.labels import distinct_labels
+from bidsapp.methods.stats.terms import Term, term_name
+from bidsapp.settings.levels import Model
+from bidsapp.workflows.design import covariates
+
+
+@dataclass(frozen=True)
+class Question:
+    """`session` is the name by which a formula means the session. It is not among `variables`."""
+
+    terms: list[Term]
+    tested: Term
+    variables: dict[str, Variable]
+    session: str
+    settings: Model
+    table_columns: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """Of the run's folder. Columns such as CD4+ and CD4- must not share one."""
+        if not self.tested:
+            return "asymmetry"
+
+        def told_apart(name: str) -> str:
+            plain = _folder_name(name)
+            alike = [c for c in self.table_columns if c != name and _folder_name(c) == plain]
+            return distinct_labels([name, *alike])[0] if alike and plain != name else name
+
+        return _folder_name(term_name(tuple(map(told_apart, self.tested))))
+
+    @property
+    def formula(self) -> str:
+        typed = {name: f"C({name})" for name, v in self.variables.items() if v.function == "C"}
+        return " + ".join(":".join(typed.get(n, n) for n in term) for term in self.terms[1:])
+
+    @property
+    def columns(self) -> list[str]:
+        blocks = [self.settings.blocks] if self.settings.blocks else []
+        return list(dict.fromkeys([v.column for v in self.variables.values()] + blocks))
+
+    @property
+    def is_repeated(self) -> bool:
+        return any(self.session in term for term in self.terms)
+
+    @property
+    def is_change(self) -> bool:
+        return self.session in self.tested
+
+    @property
+    def fitted_terms(self) -> list[Term]:
+        """For a change, those that hold the session: the others cancel. For a mean, the others."""
+        return [term for term in self.terms if (self.session in term) == self.is_change]
+
+    def between_people(self) -> "Question":
+        """The same question, of one value for each person."""
+
+        def rest(term: Term) -> Term:
+            return tuple(name for name in term if name != self.session)
+
+        terms = [rest(term) for term in self.fitted_terms]
+        used = {name: v for name, v in self.variables.items() if any(name in t for t in terms)}
+        return replace(self, terms=terms, tested=rest(self.tested), variables=used)
+
+
+def _folder_name(text: str) -> str:
+    return re.sub(r"\W+", "-", text).strip("-")[:100] or "model"
+
+
+def read_question(table: Table, settings: Model) -> Question:
+    for flag, given in (("--model", settings.model), ("--test", settings.test)):
+        if given == "":  # refused as an empty term: it must not pass for the default
+            read_formula(given, table, flag)
+    default = "group" if "group" in table.columns else None
+    default = default or next((name for name in table.columns if name.lower() == "group"), None)
+    if not (formula := settings.model or settings.test or default):
+        raise UsageError(
+            f"{table.path} has no group column, so say what to test, as in --model age. "
+            f"Its columns are: {', '.join(table.columns)}."
+        )
+    session = "session_id" if "session" in map(str.lower, table.columns) else "session"
+    if session in table.columns:
+        session = "scan_session"
+    table = replace(table, columns=(*table.columns, *covariates.offered(table), session))
+    if not settings.model:
+        formula = formula.replace(":", "*")
+    terms = read_formula(formula, table, "--model" if settings.model else "--test")
+    require_lower_terms(terms)
+    variables = {v.name: v for term in terms for v in term}
+    variables.pop(session, None)
+    if session in [v.column for v in variables.values()] or settings.blocks == session:
+        raise UsageError(f'Write {session} plainly in --model, as in "group * {session}".')
+    named = list(dict.fromkeys(tuple(v.name for v in term) for term in terms))
+    if settings.blocks:
+        table.require(settings.blocks, "--blocks")
+
+    if settings.test:
+        asked = [
+            {v.name for v in term} for term in read_formula(settings.test, table, "--test")[1:]
+        ]
+    else:
+        asked = [set(named[1])] if len(named) == 2 else [{default or ""}]
+    tested = [term for term in named[1:] if [set(term)] == asked]
+    if not tested:
+        terms_text = ", ".join(map(term_name, named[1:])) or "none"
+        raise UsageError(f"--test must name one term of the model. Its terms are: {terms_text}.")
+    question = Question(named, tested[0], variables, session, settings, table.columns)
+    return _with_site(question, table) if settings.harmonize else question
+
+
+def _with_site(question: Question, table: Table) -> Question:
+    """The site is a factor of the model, and its blocks."""
+    settings, site = question.settings, str(question.settings.harmonize)
+    table.require(site, "--harmonize")
+    if settings.blocks not in (None, site):
+        raise UsageError(f"--harmonize makes '{site}' the blocks. Leave out --blocks.")
+    uses = [
+        term
+        for term in question.terms
+        if any(site == question.variables[n].column for n in term if n != question.session)
+    ]
+    if (
+        site == question.session
+        or question.tested == (site,)
+        or any(term != (site,) for term in uses)
+    ):
+        raise UsageError(
+            f"--harmonize removes the differences between the levels of '{site}', so it cannot "
+            "also be tested, be the session, or be in an interaction. Leave out one or the other."
+        )
+    added = [(site,), (site, question.session)] if question.is_change else [(site,)]
+    return replace(
+        question,
+        terms=list(dict.fromkeys([*question.terms, *added])),
+        variables=question.variables | {site: Variable(site, "C")},
+        settings=replace(settings, blocks=site),
+    )

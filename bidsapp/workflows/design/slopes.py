@@ -1,0 +1,28 @@
+"""The unit of the effect, where the tested term holds numbers."""
+
+import math
+
+import numpy as np
+
+from bidsapp.inputs.tables.formula import Variable
+from bidsapp.inputs.tables.participants import Table
+from bidsapp.inputs.tables.units import unit_of
+from bidsapp.methods.stats.terms import Factor, Variables
+from bidsapp.outputs.findings import Slope
+from bidsapp.workflows.design import covariates
+from bidsapp.workflows.design.model_spec import Question
+
+
+def slope_of(table: Table, question: Question, variables: Variables) -> Slope:
+    numbers = {n: own for n in question.tested if not isinstance(own := variables[n], Factor)}
+    per = (f"per {_unit(table, question.variables[name])} of {name}" for name in numbers)
+    return Slope(
+        " ".join(per), math.prod((float(np.ptp(own)) for own in numbers.values()), start=1.0)
+    )
+
+
+def _unit(table: Table, variable: Variable) -> str:
+    if variable.function:  # the logarithm of an age is not in years
+        return "unit"
+    usual = "mm" if variable.column == covariates.MOTION else "unit"
+    return unit_of(table.path, variable.column) or usual

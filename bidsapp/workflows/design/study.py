@@ -1,0 +1,108 @@
+"""A group run's participants and their design, as the analyses take them."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.core.arrays import Floats
+from bidsapp.methods.stats import combat
+from bidsapp.methods.stats.design import Design
+from bidsapp.methods.stats.terms import Factor
+from bidsapp.outputs.derivatives import qc
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.figures.group_figures import Axis
+from bidsapp.outputs.findings import NO_SLOPE, Slope
+from bidsapp.workflows.engine.steps import digest
+
+
+@dataclass(frozen=True)
+class Member:
+    """One scan, or two with the baseline first. `group` joins the levels of the tested factors."""
+
+    scans: tuple[ScanFiles, ...]
+    cells: Mapping[str, str | None]
+    level: str
+    group: str
+    qc: tuple[qc.Values, ...]
+
+    @property
+    def id(self) -> str:
+        return self.scans[0].source.participant_id
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The design's rows are the members, in the order of their IDs.
+
+    With two `sessions`, a member's value is their change if `is_change`, and else their mean.
+    """
+
+    members: list[Member]
+    left_out: dict[str, str]
+    design: Design
+    formula: str
+    fitted: str  # the formula, less what cancels between two sessions
+    tested: str
+    columns: list[str]
+    modelled: list[str]  # the columns that the design allows for
+    blocks: str | None
+    axis: Axis
+    sessions: tuple[str, ...]
+    session_column: str | None
+    is_change: bool
+    harmonised: bool = False  # by ComBat, with the blocks as the sites
+    slope: Slope = NO_SLOPE
+
+    @property
+    def scans(self) -> list[ScanFiles]:
+        return [files for member in self.members for files in member.scans]
+
+    @property
+    def tested_values(self) -> Factor | Floats:
+        """The tested variable in each member: their level, or their number."""
+        positions = np.array(self.axis.positions)
+        return Factor(self.axis.levels, positions.astype(int)) if self.axis.levels else positions
+
+    def value_of(self, member: Member, read: Callable[[ScanFiles], Floats]) -> Floats:
+        """A member's row of the matrix, from what `read` gives for each of their scans."""
+        first, *others = map(read, member.scans)
+        if not others:
+            return first
+        return others[0] - first if self.is_change else (others[0] + first) / 2
+
+    def harmonise(self, data: Floats) -> Floats:
+        """In place, if the study is."""
+        design = self.design
+        if self.harmonised and design.blocks is not None:
+            is_site = np.char.startswith(design.columns, f"{self.blocks}[")
+            is_tested = design.contrasts[0].weights.any(axis=0)
+            is_site[0] = True  # the intercept
+            matrix = design.matrix - design.matrix.mean(axis=0)
+            combat.harmonise(
+                data, matrix[:, is_tested], matrix[:, ~is_site & ~is_tested], design.blocks
+            )
+        return data
+
+    @property
+    def reference(self) -> str | None:
+        if self.axis.levels:
+            return self.axis.levels[0]
+        return None if self.axis.label else next(iter(self.sessions), None)
+
+    @property
+    def digest(self) -> str:
+        design = self.design
+        contrasts = [(c.name, c.positive, c.aspect, c.weights.tolist()) for c in design.contrasts]
+        blocks = None if design.blocks is None else design.blocks.tolist()
+        scans = [str(files.source) for files in self.scans]
+        model = [self.formula, design.statistic, design.matrix.tolist(), contrasts, blocks]
+        model += [self.fitted, self.tested, self.columns, self.blocks, design.columns]
+        model += [self.sessions, self.is_change]
+        return digest([scans, *model, self.axis, self.harmonised, self.slope])
+
+    @property
+    def group_sizes(self) -> str:
+        sizes = Counter(member.level for member in self.members)
+        return ", ".join(f"{level}: {sizes[level]}" for level in self.axis.levels)

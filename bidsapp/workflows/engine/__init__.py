@@ -1,0 +1,1 @@
+"""Steps, jobs and workers: what runs, what is skipped, and what it costs."""

@@ -1,0 +1,1 @@
+"""A matrix in; maps, clusters and tables out."""

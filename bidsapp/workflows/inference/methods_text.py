@@ -1,0 +1,57 @@
+"""The sentences of a methods section that say how a matrix was tested."""
+
+from bidsapp.methods.stats.neighbourhood import Neighbourhood
+from bidsapp.outputs.findings import Test
+from bidsapp.settings.levels import Statistics
+from bidsapp.workflows.design.study import Study
+
+_MODELS = {
+    "t": "A linear model ({formula}) was tested for {tested}",
+    "welch": (
+        "A linear model ({formula}) was tested for {tested}, with a variance for each group "
+        "(Welch, 1951; Johansen, 1980)"
+    ),
+    "ranksum": "The Wilcoxon rank-sum test was applied to {tested}",
+}
+_SCORES = {
+    "tfce": "threshold-free cluster enhancement of z (Smith and Nichols, 2009; H = 2, E = {e:g})",
+    "cluster-extent": "the extent of clusters formed at an uncorrected p of {p:g}",
+    "cluster-mass": "the mass of clusters formed at an uncorrected p of {p:g}",
+    "voxel": "the largest statistic",
+}
+
+
+def describe_test(
+    study: Study, chosen: Statistics, neighbourhood: Neighbourhood, test: Test
+) -> str:
+    design = study.design
+    model = _MODELS[design.statistic].format(formula=study.fitted, tested=study.tested)
+    if not study.tested:
+        model = "The mean difference was tested against 0"
+    if study.harmonised:
+        model = (
+            f"The levels of {study.blocks} were harmonised by ComBat (Johnson and others, 2007), "
+            f"with their scales estimated without the tested term. {model}"
+        )
+    if study.sessions:
+        first, second = (f"ses-{label}" for label in study.sessions)
+        value = f"change from {first} to" if study.is_change else f"mean of {first} and"
+        model = f"Each participant entered once, as their {value} {second}. {model}"
+    if chosen.inference == "uncorrected":
+        return f"{model}, two-sided, at an uncorrected p of {chosen.alpha:g}."
+    within = "" if design.blocks is None else " within blocks"
+    relabellings = (
+        f"{'all ' if test.exhaustive else ''}{test.permutations:,} "
+        f"{'sign flips' if design.flips else f'permutations{within}'} (Freedman and Lane, 1983)"
+    )
+    if chosen.inference == "fdr":
+        return (
+            f"{model}, two-sided, at a false discovery rate of {chosen.alpha:g} for each metric "
+            f"(Benjamini and Hochberg, 1995), with p values from {relabellings}, pooled over "
+            "locations."
+        )
+    score = _SCORES[chosen.inference].format(e=neighbourhood.extent_power, p=chosen.cluster_p)
+    return (
+        f"{model}, two-sided. The family-wise error rate was held at {chosen.alpha:g} for each "
+        f"metric, by {score} over {relabellings}."
+    )

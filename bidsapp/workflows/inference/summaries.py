@@ -1,0 +1,103 @@
+"""What every analysis does with the engine's results, whatever its locations are."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.core.arrays import Floats, Ints
+from bidsapp.methods.stats.engine import ContrastResult, Inference, Results
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.findings import GroupMean, Test, known
+from bidsapp.settings.levels import Statistics
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.design.study import Study
+
+_LARGE_BYTES = 2**26
+
+
+@contextmanager
+def spare_copy(data: Floats, folder: Path | None) -> Iterator[Callable[[], None] | None]:
+    """For a large matrix, the engine's `refill` from a copy on disk: memory then holds it once."""
+    if data.nbytes < _LARGE_BYTES:
+        yield None
+        return
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.write(data.data)
+
+        def refill() -> None:
+            file.seek(0)
+            file.readinto(data.data)
+
+        yield refill
+
+
+def inference_of(chosen: Statistics) -> Inference:
+    return Inference(
+        chosen.inference, chosen.permutations, chosen.seed, chosen.alpha, chosen.cluster_p
+    )
+
+
+def statistic_name(study: Study, result: ContrastResult) -> str:
+    if study.design.statistic == "ranksum":
+        return "z"
+    return "F" if result.contrast.is_f else "t"
+
+
+def summarise(
+    run: GroupRun,
+    analysis: str,
+    metric: str,
+    results: Results,
+    result: ContrastResult,
+    picture: bytes | None,
+    out: Writer,
+    at: Ints | slice = slice(None),
+) -> Test:
+    """`at` picks the metric's locations, where several metrics were tested together."""
+    study, chosen = run.study, run.settings.statistics
+    path = run.files.figure(analysis, f"contrast-{result.contrast.name}_param-{metric}_overview")
+    if picture:
+        out.file(path, picture)
+    tested = result.estimates.tested[at]
+    absent = len(study.members) - int((result.estimates.n[at] * tested).max())
+    return Test(
+        analysis=analysis,
+        contrast=result.contrast.name,
+        metric=metric,
+        statistic=statistic_name(study, result),
+        positive=result.contrast.positive,
+        aspect=result.contrast.aspect,
+        inference=chosen.inference,
+        alpha=chosen.alpha,
+        n=len(study.members) - absent,
+        df=study.design.df - absent if study.design.statistic == "t" else None,
+        n_locations=int(tested.sum()),
+        permutations=results.permutations,
+        exhaustive=results.exhaustive,
+        smallest_attainable_p=results.smallest_p,
+        smallest_p=float(result.p_decisive[at].min()),
+        figure=run.files.relative(path) if picture else None,
+        detectable_effect=_detectable(study, results, result, at),
+        slope=study.slope,
+    )
+
+
+def _detectable(
+    study: Study, results: Results, result: ContrastResult, at: Ints | slice
+) -> float | None:
+    """Ranks have no effect in the data's units."""
+    is_ranked = study.design.statistic == "ranksum"
+    return None if is_ranked else known(results.detectable_effect(result, at))
+
+
+def group_means(study: Study, values: Floats) -> tuple[GroupMean, ...]:
+    groups = np.array([member.group for member in study.members])
+    means = []
+    for level in dict.fromkeys(groups[np.argsort(study.axis.positions, kind="stable")].tolist()):
+        own = values[(groups == level) & np.isfinite(values)]
+        spread = float(own.std(ddof=1)) if len(own) > 1 else None
+        means.append(GroupMean(level, len(own), float(own.mean()) if len(own) else None, spread))
+    return tuple(means)

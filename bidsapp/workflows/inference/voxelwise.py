@@ -1,0 +1,237 @@
+"""Test a matrix whose locations are voxels, and write its maps, clusters and figures.
+
+Every analysis that works on images ends here.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bidsapp import messages, progress
+from bidsapp.core.arrays import Array, Floats
+from bidsapp.core.image import Image
+from bidsapp.core.metric import METRICS
+from bidsapp.errors import BadDataError
+from bidsapp.methods.space.naming import hemisphere
+from bidsapp.methods.stats import clusters as clustering
+from bidsapp.methods.stats.engine import ContrastResult, Results, infer
+from bidsapp.methods.stats.linear import eta_squared_interval
+from bidsapp.methods.stats.neighbourhood import Neighbourhood
+from bidsapp.outputs.derivatives.headers import ESTIMATE, MNI, NO_INTENT, P_VALUE, statistic_intent
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import group_figures
+from bidsapp.outputs.findings import Cluster, Peak, Test, known
+from bidsapp.settings.levels import Statistics
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.inference.methods_text import describe_test
+from bidsapp.workflows.inference.summaries import (
+    group_means,
+    inference_of,
+    spare_copy,
+    statistic_name,
+    summarise,
+)
+
+MAX_CLUSTER_FIGURES = 20  # for each contrast and metric
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelAnalysis:
+    """An analysis whose locations are the voxels of `mask`."""
+
+    name: str
+    run: GroupRun
+    mask: Image
+    neighbourhood: Neighbourhood
+    background: Image
+    thicken: Callable[[Image], Image] | None = None  # for a skeleton, which is hard to see
+    spans_brain: bool = True  # else all of the mask is still one place, and never "widespread"
+    quantity = ""  # follows the metric's name on the axis of a plot
+
+    @property
+    def study(self) -> Study:
+        return self.run.study
+
+    @property
+    def statistics(self) -> Statistics:
+        return self.run.settings.statistics
+
+    def test_each(
+        self, matrix_of: Callable[[str], Floats], out: Writer, metrics: Sequence[str] = ()
+    ) -> tuple[tuple[Test, ...], tuple[Cluster, ...]]:
+        """One metric after another, so that only one matrix is held."""
+        done = [self.test(metric, matrix_of(metric), out) for metric in metrics or self.run.metrics]
+        return (
+            tuple(test for tests, _ in done for test in tests),
+            tuple(cluster for _, clusters in done for cluster in clusters),
+        )
+
+    def results(self, metric: str, data: Floats) -> Results:
+        with (
+            progress.task(f"Permutations, {self.name} {METRICS[metric].label}") as advance,
+            spare_copy(data, self.run.settings.resources.work_dir) as refill,
+        ):
+            inference = inference_of(self.statistics)
+            return infer(data, self.study.design, self.neighbourhood, inference, advance, refill)
+
+    def means(self, data: Floats, at: Array) -> Floats:
+        return clustering.participant_means(data, at)
+
+    def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
+        results = self.results(metric, data)
+        self._say_untested(metric, results)
+        tests, found = [], []
+        for result in results.contrasts:
+            self._write_maps(metric, result, out)
+            clusters = self._clusters(metric, data, result, out)
+            picture = self.overview(result, clusters)
+            tests.append(summarise(self.run, self.name, metric, results, result, picture, out))
+            found += clusters
+        return tests, found
+
+    def methods(self, test: Test) -> str:
+        return describe_test(self.study, self.statistics, self.neighbourhood, test)
+
+    def _say_untested(self, metric: str, results: Results) -> None:
+        tested, label = results.contrasts[0].estimates.tested, METRICS[metric].label
+        if not tested.any():
+            raise BadDataError(
+                f"No voxel of {label} can be tested: in each, too few participants have a value, "
+                "or all have the same. Look at the participants' reports."
+            )
+        if not tested.all():
+            messages.inform(
+                "untested-voxels",
+                f"{self.name}: {int((~tested).sum()):,} of {len(tested):,} voxels of {label} were "
+                "not tested, as too few participants cover them or their values do not vary.",
+            )
+
+    def _write_maps(self, metric: str, result: ContrastResult, out: Writer) -> None:
+        estimates, contrast = result.estimates, result.contrast
+        label, unit = METRICS[metric].label, METRICS[metric].unit or "1"
+        meaning = f"positive where {label}{contrast.aspect} is higher {contrast.positive}"
+        name, df = statistic_name(self.study, result), estimates.df[estimates.tested]
+        intents = {name: statistic_intent(name, df, len(contrast.weights)), "n": NO_INTENT}
+        intents |= dict.fromkeys(("p", "pfwe", "pfdr"), P_VALUE)
+        maps = {
+            "p": (estimates.p, 1, "Uncorrected two-sided p, found without permutation"),
+            "pfwe": (result.p_fwe, 1, "Two-sided p, corrected for the family-wise error"),
+            "n": (estimates.n * estimates.tested, 0, "Participants in the test"),
+        }
+        if contrast.is_f:
+            maps["F"] = (estimates.statistic, 0, "F statistic")
+            maps["effect"] = (estimates.effect, 0, "Partial eta squared")
+        else:
+            low, high = estimates.interval()
+            maps[name] = (estimates.statistic, 0, f"{name} statistic, {meaning}")
+            maps["cilow"] = (low, 0, "Lower end of the effect's 95 % interval, uncorrected")
+            maps["cihigh"] = (high, 0, "Upper end of the effect's 95 % interval, uncorrected")
+            unit = f"{unit} {self.study.slope.per}".strip()
+            maps["effect"] = (estimates.effect, 0, f"Effect in units of {unit}, {meaning}")
+        if self.statistics.inference == "fdr":
+            maps["pfdr"] = (result.p_decisive, 1, "p, adjusted for the false discovery rate")
+        for stat, (values, outside, description) in maps.items():
+            path = self.run.files.statmap(self.name, contrast.name, metric, stat)
+            sidecar: dict[str, object] = {"Description": description}
+            if stat == name != "z":
+                sidecar["ResidualDegreesOfFreedomRange"] = [float(df.min()), float(df.max())]
+            image, intent = Image.filled(values, self.mask, outside), intents.get(stat, ESTIMATE)
+            out.image(path, image, sidecar, intent=intent, space=MNI)
+        if self.thicken:
+            path = self.run.files.statmap(self.name, contrast.name, metric, "thickened")
+            sidecar = {
+                "Description": "The statistic where it is significant, thickened for display"
+            }
+            image = self.shown(result, result.significant)
+            out.image(path, image, sidecar, intent=intents[name], space=MNI)
+
+    def _clusters(
+        self, metric: str, data: Floats, result: ContrastResult, out: Writer
+    ) -> list[Cluster]:
+        points, found = self.mask.grid.points(self.mask.data), []
+        estimates, tested = result.estimates, int(result.estimates.tested.sum())
+        for cluster in clustering.find_clusters(result, self.neighbourhood):
+            at, peak = cluster.locations, points[cluster.peak]
+            means = self.means(data, at)
+            statistic = float(estimates.statistic[cluster.peak])
+            centre = np.average(points[at], axis=0, weights=np.abs(result.heights[at])).tolist()
+            effect = float(estimates.effect[cluster.peak])
+            low, high = map(float, estimates.interval(cluster.peak))
+            if result.contrast.is_f and self.study.design.statistic == "t":
+                rank = len(result.contrast.weights)
+                low, high = eta_squared_interval(effect, rank, estimates.df[cluster.peak])
+            maxima = clustering.local_maxima(cluster, result.heights, self.neighbourhood, points)
+            row = Cluster(
+                analysis=self.name,
+                contrast=result.contrast.name,
+                metric=metric,
+                direction=None if result.contrast.is_f else "higher" if statistic > 0 else "lower",
+                hemisphere=hemisphere(points[at]),
+                label=self.run.places.label(
+                    points[at], len(at) / tested if self.spans_brain else 0
+                ),
+                n_voxels=len(at),
+                volume_mm3=round(len(at) * self.mask.grid.voxel_mm3, 3),
+                peak_x=float(peak[0]),
+                peak_y=float(peak[1]),
+                peak_z=float(peak[2]),
+                peak_stat=statistic,
+                p_fwe=float(result.p_fwe[at].min()),
+                p=float(result.p_decisive[at].min()),
+                cog_x=centre[0],
+                cog_y=centre[1],
+                cog_z=centre[2],
+                n=int(estimates.n[cluster.peak]),
+                effect=effect,
+                ci_low=known(low),
+                ci_high=known(high),
+                peaks=tuple(
+                    Peak(*map(float, (*points[v], estimates.statistic[v], result.p_fwe[v])))
+                    for v in maxima
+                ),
+                groups=group_means(self.study, means),
+                regions=self.run.places.regions(points[at]),
+                locations=tuple(at.tolist()),
+                values={
+                    member.id: known(mean)
+                    for member, mean in zip(self.study.members, means, strict=True)
+                },
+            )
+            found.append((row, at, means))
+        found.sort(key=lambda item: item[0].rank)
+
+        clusters = [row for row, *_ in found]
+        for place, (row, at, means) in enumerate(found[:MAX_CLUSTER_FIGURES]):
+            picture = group_figures.cluster_figure(
+                self.background,
+                self.shown(result, at),
+                statistic_name(self.study, result),
+                (row.peak_x, row.peak_y, row.peak_z),
+                means,
+                metric,
+                self.study.axis,
+                self.study.is_change,
+                self.quantity,
+            )
+            what = f"contrast-{result.contrast.name}_param-{metric}_rank{place + 1}"
+            out.file(path := self.run.files.figure(self.name, what), picture)
+            clusters[place] = replace(row, figure=self.run.files.relative(path))
+        return clusters
+
+    def overview(self, result: ContrastResult, clusters: list[Cluster]) -> bytes:
+        shown = self.shown(
+            result, result.significant if clusters else result.estimates.tested, bool(clusters)
+        )
+        peaks = [(found.peak_x, found.peak_y, found.peak_z) for found in clusters]
+        skeleton = self.mask if self.thicken and clusters else None
+        name = statistic_name(self.study, result)
+        return group_figures.overview(self.background, shown, name, peaks, skeleton)
+
+    def shown(self, result: ContrastResult, chosen: Array, thick: bool = True) -> Image:
+        """The statistic at the chosen locations, and NaN elsewhere."""
+        values = np.full(len(self.neighbourhood), np.nan, np.float32)
+        values[chosen] = result.estimates.statistic[chosen]
+        image = Image.filled(values, self.mask, np.nan)
+        return self.thicken(image) if self.thicken and thick else image

@@ -1,0 +1,1 @@
+"""From a raw scan to its maps, its warp to standard space and its bundles."""

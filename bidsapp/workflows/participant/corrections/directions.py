@@ -1,0 +1,138 @@
+"""Sort a session's runs by their phase-encoding direction."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.scan import PhaseEncoding
+from bidsapp.workflows.participant.corrections.dwi_run import Part
+from bidsapp.workflows.participant.corrections.ledger import Ledger
+
+_SAME_DEG, _OPPOSITE_DEG = 45.0, 20.0  # how far two runs' axes may be tilted against each other
+_LABELLED_AXES = {"LR": 0, "RL": 0, "AP": 1, "PA": 1, "SI": 2, "IS": 2, "HF": 2, "FH": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """The runs to correct, the first of which gives the grid, and those of the opposite direction.
+
+    `reverse` is joined to the scan if `joined`; else it holds b0s for the field alone. `forward`
+    holds the b0s that were made to pair with those, if there are any.
+    """
+
+    main: list[Part]
+    reverse: list[Part] = field(default_factory=list)
+    forward: list[Part] = field(default_factory=list)
+    joined: bool = False
+
+    @property
+    def used(self) -> list[Part]:
+        return self.main + (self.reverse if self.joined else [])
+
+
+def sort_by_direction(runs: list[Part], references: list[Part], ledger: Ledger) -> Directions:
+    for part in runs + references:
+        _take_axis_from_label(part)
+    lead = max(runs, key=lambda run: sum(p.weighted_volumes for p in _facing(runs, run, 1)))
+    main = _b0s_last(_facing(runs, lead, 1))
+    if len(main) > 1 and not all(_is_signed(part) or _label(part) for part in main):
+        messages.warn(
+            "direction-unknown",
+            f"{_names(main)} were joined, though nothing gives their phase-encoding direction. "
+            "If it differs, add PhaseEncodingDirection to their sidecars.",
+        )
+    found = _paired(main, runs, references, ledger) if ledger.wants("distortion") else None
+    found = found or Directions(main)
+    taken = found.main + found.reverse + found.forward
+    if unused := [part for part in runs if part not in taken]:
+        why = "pairs with no other" if found.reverse else "differs, and distortion is not corrected"
+        messages.warn(
+            "one-phase-direction",
+            f"Left out, as the phase-encoding direction {why}: {_names(unused)}.",
+        )
+    for part in references:
+        if part not in taken:
+            messages.inform(
+                "run-unused", f"{part.name} is no scan, and is not used as a reference."
+            )
+    return found
+
+
+def _paired(
+    main: list[Part], runs: list[Part], references: list[Part], ledger: Ledger
+) -> Directions | None:
+    reverse = _b0s_last(_facing(runs, main[0], -1))
+    tables = [part.scan.gradients for part in reverse]
+    has_b0 = any(table.is_b0.any() for table in tables)
+    if has_b0 and GradientTable.joined(tables).independent_directions == 6:
+        found = Directions(main, reverse, joined=True)
+    elif has_b0:
+        for part in reverse:
+            part.keep_b0s()
+        found = Directions(main, [part for part in reverse if len(part.kept)])
+    elif reverse := _facing(references, main[0], -1):
+        forward = [p for p in _facing(references, reverse[0], -1) if _relation(p, main[0]) == 1]
+        found = Directions(main, reverse, forward)
+    else:
+        ledger.skip("distortion", "there is no b0 with the opposite phase encoding")
+        return None
+    if not found.joined:
+        served = _names(found.reverse + found.forward)
+        messages.inform("reference", f"The b0 images of {served} serve only to measure distortion.")
+    if not (_is_signed(main[0]) and _is_signed(found.reverse[0])):
+        messages.warn(
+            "phase-sign-unknown",
+            f"The sidecars give no phase-encoding sign. {main[0].name} and {found.reverse[0].name} "
+            "are taken as opposite by their dir- labels, and unwarped to their midpoint.",
+        )
+    return found
+
+
+def _facing(parts: list[Part], lead: Part, way: int) -> list[Part]:
+    return [part for part in parts if _relation(part, lead) == way]
+
+
+def _relation(first: Part, second: Part) -> int:
+    """1 for the same direction, -1 for the opposite one, and 0 for any other."""
+    one, other = first.scan.phase_encoding, second.scan.phase_encoding
+    labelled_alike = _label(first) == _label(second)
+    if one is None or other is None:
+        return int(labelled_alike)
+    cosine = float(first.scan.grid.axes[:, one.axis] @ second.scan.grid.axes[:, other.axis])
+    if one.sign and other.sign:
+        cosine *= one.sign * other.sign
+    elif labelled_alike or (_label(first) and _label(second)):
+        cosine = abs(cosine) if labelled_alike else -abs(cosine)
+    else:
+        return 0
+    if cosine > np.cos(np.radians(_SAME_DEG)):
+        return 1
+    return -1 if -cosine > np.cos(np.radians(_OPPOSITE_DEG)) else 0
+
+
+def _take_axis_from_label(part: Part) -> None:
+    if part.scan.phase_encoding is None and (label := _label(part)) in _LABELLED_AXES:
+        part.scan = replace(part.scan, phase_encoding=PhaseEncoding(_LABELLED_AXES[label], None))
+        messages.inform(
+            "phase-axis-from-name",
+            f"No sidecar gives the phase-encoding axis of {part.name}, so its dir- label does.",
+        )
+
+
+def _b0s_last(parts: list[Part]) -> list[Part]:
+    """A lone b0 must not decide the grid."""
+    return sorted(parts, key=lambda part: not part.weighted_volumes)
+
+
+def _is_signed(part: Part) -> bool:
+    return bool(part.scan.phase_encoding and part.scan.phase_encoding.sign)
+
+
+def _label(part: Part) -> str:
+    return (part.source.run.direction_label or "").upper()
+
+
+def _names(parts: list[Part]) -> str:
+    return ", ".join(part.name for part in parts)

@@ -1,0 +1,150 @@
+"""Start from an FA map, and an ADC map if there is one, where a session has no diffusion scan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Grid, Image
+from bidsapp.errors import BadDataError, MissingInputError
+from bidsapp.inputs.bids.dataset import Session
+from bidsapp.inputs.bids.sidecars import read_sidecars
+from bidsapp.inputs.images.nifti import read_mask, read_volume
+from bidsapp.inputs.images.precomputed_maps import in_mm2_per_s, read_fa
+from bidsapp.methods.dwi import identity
+from bidsapp.methods.space.sampling import resample
+from bidsapp.outputs.derivatives import qc
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import slices
+from bidsapp.settings.levels import Scope, Settings
+from bidsapp.workflows.common import derivatives
+from bidsapp.workflows.design.covariates import acquisition_facts
+from bidsapp.workflows.engine.steps import Steps
+from bidsapp.workflows.participant import preprocessing
+from bidsapp.workflows.participant.models.tensor import fitting
+
+_NEED_DIRECTIONS = ("bundles", "optic")
+_LARGEST_ML = 2800  # no brain is this large, even with a generous mask
+_LEAST_SHARED = 0.8  # of the FA map's voxels; an ADC map with fewer is of another scan
+_METHODS = "Ready-made maps were used, so nothing was corrected and no tensor was fitted here."
+
+
+def take_maps(steps: Steps, files: ScanFiles, session: Session) -> qc.Values:
+    """They are the same steps as for a scan, so that the files of the one replace the other's."""
+    paths, owner = paths_of(session), str(files.source)
+    inputs = [*paths.values(), *session.maps[0].sidecars]
+    hashes = preprocessing.source_hashes(steps, session, inputs)
+    work = partial(_mask, files, paths, session.maps[0].sidecars, hashes)
+    values = steps.run(preprocessing.STEP, owner, {"input": "maps"}, inputs, work)
+    inputs = [*paths.values(), files.mask]
+    return values | steps.run(
+        fitting.STEP, owner, {"input": "maps"}, inputs, partial(_maps, files, paths)
+    )
+
+
+def paths_of(session: Session) -> dict[str, Path]:
+    paths: dict[str, Path] = {}
+    for given in session.maps:
+        if (other := paths.setdefault(given.metric, given.image)) != given.image:
+            raise BadDataError(
+                f"{other} and {given.image.name} are two maps of one session. Pick one with "
+                "--bids-filter-file."
+            )
+    return paths
+
+
+def scope_for(scope: Scope, metrics: Sequence[str], whose: str) -> Scope:
+    """What can be done with these maps alone. The rest is left out, with a warning."""
+    possible = replace(
+        scope,
+        analyses=tuple(name for name in scope.analyses if name not in _NEED_DIRECTIONS),
+        metrics=tuple(name for name in scope.metrics if name in metrics),
+    )
+    lost = [
+        n for n in scope.analyses + scope.metrics if n not in possible.analyses + tuple(metrics)
+    ]
+    fault = (
+        f"For {whose}, there are ready-made maps of {' and '.join(metrics)} and no diffusion "
+        f"scan, so {', '.join(lost)} cannot be had"
+    )
+    if not (possible.analyses and possible.metrics):
+        raise MissingInputError(f"{fault}. Ask for other --analyses or --metrics.")
+    if lost:
+        messages.warn("maps-only", f"{fault}, and {'are' if lost[1:] else 'is'} left out.")
+    return possible
+
+
+def settings_for(settings: Settings, scans: Sequence[ScanFiles]) -> Settings:
+    """The settings of a group run, within what all its scans have."""
+    if not (ready := list(filter(derivatives.is_from_maps, scans))):
+        return settings
+    whose = messages.listed([str(files.source) for files in ready], 4)
+    if len(ready) < len(scans):
+        messages.warn(
+            "mixed-sources",
+            f"Ready-made maps ({whose}) are compared with maps that voxtract fitted. They differ "
+            "by method alone, so make sure that the groups are alike in this.",
+        )
+    metrics = [n for n in ("fa", "md") if all(files.native(n).exists() for files in ready)]
+    return replace(settings, scope=scope_for(settings.scope, metrics, whose))
+
+
+def _mask(
+    files: ScanFiles,
+    paths: dict[str, Path],
+    sidecars: Sequence[Path],
+    hashes: dict[str, str],
+    out: Writer,
+) -> qc.Values:
+    """Where every map has a value, so that what is absent is never tested as 0."""
+    fa = read_fa(path := paths["fa"])
+    mask = fa.holding(fa.data > 0)
+    if "md" in paths:
+        mask = fa.holding(mask.data & (_adc(paths["md"], fa.grid) != 0))
+        if (shared := mask.data.sum() / (fa.data > 0).sum()) < _LEAST_SHARED:
+            raise BadDataError(
+                f"{paths['md']} has a value in only {shared:.0%} of the voxels of {path.name}. "
+                "Are they of the same scan? Without it, FA alone is used."
+            )
+    ml = float(mask.data.sum()) * fa.grid.voxel_mm3 / 1000
+    if ml > _LARGEST_ML:
+        raise BadDataError(
+            f"{path} is above 0 in {ml:,.0f} ml, far more than a brain. Set it to 0 outside the "
+            "brain, or give the diffusion scan itself."
+        )
+    sidecar: dict[str, object] = {"Type": "Brain", "SourceHashes": hashes, "Methods": _METHODS}
+    sidecar["Fingerprints"] = [identity.fingerprint(fa.reordered().data[None])]
+    out.image(
+        files.mask, mask, sidecar | acquisition_facts([read_sidecars(sidecars)], fa.grid.voxel_mm)
+    )
+    return {"voxel_volume_mm3": fa.grid.voxel_mm3, "brain_volume_ml": ml}
+
+
+def _maps(files: ScanFiles, paths: dict[str, Path], out: Writer) -> qc.Values:
+    mask = read_mask(files.mask)
+    maps = {"fa": read_fa(paths["fa"]).data[mask.data]}
+    values = {"mean_fa": float(maps["fa"].mean())}
+    if "md" in paths:
+        maps["md"] = in_mm2_per_s(_adc(paths["md"], mask.grid)[mask.data], paths["md"])
+        values["median_md"] = float(np.median(maps["md"]))
+    for name, inside in maps.items():
+        sidecar = fitting.described(name) | {"Sources": [paths[name].name]}
+        out.image(files.native(name), Image.filled(inside, mask), sidecar)
+    layers = [slices.Layer(Image.filled(maps["fa"], mask).reordered(), 0, 1, "FA")]
+    if "md" in maps:
+        layers.append(fitting.md_layer(Image.filled(maps["md"], mask).reordered()))
+    out.file(files.figure("tensor"), fitting.figure(layers, mask.reordered()))
+    return values
+
+
+def _adc(path: Path, grid: Grid) -> Floats:
+    """Matched by its affine, with 0 where it has no value."""
+    given = read_volume(path).reordered(grid.affine)
+    if given.grid.same_as(grid):
+        return given.data
+    return resample(given.inside(given.data != 0), grid).zero_filled().data

@@ -1,0 +1,181 @@
+"""From a session's runs to one corrected scan and its brain mask."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bidsapp.core.gradients import GradientTable
+from bidsapp.core.image import Image
+from bidsapp.core.scan import Scan
+from bidsapp.inputs.bids.dataset import Run, Session, files_of
+from bidsapp.inputs.bids.reverse_pe import scans_and_references
+from bidsapp.inputs.bids.scans import read_b0s, read_run, require_tensor_data
+from bidsapp.methods.dwi import identity
+from bidsapp.methods.dwi.neighbours import neighbour_correlation
+from bidsapp.methods.space.sampling import resample
+from bidsapp.outputs.derivatives import qc
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import correction_figures
+from bidsapp.settings.levels import Preprocessing
+from bidsapp.workflows.design.covariates import acquisition_facts
+from bidsapp.workflows.engine.steps import Step, Steps
+from bidsapp.workflows.participant.corrections import cleaning, confounds
+from bidsapp.workflows.participant.corrections.directions import sort_by_direction
+from bidsapp.workflows.participant.corrections.distortion import Distortion
+from bidsapp.workflows.participant.corrections.drift import correct_drift
+from bidsapp.workflows.participant.corrections.dwi_run import Part, find_brain
+from bidsapp.workflows.participant.corrections.gradient_check import check_tables
+from bidsapp.workflows.participant.corrections.ledger import Ledger
+from bidsapp.workflows.participant.corrections.screening import screen, warn_of_echo_times
+from bidsapp.workflows.participant.corrections.spatial import Corrected, correct
+
+STEP = Step("preprocessing", 5, qc.Values)
+_JOINED = "Runs were matched in brightness and joined. "
+_MASKED = "The brain was masked on the mean b0 and diffusion-weighted images."
+
+
+def preprocess(
+    steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing
+) -> qc.Values:
+    runs, references = scans_and_references(session, "distortion" in settings.corrections)
+    inputs = files_of(runs, references)
+    hashes = source_hashes(steps, session, inputs)
+    work = partial(_preprocess, files, runs, references, hashes, settings)
+    key = _parameters(settings) | {"the list of files": list(hashes)}
+    return steps.run(STEP, str(files.source), key, inputs, work)
+
+
+def source_hashes(steps: Steps, session: Session, inputs: Sequence[Path]) -> dict[str, str]:
+    """By their paths in the dataset, or their whole paths if they lie elsewhere."""
+    root = session.root
+    places = (path.relative_to(root) if path.is_relative_to(root) else path for path in inputs)
+    return dict(zip(map(Path.as_posix, places), steps.hashes(inputs), strict=True))
+
+
+def measures(
+    parts: list[Part], used: list[Part], scan: Scan, mask: Image, ratios: dict[str, float]
+) -> qc.Values:
+    """Those that do not depend on who corrected the scan."""
+    return {
+        "volumes_in": sum(part.source.volumes_in_file for part in parts),
+        "voxel_volume_mm3": scan.grid.voxel_mm3,
+        "non_finite_values": sum(part.source.non_finite for part in used),
+        "brain_volume_ml": float(mask.data.sum()) * scan.grid.voxel_mm3 / 1000,
+    } | _known(
+        gradient_check=min(ratios.values(), default=None),
+        neighbor_corr=neighbour_correlation(scan, mask.data),
+    )
+
+
+def listed_runs(used: Sequence[Part]) -> list[dict[str, Any]]:
+    """For the sidecar: the runs that the corrected scan holds, in their order."""
+    return [
+        {"Name": part.name, "Volumes": len(part.kept), "EchoTime": part.number("EchoTime")}
+        for part in used
+    ]
+
+
+def fingerprints(parts: Sequence[Part]) -> list[list[int]]:
+    """Of the runs as they came, so that a copy of one is known."""
+    return [identity.scan_fingerprint(part.scan) for part in parts if part.weighted_volumes > 1]
+
+
+def _known(**values: float | None) -> qc.Values:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _parameters(settings: Preprocessing) -> dict[str, Any]:
+    return {name: value for name, value in asdict(settings).items() if name != "preprocessed"}
+
+
+def _preprocess(
+    files: ScanFiles,
+    runs: Sequence[Run],
+    references: Sequence[Run],
+    hashes: dict[str, str],
+    settings: Preprocessing,
+    out: Writer,
+) -> qc.Values:
+    ledger = Ledger(settings.corrections)
+    parts = [Part.of(read_run(run, settings.short_bvecs)) for run in runs]
+    prints = fingerprints(parts)
+    screen(parts)
+    require_tensor(parts)
+    ratios = check_tables(parts, settings.fix_gradients)
+    directions = sort_by_direction(
+        [part for part in parts if len(part.kept)],
+        [Part.of(read_b0s(run)) for run in references],
+        ledger,
+    )
+    first, names = directions.main[0], require_tensor(directions.main)
+    warn_of_echo_times({part.name: part.source.metadata for part in directions.used})
+    snr = cleaning.signal_to_noise(first)
+    drift = correct_drift(directions.used, ledger)
+    cleaning.clean(directions.used, ledger)
+    corrected = correct(directions, ledger)
+    scan = corrected.scan
+    mask = first.brain if scan is first.scan else find_brain(scan, names)
+
+    stored = first.source.stored.affine
+    sidecar = {"SkullStripped": False, "SourceHashes": hashes, "Parameters": _parameters(settings)}
+    every = [part.source.metadata for part in directions.used]
+    sidecar |= acquisition_facts(every, scan.grid.voxel_mm, scan.gradients)
+    sidecar |= {"Corrections": ledger.applied, "GradientCheck": ratios}
+    sidecar |= {"Runs": listed_runs(directions.used), "Fingerprints": prints}
+    methods = f"{ledger.methods()} {_JOINED * (len(directions.used) > 1)}{_MASKED}"
+    out.scan(files.preprocessed, scan, stored, {**sidecar, "Methods": methods})
+    out.image(files.mask, mask.reordered(stored), {"Type": "Brain"})
+    columns = confounds.gather(corrected.sides, scan, mask, ledger)
+    confounds.write(out, files, columns)
+    if distortion := corrected.distortion:
+        _write_field(out, files, distortion, first)
+    _draw(ledger, corrected, mask, columns)
+    for name, picture in ledger.figures.items():
+        out.file(files.figure(name), picture)
+    return (
+        confounds.summary(columns, corrected.sides)
+        | measures(parts, directions.used, scan, mask, ratios)
+        | _known(signal_drift_percent=drift)
+        | _known(snr=snr, distortion_left_percent=distortion.left_percent if distortion else None)
+    )
+
+
+def require_tensor(parts: list[Part]) -> str:
+    names = ", ".join(part.name for part in parts)
+    require_tensor_data(GradientTable.joined([part.scan.gradients for part in parts]), names)
+    return names
+
+
+def _write_field(out: Writer, files: ScanFiles, distortion: Distortion, first: Part) -> None:
+    sidecar = {
+        "Description": f"How far susceptibility had moved each voxel in {first.name}.",
+        "Units": "mm",
+        "WorldDirection": (distortion.direction.round(6) + 0.0).tolist(),
+    }
+    out.image(files.field, distortion.shift.reordered(first.source.stored.affine), sidecar)
+
+
+def _draw(ledger: Ledger, corrected: Corrected, mask: Image, columns: confounds.Columns) -> None:
+    scan, raw = corrected.scan, corrected.sides[0].parts[0].scan
+    ledger.figures["mask"] = correction_figures.mask(scan.mean_b0(), scan.mean_weighted(), mask)
+    if ledger.done & {"motion", "eddy"}:
+        own = max(raw.gradients.bands, key=len).tolist()
+        before, after = (
+            correction_figures.deviation(s.volumes, own, s.affine) for s in (raw, scan)
+        )
+        ledger.figures["motion"] = correction_figures.steadied(before, after, mask)
+        ledger.figures["movements"] = correction_figures.movements(columns)
+    offset = 0
+    for side in corrected.sides:
+        if side.worst and "outliers" not in ledger.figures:
+            index, image = side.worst
+            ledger.figures["outliers"] = correction_figures.refilled(
+                resample(image, scan.grid).zero_filled(),
+                Image(scan.volumes[offset + index], scan.affine),
+                mask,
+                side.series.volumes[index].slice_axis,
+            )
+        offset += len(side.poses)

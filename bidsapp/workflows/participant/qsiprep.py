@@ -1,0 +1,97 @@
+"""Take QSIPrep's corrected scan and mask in the place of our own preprocessing."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.core.image import Image
+from bidsapp.errors import BadDataError
+from bidsapp.inputs.bids import qsiprep
+from bidsapp.inputs.bids.dataset import Run, Session
+from bidsapp.inputs.bids.run_sets import require_one_scan
+from bidsapp.inputs.bids.scans import read_run
+from bidsapp.inputs.images.nifti import read_volume
+from bidsapp.methods.space.sampling import nearest
+from bidsapp.outputs.derivatives import qc
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Sidecar, Writer
+from bidsapp.outputs.figures import correction_figures
+from bidsapp.settings.levels import Preprocessing
+from bidsapp.workflows.design.covariates import acquisition_facts
+from bidsapp.workflows.engine.steps import Steps
+from bidsapp.workflows.participant import preprocessing
+from bidsapp.workflows.participant.corrections.directions import Directions
+from bidsapp.workflows.participant.corrections.dwi_run import Part
+from bidsapp.workflows.participant.corrections.gradient_check import check_tables
+from bidsapp.workflows.participant.corrections.ledger import Ledger
+from bidsapp.workflows.participant.corrections.screening import screen
+from bidsapp.workflows.participant.corrections.spatial import correct
+
+_METHODS = "The scans were corrected, and the brain was masked, by QSIPrep."
+
+
+def adopt(steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing) -> qc.Values:
+    """It is the same step as preprocessing, so that the files of the one replace the other's."""
+    inputs = [path for run in session.runs for path in (*run.files, *qsiprep.extras_of(run))]
+    inputs += map(qsiprep.mask_of, session.runs)
+    used = asdict(settings) | {"preprocessed": "QSIPrep"}  # its folder may move
+    del used["corrections"]
+    sidecar = {
+        "SourceHashes": preprocessing.source_hashes(steps, session, inputs),
+        "Parameters": used,
+    }
+    require_one_scan(session.runs)
+    voxel_mm = qsiprep.raw_voxel_mm(session.runs[0])
+    work = partial(_adopt, files, session.runs, sidecar, voxel_mm, settings)
+    key = used | {"the raw voxel size": voxel_mm}
+    return steps.run(preprocessing.STEP, str(files.source), key, inputs, work)
+
+
+def _adopt(
+    files: ScanFiles,
+    runs: Sequence[Run],
+    sidecar: Sidecar,
+    voxel_mm: Sequence[float],
+    settings: Preprocessing,
+    out: Writer,
+) -> qc.Values:
+    parts = [_read(run, settings.short_bvecs) for run in runs]
+    prints = preprocessing.fingerprints(parts)
+    screen(parts)
+    preprocessing.require_tensor(parts)
+    ratios = check_tables(parts, settings.fix_gradients)
+    used = sorted((part for part in parts if len(part.kept)), key=lambda p: not p.weighted_volumes)
+    scan, first = correct(Directions(used), Ledger(("none",))).scan, used[0]
+    mask, stored = first.brain, first.source.stored
+    messages.inform(
+        "preprocessed",
+        f"{', '.join(part.name for part in used)}: taken from QSIPrep, with its mask, and not "
+        "corrected again.",
+    )
+    every = [part.source.metadata for part in used]
+    sidecar = dict(sidecar) | acquisition_facts(every, voxel_mm, scan.gradients)
+    sidecar |= {"Runs": preprocessing.listed_runs(used), "Fingerprints": prints}
+    sidecar |= {"SkullStripped": False, "Corrections": ["QSIPrep"], "GradientCheck": ratios}
+    out.scan(files.preprocessed, scan, stored.affine, sidecar | {"Methods": _METHODS})
+    out.image(files.mask, mask.reordered(stored.affine), {"Type": "Brain"})
+    picture = correction_figures.mask(scan.mean_b0(), scan.mean_weighted(), mask)
+    out.file(files.figure("mask"), picture)
+    return preprocessing.measures(parts, used, scan, mask, ratios) | qsiprep.motion_of(list(runs))
+
+
+def _read(run: Run, short_bvecs: str) -> Part:
+    source = read_run(qsiprep.with_bvec_axes(run, short_bvecs), short_bvecs)
+    # The raw sidecar's axes are not those of the resampled image.
+    part = Part.of(replace(source, scan=replace(source.scan, slice_axis=2, phase_encoding=None)))
+    given, grid = read_volume(qsiprep.mask_of(run)), part.scan.grid
+    inside = np.asarray(nearest(given.holding(given.data > 0.5), grid.centres()), bool)
+    if not inside.any():
+        raise BadDataError(
+            f"{qsiprep.mask_of(run)} is empty, or lies outside {run.image.name}. "
+            "Look at QSIPrep's report."
+        )
+    part.brain = Image(inside, grid.affine)
+    return part

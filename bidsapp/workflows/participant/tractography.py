@@ -1,0 +1,242 @@
+"""Track a scan's bundles, measure them, and write them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.core.arrays import Floats
+from bidsapp.core.bundle import OPTIC_SEGMENT, Definition
+from bidsapp.core.image import Grid, Image
+from bidsapp.core.metric import METRICS
+from bidsapp.errors import BadDataError
+from bidsapp.inputs.atlases.bundle_files import Catalogue, read_bundles
+from bidsapp.inputs.images.drawn_masks import Drawn, find_drawn, with_drawn
+from bidsapp.inputs.images.nifti import read_image
+from bidsapp.inputs.images.transforms import read_positions
+from bidsapp.methods.space.sampling import resample, sample
+from bidsapp.methods.tracts import measures, search
+from bidsapp.methods.tracts.search import Found
+from bidsapp.methods.tracts.tracking import WANDER_DEG, Field, Limits
+from bidsapp.outputs.derivatives import bundle_tables, tractograms
+from bidsapp.outputs.derivatives.bundle_tables import BundleRow
+from bidsapp.outputs.derivatives.headers import MNI, SCANNER
+from bidsapp.outputs.derivatives.names import SPACE, ScanFiles, sidecar_of
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.figures import tract_figures
+from bidsapp.outputs.findings import known
+from bidsapp.settings.levels import Tracking
+from bidsapp.system import threads
+from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.engine.steps import Step, Steps
+
+STEP = Step("bundles", 2, type(None))
+_HOW = {
+    "fact": f"FACT (Mori and others, 1999), from seeds at most {search.SEED_MM:g} mm apart",
+    "interpolated": "interpolated directions, from seeds in the bundle's waypoints",
+    "probabilistic": f"interpolated directions that wandered at random by {WANDER_DEG:g}°",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """The bundles to look for, and the masks that were drawn for them."""
+
+    catalogue: Catalogue
+    drawn: list[Drawn]
+
+
+def read_wanted(settings: Tracking) -> Wanted:
+    catalogue = read_bundles(settings.bundles)
+    shipped = {item.digest for item in read_bundles().definitions} if catalogue.files else set()
+    for item in catalogue.definitions if catalogue.files else ():
+        if item.name.name == OPTIC_SEGMENT:
+            raise BadDataError(
+                f"{catalogue.files[0]} names a bundle {OPTIC_SEGMENT}, as the optic analysis names "
+                "its masks. Choose another name."
+            )
+        if item.digest not in shipped and item.length_mm[1] < settings.track_min_length:
+            raise BadDataError(
+                f"The bundle {item.name.name} may be {item.length_mm[1]:g} mm long at most, which "
+                f"is below --track-min-length. Give length_mm in mm in {catalogue.files[0]}, or "
+                "lower that flag."
+            )
+    return Wanted(catalogue, find_drawn(settings.edits, catalogue.definitions))
+
+
+def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, wanted: Wanted) -> None:
+    drawn = [mask for mask in wanted.drawn if mask.source == files.source]
+    definitions = wanted.catalogue.definitions
+    inputs = [*scan_inputs(files), *wanted.catalogue.files, *(mask.path for mask in drawn)]
+    key = _parameters(settings) | {"streamline_formats": sorted({*settings.streamline_formats})}
+    key |= {f"the bundle {item.name.name}": item.digest for item in definitions}
+    key["the masks in --edits"] = [mask.path.name for mask in drawn]
+    work = partial(_find, files, settings, definitions, drawn)
+    steps.run(STEP, str(files.source), key, inputs, work)
+
+
+def scan_inputs(files: ScanFiles) -> list[Path]:
+    return [files.mask, files.from_standard, *map(files.native, ("v1", *METRICS))]
+
+
+def _parameters(settings: Tracking) -> dict[str, Any]:
+    return {name: value for name, value in vars(settings).items() if name.startswith("track")}
+
+
+def _find(
+    files: ScanFiles,
+    settings: Tracking,
+    definitions: Sequence[Definition],
+    drawn: Sequence[Drawn],
+    out: Writer,
+) -> None:
+    _say_what_is_no_longer_drawn(files, drawn)
+    maps = derivatives.read_maps(files, METRICS)
+    fa, warp = maps[0], read_positions(files.from_standard)
+    definitions = [with_drawn(item, drawn, fa.grid) for item in definitions]
+    limits = Limits(settings.track_fa, settings.track_angle, settings.track_min_length)
+    field = Field.of(read_image(files.native("v1")), fa, limits)
+    found = search.find_bundles(field, warp, definitions, settings.trackers)
+    stacked = fa.holding(np.stack([image.data for image in maps], axis=-1))
+    scan = _Scan(files, stacked, warp, settings.streamline_formats, out)
+
+    entries: list[tuple[BundleRow, Found | None]] = []
+    shown = {}
+    for item, own, first in zip(
+        definitions, found, _firsts(definitions, found, settings), strict=True
+    ):
+        start, end = [region.name for region in item.ends] or (None, None)
+        masks = sum(mask.bundle == item.name for mask in drawn)
+        absent = BundleRow(
+            item.name, None, start, end, masks, item.digest, dict.fromkeys(bundle_tables.VALUES)
+        )
+        entries += [
+            (replace(absent, tracker=tracker, is_other=tracker != first), one)
+            for tracker, one in own.items()
+        ] or [(absent, None)]
+        shown[item.name] = own[first].picked.lines.some(tract_figures.SHOWN).each() if first else []
+    measured = threads.each(lambda entry: scan.measure(*entry), entries)
+    out.written.sort()
+    bundle_tables.write_tables(out, files, measured)
+    sidecar = {"Parameters": _parameters(settings), "Methods": _methods(settings, bool(drawn))}
+    out.json(sidecar_of(files.bundle_stats), sidecar)
+    out.file(files.figure("bundles"), tract_figures.gallery(_upright(fa), shown))
+    _say([row for row, _ in measured if not row.is_other], settings)
+
+
+def _firsts(
+    definitions: Sequence[Definition], found: Sequence[dict[str, Found]], settings: Tracking
+) -> Iterator[str | None]:
+    """The tracker that each bundle is shown by: the same for both sides, if any finds both."""
+    for item, own in zip(definitions, found, strict=True):
+        sides = [
+            its
+            for other, its in zip(definitions, found, strict=True)
+            if other.name.name == item.name.name
+        ]
+        common = search.common_tracker(sides, settings.trackers)
+        yield common if common in own else next(iter(own), None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    """`maps` has a channel for each of `METRICS`."""
+
+    files: ScanFiles
+    maps: Image
+    to_standard: Image
+    formats: Sequence[str]
+    out: Writer
+
+    def measure(self, row: BundleRow, found: Found | None) -> tuple[BundleRow, Floats | None]:
+        """Write a bundle's files. Gives its row with the values, and its profile."""
+        if not found:
+            return row, None
+        name = row.name
+        lines, grid = found.picked.lines, self.maps.grid
+        values = sample(self.maps, lines.points)
+        attributes: dict[str, Floats] = {"length": lines.lengths_mm}
+        attributes |= dict(zip(METRICS, lines.means(values).T, strict=True))
+        for kind in dict.fromkeys(("trx", *self.formats)):
+            with self.out.opened(self.files.tractogram(name, kind, row.desc)) as file:
+                tractograms.write(file, kind, lines.points, lines.starts, attributes, grid)
+        about = {"Tracker": found.tracker, "Count": len(lines), "StraysRemoved": found.strays}
+        self.out.json(sidecar_of(self.files.tractogram(name, "trx", row.desc)), about)
+
+        random = found.tracker == "probabilistic"
+        mask = measures.mask_of(lines, grid, random=random)
+        moved = lines.holding(sample(self.to_standard, lines.points, extend=True))
+        standard = measures.mask_of(moved, standard_space.GRID, random=random)
+        for image, space in ((mask, None), (standard, SPACE)):
+            sidecar = {"Type": "ROI", "Description": f"The {name}"}
+            self.out.image(
+                self.files.tract_mask(name, space, row.desc),
+                image,
+                sidecar,
+                space=MNI if space else SCANNER,
+            )
+        sizes = {
+            "streamlines": len(lines),
+            "volume": round(mask.data.sum() * grid.voxel_mm3, 2),
+            "length": lines.lengths_mm.mean(),
+        }
+        means = dict(zip(METRICS, measures.known_mean(values), strict=True))
+        row = replace(row, values={key: known(value) for key, value in (sizes | means).items()})
+        return row, measures.profile(found.picked.trunks, self.maps) if row.start else None
+
+
+def _upright(fa: Image) -> Image:
+    brain = fa.grid.points(np.isfinite(fa.data))
+    return resample(fa, Grid.spanning(brain.min(axis=0), brain.max(axis=0), 1.0)).zero_filled()
+
+
+def _methods(settings: Tracking, drawn: bool) -> str:
+    how = "; and separately by ".join(_HOW[name] for name in settings.trackers)
+    return (
+        f"Fibres were tracked by {how}. They ended at an FA of "
+        f"{settings.track_fa:g} or a turn of {settings.track_angle:g}°, and those under "
+        f"{settings.track_min_length:g} mm were dropped. "
+        "Bundles were selected by regions in standard space"
+        f"{' and masks drawn on the scan' if drawn else ''}, and cleared of stray streamlines "
+        "(after Yeatman and others, 2012)."
+    )
+
+
+def _say_what_is_no_longer_drawn(files: ScanFiles, drawn: Sequence[Drawn]) -> None:
+    try:
+        steered = {row.name for row in bundle_tables.rows_if_any(files) if row.drawn}
+    except BadDataError:
+        return  # an altered table is mended by this very run
+    if dropped := sorted(map(str, steered - {mask.bundle for mask in drawn})):
+        messages.warn(
+            "bundle-undrawn",
+            f"Drawn masks were used before, and are not now, for: {', '.join(dropped)}. "
+            "To keep them, give --edits again.",
+        )
+
+
+def _say(rows: Sequence[BundleRow], settings: Tracking) -> None:
+    if missing := [str(row.name) for row in rows if not row.tracker]:
+        messages.warn(
+            "bundle-missing",
+            f"Not found, and so n/a: {', '.join(missing)}. Fewer than "
+            f"{search.FEWEST_STREAMLINES} streamlines met the rules.",
+        )
+    later = [f"{row.name} ({row.tracker})" for row in rows if row.tracker in settings.trackers[1:]]
+    if later:
+        messages.inform(
+            "bundle-tracker",
+            f"Shown by a later tracker, as the first misses them on a side: {', '.join(later)}.",
+        )
+    if weak := [str(row.name) for row in rows if row.tracker == "probabilistic" and later]:
+        messages.warn(
+            "bundle-weak",
+            f"Only random paths met the rules, on one side or both, of: {', '.join(weak)}. "
+            "That is weak evidence of a tract, so look at the pictures.",
+        )
+    if edited := [str(row.name) for row in rows if row.drawn]:
+        messages.inform("bundle-drawn", f"Masks from --edits were used for: {', '.join(edited)}.")

@@ -1,0 +1,1 @@
+"""From the analyses' findings to a report: clusters are numbered, checked and shown."""

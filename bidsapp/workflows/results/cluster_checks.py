@@ -1,0 +1,324 @@
+"""A card for each cluster: what else could explain it, in plain words and with numbers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from bidsapp.core.arrays import Floats
+from bidsapp.core.morphology import grown, shrunk
+from bidsapp.inputs.atlases import label_atlases
+from bidsapp.inputs.images.nifti import read_image
+from bidsapp.messages import listed
+from bidsapp.methods.space.sampling import nearest, resample
+from bidsapp.methods.stats import robustness
+from bidsapp.methods.stats.design import Contrast
+from bidsapp.methods.stats.robustness import Refit
+from bidsapp.outputs.bundle_findings import Overlap
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.outputs.findings import Balance, Check, Cluster, Findings, known
+from bidsapp.outputs.reports.html import number, p_is
+from bidsapp.outputs.reports.wording import is_sided
+from bidsapp.workflows.analyses.asymmetry import left_right
+from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.common import standard_space
+from bidsapp.workflows.design.balance import MOST_COLUMNS
+from bidsapp.workflows.design.confounders import to_try, trait_of
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.engine.steps import Step, digest
+from bidsapp.workflows.results import deformations, misregistration
+
+STEP = Step("trust", 4, list[Check])
+_SPARE_DF = 8  # all covariates are fitted together only if they leave this many
+_MOST_TRAITS = 50  # that go with the tested term, and are tried on each cluster
+_DIFFERS_P, _SHIFT_MM = 0.01, 1.5
+_NEAR_MM, _NEAR_SHARE = 3.0, 0.3
+_EDGE_MM = 5.0
+
+
+def check_clusters(
+    run: GroupRun,
+    findings: Sequence[Findings],
+    clusters: Sequence[Cluster],
+    overlaps: Sequence[Overlap],
+    balance: Sequence[Balance],
+) -> list[Check]:
+    clusters = [cluster for cluster in clusters if not cluster.participant_id]
+    rows = to_try(run.study, balance)
+    cells = [[member.cells.get(row.column) for row in rows] for member in run.study.members]
+    key = {
+        "the findings": digest([clusters, overlaps, findings]),
+        "the traits": digest([balance, cells]),
+        "the model": run.study.digest,
+    }
+    work = partial(_check, _Cards(run, findings, clusters, overlaps, balance))
+    return run.job.steps.run(STEP, f"group/{run.files.name}", key, [], work)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cards:
+    run: GroupRun
+    findings: Sequence[Findings]
+    clusters: Sequence[Cluster]
+    overlaps: Sequence[Overlap]
+    balance: Sequence[Balance]
+
+    @cached_property
+    def mapped(self) -> dict[str, Findings]:
+        return misregistration.by_analysis(self.findings)
+
+    @cached_property
+    def points(self) -> dict[str, Floats]:
+        return {
+            name: misregistration.points_of(self.run.files.root, f)
+            for name, f in self.mapped.items()
+        }
+
+    def points_in(self, cluster: Cluster) -> Floats:
+        return self.points[cluster.analysis][list(cluster.locations)]
+
+
+def _check(cards: _Cards, out: Writer) -> list[Check]:
+    if not cards.clusters:
+        return []
+    run, checks = cards.run, []
+    studies = {False: run.study, True: left_right.for_asymmetry(run).study}
+    traits, places = _Traits.of(run.study, cards.balance), _Surroundings(run)
+    warped = deformations.in_clusters(
+        run, {c.cluster_id: (c, cards.points_in(c)) for c in cards.clusters}
+    )
+    for cluster in cards.clusters:
+        study = studies[is_sided(cluster.analysis)]
+        model = _Model(study, cluster)
+        found = {
+            "agreement": _agreement(cards, cluster),
+            "leave_one_out": model.without_one(),
+            "covariates": model.with_traits(traits),
+            "misregistration": _misregistration(model, cluster, warped.get(cluster.cluster_id)),
+            "volume": _volume(model, warped.get(cluster.cluster_id)),
+            "ventricle": places.ventricle(cards.points_in(cluster)),
+            "edge": places.edge(cluster, cards.points_in(cluster), len(study.members)),
+        }
+        for name, (passes, value, text) in found.items():
+            verdict = "unknown" if passes is None else "passes" if passes else "doubt"
+            checks.append(Check(cluster.cluster_id, name, verdict, known(value), text))
+    return checks
+
+
+Answer = tuple[bool | None, float, str]
+
+
+def _told(refit: Refit) -> str:
+    if np.isnan(refit.share):
+        return "the effect cannot be estimated"
+    return f"{refit.share:.0%} of the effect is left (uncorrected p {p_is(refit.p)})"
+
+
+@dataclass(frozen=True, eq=False)
+class _Traits:
+    """The columns that each trait adds to the model. `confounds` names those that go with the
+    tested term and are not in the model, even if they cannot be tried."""
+
+    columns: dict[str, Floats]
+    confounds: list[str]
+    restating: list[str]
+
+    @classmethod
+    def of(cls, study: Study, balance: Sequence[Balance]) -> "_Traits":
+        rows = to_try(study, balance)
+        traits = [trait_of(study, r) for n, r in enumerate(rows) if r.is_usual or n < _MOST_TRAITS]
+        size = len(study.members)
+        return cls(
+            {own.column: own.covariates(size) for own in traits if own.width <= MOST_COLUMNS},
+            [row.column for row in rows if row.is_confound],
+            [row.column for row in balance if row.restates],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """The participants' means in one cluster."""
+
+    study: Study
+    cluster: Cluster
+
+    @property
+    def contrast(self) -> Contrast:
+        return next(c for c in self.study.design.contrasts if c.name == self.cluster.contrast)
+
+    @property
+    def values(self) -> Floats:
+        return np.array([self.cluster.values[member.id] for member in self.study.members], float)
+
+    def adjusted(self, extra: Floats) -> Refit:
+        return robustness.with_covariates(self.values, self.study.design, self.contrast, extra)
+
+    def without_one(self) -> Answer:
+        who, refit = robustness.weakest_without_one(self.values, self.study.design, self.contrast)
+        opening = "It holds without any one participant. At worst, w" if refit.holds else "W"
+        return (
+            refit.holds,
+            refit.share,
+            f"{opening}ithout {self.study.members[who].id}, {_told(refit)}.",
+        )
+
+    def can_try(self, extra: Floats) -> bool:
+        """Not if the effect is lost merely by leaving out those who have no value."""
+        lacking = np.isnan(extra).any(axis=1, keepdims=True)
+        return not lacking.any() or self.adjusted(np.where(lacking, np.nan, 0)).holds
+
+    def with_traits(self, traits: _Traits) -> Answer:
+        if not self.study.axis.label:
+            return None, np.nan, "Everyone is compared with themself, so no trait was tried."
+        tried = {name: own for name, own in traits.columns.items() if self.can_try(own)}
+        closing = ""
+        if untried := [name for name in traits.confounds if name not in tried]:
+            closing = (
+                f" Not tried, for too few values or too many levels or columns: {listed(untried)}."
+            )
+        if traits.restating:
+            closing += f" Taken to restate {self.study.axis.label}: {listed(traits.restating)}."
+        if not tried:
+            return None, np.nan, f"No other column of the table could be tried.{closing}"
+        refits = {name: self.adjusted(columns) for name, columns in tried.items()}
+        opening = f"Tried in the model: {listed(list(tried), 12)}"
+        together = np.hstack(list(tried.values()))
+        spare = self.study.design.df - together.shape[1] - np.isnan(together).any(axis=1).sum()
+        failing = [name for name, refit in refits.items() if not refit.holds]
+        if len(tried) > 1 and spare >= _SPARE_DF and not failing and self.can_try(together):
+            refits["all of them"] = self.adjusted(together)
+            opening += ", all of them"
+        name = min(
+            refits, key=lambda n: (refits[n].holds, np.nan_to_num(refits[n].share, nan=-np.inf))
+        )
+        worst = refits[name]
+        text = f"{opening}. {'At worst, with' if worst.holds else 'With'} {name}, {_told(worst)}."
+        if others := [other for other in failing if other != name]:
+            text += f" Nor does it hold with {listed(others)}."
+        return None if worst.holds and untried else worst.holds, worst.share, text + closing
+
+    @property
+    def across(self) -> str:
+        """For a slope, what a difference is taken between."""
+        return f" across the range of {self.study.tested}" if self.study.slope.per else ""
+
+    def differences(self, values: Floats) -> tuple[Floats, Floats]:
+        """The effect of the tested term on other values, as between its extremes; and its p."""
+        design, contrast = self.study.design, self.contrast
+        found = robustness.fitted(values, design, contrast)
+        tested = design.basis(contrast)[0][:, -len(contrast.weights) :]
+        part = tested @ (
+            tested.T
+            @ np.nan_to_num(values - np.nanmean(values, axis=0) * bool(self.study.axis.label))
+        )
+        size = np.ptp(part, axis=0) if self.study.axis.label else np.abs(part).max(axis=0)
+        return size, found.p
+
+
+def _agreement(cards: _Cards, cluster: Cluster) -> Answer:
+    votes = dict(_votes(cards, cluster))
+    if not votes:
+        return None, np.nan, "No other analysis of this run tests this metric here."
+    text = " ".join(
+        f"It is {'also' if wanted else 'not'} found here by {', '.join(names)}."
+        for wanted in (True, False)
+        if (names := [name for name, agrees in votes.items() if agrees == wanted])
+    )
+    return any(votes.values()), sum(votes.values()), text
+
+
+def _votes(cards: _Cards, cluster: Cluster) -> Iterator[tuple[str, bool]]:
+    for name, found in cards.mapped.items():
+        comparable = name != cluster.analysis and is_sided(name) == is_sided(cluster.analysis)
+        if comparable and any(test.metric == cluster.metric for test in found.tests):
+            share = misregistration.same_share(
+                cluster, cards.points_in(cluster), found, cards.points[name]
+            )
+            if share is not None:
+                yield (
+                    f"{name} ({share:.0%} of its voxels)",
+                    share >= misregistration.CONFIRMING_SHARE,
+                )
+    for one in cards.overlaps:
+        if one.cluster_id == cluster.cluster_id and one.verdict != "not tested":
+            yield f"the test of the {one.name}", one.verdict.endswith("agrees")
+
+
+def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> Answer:
+    sentences, shift_mm, doubts = [], np.nan, []
+    if cluster.misregistration is not None:
+        sentences.append(
+            f"The FA masks disagree in {cluster.misregistration:.0%} here, and in "
+            f"{cluster.usual_misregistration or 0:.0%} of all that was tested."
+        )
+        if cluster.possibly_apparent:
+            sentences.append("TBSS does not confirm it, so it is possibly apparent.")
+        doubts.append(bool(cluster.possibly_apparent))
+    if warped is not None:
+        sizes, p = model.differences(warped[:, 1:])
+        shift_mm, shift_p = float(np.linalg.norm(sizes)), min(3 * p.min(), 1)
+        # Unlike volume, this is not refitted: a planted shift's effect survives the refit.
+        doubts.append(shift_mm >= _SHIFT_MM and shift_p <= _DIFFERS_P)
+        sentences.append(
+            f"The tissue's place before registration differs by {shift_mm:.1f} mm{model.across} "
+            f"(p {p_is(shift_p)}). "
+            + (
+                "Either the tract lies elsewhere, or a true change of FA pulled the warp."
+                if doubts[-1]
+                else f"A doubt takes {_SHIFT_MM:g} mm and p ≤ {_DIFFERS_P:g}."
+            )
+        )
+    if not doubts:
+        return None, np.nan, "This analysis registers masks: see the table of their agreement."
+    if (
+        not any(doubts)
+        and cluster.misregistration is not None
+        and cluster.possibly_apparent is None
+    ):
+        return None, shift_mm, " ".join([*sentences, "TBSS was not run, and could tell more."])
+    return not any(doubts), shift_mm, " ".join(sentences)
+
+
+def _volume(model: _Model, warped: Floats | None) -> Answer:
+    if warped is None:
+        return None, np.nan, "This analysis registers masks: see the table of their sizes."
+    [size], [p] = model.differences(warped[:, :1])
+    percent, refit = 100 * float(np.expm1(size)), model.adjusted(warped[:, :1])
+    # A true change of FA pulls the warp too, by a third in simulations. So size alone is no doubt.
+    explains = p <= _DIFFERS_P and not refit.share >= robustness.HOLDING_SHARE
+    text = (
+        f"The local volume differs by {number(percent, 2)}%{model.across} (p {p_is(p)}). "
+        f"With it in the model, {_told(refit)}."
+    )
+    return not explains, percent, text
+
+
+class _Surroundings:
+    def __init__(self, run: GroupRun) -> None:
+        atlas, brain = label_atlases.harvard_oxford(), standard_space.brain()
+        keys = [key for key, name in atlas.names.items() if "ventricle" in name]
+        fluid = (
+            resample(atlas.labels.holding(np.isin(atlas.labels.data, keys)), brain.grid).data > 0.5
+        )
+        self._run = run
+        self._by_fluid = brain.holding(grown(fluid, _NEAR_MM, brain.grid.voxel_mm))
+        self._deep = brain.holding(shrunk(brain.data, _EDGE_MM, brain.grid.voxel_mm))
+        self._count_map = cache(read_image)
+
+    def ventricle(self, points: Floats) -> Answer:
+        share = float(nearest(self._by_fluid, points).mean())
+        text = f"{share:.0%} of it lies within {_NEAR_MM:g} mm of a lateral ventricle."
+        doubt = " Larger ventricles can pass for such a finding." if share > _NEAR_SHARE else ""
+        return not doubt, share, text + doubt
+
+    def edge(self, cluster: Cluster, points: Floats, size: int) -> Answer:
+        path = self._run.files.statmap(cluster.analysis, cluster.contrast, cluster.metric, "n")
+        lacked = nearest(self._count_map(path), points) < size
+        outer = ~nearest(self._deep, points)
+        text = (
+            f"{outer.mean():.0%} of it lies within {_EDGE_MM:g} mm of the brain's edge, and "
+            f"{lacked.mean():.0%} where some scans have no value."
+        )
+        share = float((outer | lacked).mean())
+        return share <= _NEAR_SHARE, share, text

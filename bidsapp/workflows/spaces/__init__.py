@@ -1,0 +1,1 @@
+"""Where participants are compared: templates, skeletons and atlas labels."""

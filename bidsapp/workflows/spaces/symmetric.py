@@ -1,0 +1,252 @@
+"""A symmetric study template, and the warps that bring both of everyone's hemispheres onto it.
+
+The right hemisphere is registered as the left one of the mirrored scan, by the very same steps.
+The participant level's warp is not used, for standard space is not symmetric.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp import messages
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image, transformed
+from bidsapp.inputs.images.nifti import read_image
+from bidsapp.inputs.images.transforms import read_positions
+from bidsapp.methods.asymmetry.mirror import FLIP, both_sides, mirrored
+from bidsapp.methods.space import registration
+from bidsapp.methods.space.sampling import sample
+from bidsapp.outputs.derivatives.headers import MNI, TENSOR_MAP
+from bidsapp.outputs.derivatives.names import ScanFiles, SymmetricFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.engine import workers
+from bidsapp.workflows.engine.job import Job
+from bidsapp.workflows.engine.steps import Step, Steps, digest
+from bidsapp.workflows.spaces.template import mean_of_covered, register_each
+
+AFFINE = Step("symmetric-affine", 1, list[list[list[float]]])
+TEMPLATE = Step("symmetric-template", 1, list[float])
+REGISTER = Step("symmetric-registration", 1, type(None))
+SIDES = ("L", "R")
+SETTLED, MOST_ROUNDS = 0.02, 8
+_HALF = np.s_[43:, :, :]  # the left hemisphere, and 4 mm beyond the midline
+HALF = standard_space.GRID.part(_HALF)
+_COARSE = np.s_[::2, ::2, ::2]
+
+
+@dataclass(frozen=True)
+class Approach:
+    """`after` names the approach whose coarse warps it starts from."""
+
+    contrast: str
+    whole_brain: bool
+    text: str
+    after: str | None = None
+
+
+APPROACHES = {
+    "b0": Approach("s0", True, "by the b0 image of the whole brain"),
+    "fa": Approach("fa", True, "by the FA of the whole brain"),
+    "hemisphere": Approach("fa", False, "by the FA of each hemisphere alone"),
+    "multi": Approach(
+        "fa", False, "by the b0 image of the whole brain, then by the FA of each hemisphere", "b0"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class SymmetricSpace:
+    """`changes` tells how much each round changed the template."""
+
+    files: SymmetricFiles
+    scans: Sequence[ScanFiles]
+    changes: list[float]
+
+    def warps(self, scans: Sequence[ScanFiles]) -> list[Path]:
+        return [self.files.warp(scan.source, side) for scan in scans for side in SIDES]
+
+    def positions(self, scan: ScanFiles) -> list[Image]:
+        """For each voxel of `HALF`, its place in the scan's left and right hemisphere."""
+        return list(map(read_positions, self.warps([scan])))
+
+    def sides(self, metric: str, where: Image, scan: ScanFiles) -> Floats:
+        """Left and right values (2, n) at the voxels of a mask on `HALF`."""
+        [native] = derivatives.read_maps(scan, [metric])
+        return np.stack([sample(native, own.data[where.data]) for own in self.positions(scan)])
+
+    @property
+    def methods(self) -> str:
+        return (
+            "Each scan and its mirror image were registered to a symmetric study template "
+            f"{APPROACHES[self.files.approach].text} (after Mohammadi and others, 2012). The "
+            f"template changed by {100 * self.changes[-1]:.1f} % in round {len(self.changes)}, "
+            "the last."
+        )
+
+
+@cache
+def target() -> Image:
+    """The standard target, averaged with its mirror image."""
+    plain = standard_space.registration_target()
+    return plain.holding((plain.data + plain.data[::-1]) / 2 * (plain.data * plain.data[::-1] > 0))
+
+
+@workers.reused()
+def symmetric_space(job: Job, scans: Sequence[ScanFiles], approach: str) -> SymmetricSpace:
+    """It depends on the scans alone, so a new model on the same people repeats no registration."""
+    scans = sorted(scans, key=lambda files: str(files.source))
+    files, changes, inputs = _template(job, scans, approach)
+    space = SymmetricSpace(files, scans, changes)
+
+    def work(out: Writer) -> None:
+        anchor = registration.follow(target().part(_HALF), read_image(files.mean("fa")), None)
+        moved = register_each(
+            job, f"Symmetric registration, {approach}", partial(_finish, files, anchor), scans
+        )
+        about = TENSOR_MAP | {"Description": "Mean FA of both hemispheres"}
+        out.image(files.fa, _mean(moved)[0], about, space=MNI)
+        out.written += space.warps(scans)
+
+    job.steps.run(REGISTER, files.folder.name, {}, inputs, work)
+    return space
+
+
+def _template(
+    job: Job, scans: Sequence[ScanFiles], name: str
+) -> tuple[SymmetricFiles, list[float], list[Path]]:
+    """Register coarsely and average, until the average settles. Also gives all that it rests on."""
+    approach = APPROACHES[name]
+    params = list(dict.fromkeys(["fa", approach.contrast]))
+    masks_and_fa = [path for scan in scans for path in (scan.mask, scan.native("fa"))]
+    key = digest(job.steps.named_hashes(masks_and_fa))
+    files = SymmetricFiles(job.request.root, key[:10], name)
+    inputs = [path for scan in scans for path in (scan.mask, *map(scan.native, params))]
+    if approach.after:
+        inputs += _template(job, scans, approach.after)[2]
+    written = [*map(files.mean, params), *(files.coarse(s.source, x) for s in scans for x in SIDES)]
+
+    def work(out: Writer) -> list[float]:
+        changes: list[float] = []
+        template = None
+        while len(changes) < MOST_ROUNDS and not (changes and changes[-1] < SETTLED):
+            title = f"round {len(changes) + 1}" if template else "first mean"
+            one = partial(_round, files, params, template)
+            moved = register_each(job, f"Symmetric template, {name}, {title}", one, scans)
+            means = _centred(_mean(moved))
+            changes += [_change(template, means[-1])] if template else []
+            template = means[-1]
+        if changes[-1] >= SETTLED:
+            messages.warn(
+                "template-unsettled",
+                f"The symmetric template ({name}) still changed by {changes[-1]:.1%} in round "
+                f"{MOST_ROUNDS}. Look for a failed scan in the participants' reports.",
+            )
+        for param, mean in zip(params, means, strict=True):
+            about = {"Description": "Mean of both hemispheres", "Changes": changes}
+            out.image(files.mean(param), mean, TENSOR_MAP | about, space=MNI)
+        out.written += written[len(params) :]
+        return changes
+
+    return files, job.steps.run(TEMPLATE, files.folder.name, {}, inputs, work), inputs + written
+
+
+def _mean(pairs: Iterator[Floats]) -> list[Image]:
+    """Symmetric images, from each scan's (sides, maps, *HALF)."""
+    means = mean_of_covered(side for pair in pairs for side in pair).astype(np.float32)
+    return [both_sides(Image(mean, HALF.affine)) for mean in means]
+
+
+def _centred(means: list[Image]) -> list[Image]:
+    """Take out the shift that all scans share, or the template would drift from round to round."""
+    *images, x, y, z = means
+    points = HALF.centres() - np.stack([own.data[_HALF] for own in (x, y, z)], axis=-1)
+    return [both_sides(Image(sample(image, points, extend=True), HALF.affine)) for image in images]
+
+
+def _change(before: Image, after: Image) -> float:
+    """The root-mean-square difference in the brain, over the root-mean-square value."""
+    brain = (before.data > 0) & (after.data > 0)
+    return float(
+        np.linalg.norm((after.data - before.data)[brain]) / np.linalg.norm(after.data[brain])
+    )
+
+
+def _as_left(scan: ScanFiles, param: str) -> list[Image]:
+    """The map and its mirror image, ready to be registered."""
+    [image] = derivatives.read_maps(scan, [param])
+    if param == "s0":  # its scale is arbitrary, and fluid would outweigh all else
+        image = image.holding((image.data / np.nanmedian(image.data) / 4).clip(0, 1))
+    return [image.reordered(), mirrored(image)]
+
+
+def _prepared(image: Image, param: str) -> Image:
+    return registration.without_rim(image) if param == "fa" else image.zero_filled()
+
+
+def _starts(files: SymmetricFiles, scan: ScanFiles) -> list[Image]:
+    if after := APPROACHES[files.approach].after:
+        earlier = SymmetricFiles(files.root, files.key, after)
+        return [read_positions(earlier.coarse(scan.source, side)) for side in SIDES]
+
+    def work(out: Writer) -> list[list[list[float]]]:
+        images = (_prepared(image, "fa") for image in _as_left(scan, "fa"))
+        return [registration.align(target(), image).tolist() for image in images]
+
+    with messages.muted():  # it is asked for in every round
+        inputs, version = [scan.native("fa"), scan.mask], {"target": standard_space.TARGET_VERSION}
+        affines = Steps(scan.root).run(AFFINE, f"symmetric/{scan.source}", version, inputs, work)
+    coarse = target().part(_COARSE)
+    return [coarse.holding(transformed(np.array(m), coarse.grid.centres())) for m in affines]
+
+
+def _fixed(approach: Approach, template: Image) -> Image:
+    return template if approach.whole_brain else template.part(_HALF)
+
+
+def _round(
+    files: SymmetricFiles, params: list[str], template: Image | None, scan: ScanFiles
+) -> Floats:
+    """The scan's maps as registered to the template, or as they start; then its three shifts."""
+    approach, moved, centres = APPROACHES[files.approach], [], HALF.centres()
+    images = zip(
+        *([_prepared(x, param) for x in _as_left(scan, param)] for param in params), strict=True
+    )
+    for side, maps, start in zip(SIDES, images, _starts(files, scan), strict=True):
+        points = centres
+        if template:
+            step = registration.follow(_fixed(approach, template), maps[-1], start, "coarse")
+            Writer().displacement(
+                files.coarse(scan.source, side), _then(step, start), {}, space=MNI
+            )
+            points = sample(step, centres, extend=True)
+        native = sample(start, points, extend=True)
+        moved.append(
+            [*(sample(image, native) for image in maps), *np.moveaxis(points - centres, 3, 0)]
+        )
+    return np.array(moved)
+
+
+def _then(first: Image, second: Image) -> Image:
+    return first.holding(sample(second, first.data, extend=True))
+
+
+def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
+    """Refine the coarse warps. `anchor` takes standard space to the template, for all alike."""
+    approach, moved = APPROACHES[files.approach], []
+    fixed = _fixed(approach, read_image(files.mean(approach.contrast)))
+    for side, image, fa in zip(
+        SIDES, _as_left(scan, approach.contrast), _as_left(scan, "fa"), strict=True
+    ):
+        start = read_positions(files.coarse(scan.source, side))
+        fine = registration.follow(fixed, _prepared(image, approach.contrast), start, "fine")
+        # Rounded as it will be stored, but before the mirroring, so that both sides round alike.
+        points = np.rint(_then(_then(anchor, fine), start).data * 256) / 256
+        moved.append([sample(fa, points)])
+        about = {"Description": "ITK displacement field onto the template's left hemisphere."}
+        native = anchor.holding(points if side == "L" else points * FLIP)
+        Writer().displacement(files.warp(scan.source, side), native, about, space=MNI)
+    return np.array(moved)

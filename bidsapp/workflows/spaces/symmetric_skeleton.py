@@ -1,0 +1,103 @@
+"""The skeleton of a symmetric template, and where each hemisphere is read for it."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp import progress
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
+from bidsapp.inputs.images.nifti import read_mask
+from bidsapp.methods.asymmetry.mirror import both_sides
+from bidsapp.methods.space.sampling import nearest, sample
+from bidsapp.methods.tbss import maps, projection
+from bidsapp.outputs.derivatives.headers import MNI, TENSOR_MAP
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.system import atomic, threads
+from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.engine.job import Job
+from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.spaces import skeleton, symmetric
+from bidsapp.workflows.spaces.skeleton_masks import require_ridges, skeletons_of
+from bidsapp.workflows.spaces.symmetric import SymmetricSpace
+from bidsapp.workflows.spaces.template import mean_of_covered
+
+STEP = Step("symmetric-skeleton", 1, type(None))
+HALF = standard_space.FINE_GRID.part(np.s_[86:181, :, :])  # as far as `symmetric.HALF`
+
+
+@dataclass(frozen=True)
+class SymmetricSkeleton:
+    """Its images are on `HALF`."""
+
+    folder: Path
+
+    @property
+    def mask(self) -> Path:
+        return self.folder / "hemi-L_desc-skeleton_mask.nii.gz"
+
+    @property
+    def mean_fa(self) -> Path:
+        return self.folder / "hemi-L_param-fa_dwimap.nii.gz"
+
+    def path(self, scan: ScanFiles) -> Path:
+        return self.folder / f"{scan.source}.npy"
+
+    def landings(self, scan: ScanFiles) -> Floats:
+        """(sides, skeleton voxels, 6): the tract's centre in the scan, and in the template."""
+        return np.load(self.path(scan), allow_pickle=False)
+
+    def difference(self, metric: str, scan: ScanFiles) -> Floats:
+        [native] = derivatives.read_maps(scan, [metric])
+        left, right = sample(maps.eroded(native), self.landings(scan)[..., :3])
+        return left - right
+
+    def inputs(self, scans: list[ScanFiles]) -> list[Path]:
+        return [self.mask, self.mean_fa, *map(self.path, scans)]
+
+
+def skeleton_of(job: Job, space: SymmetricSpace, threshold: float) -> SymmetricSkeleton:
+    made = SymmetricSkeleton(space.files.folder / f"skeleton-{threshold:g}")
+    owner = made.folder.relative_to(job.request.root).as_posix()
+    inputs = [space.files.fa, *space.warps(space.scans)]
+    job.steps.run(STEP, owner, {}, inputs, partial(_build, space, made, threshold))
+    return made
+
+
+def _moved(space: SymmetricSpace, points: Floats, scan: ScanFiles) -> list[tuple[Floats, Floats]]:
+    """For each side, the eroded FA at points of the template, and where in the scan those lie."""
+    fa = maps.eroded(derivatives.read_maps(scan, ["fa"])[0])
+    native = (sample(side, points, extend=True) for side in space.positions(scan))
+    return [(sample(fa, own), own) for own in native]
+
+
+def _build(space: SymmetricSpace, made: SymmetricSkeleton, threshold: float, out: Writer) -> None:
+    brain = Image(nearest(read_mask(space.files.fa), HALF.centres()), HALF.affine)
+    inside = HALF.points(brain.data).astype(np.float32)
+    with progress.task("Symmetric mean FA at 1 mm", 2 * len(space.scans)) as advance:
+        pairs = threads.stream(partial(_moved, space, inside), space.scans)
+        mean = mean_of_covered((fa for pair in pairs for fa, _ in pair), advance)
+    fa = both_sides(Image.filled(mean.astype(np.float32), brain)).part(np.s_[86:, :, :])
+    ridges = skeletons_of(fa, symmetric.target())(threshold)
+    mask = ridges & (HALF.centres()[..., 0] < 0)
+    require_ridges(mask, threshold)
+    about = TENSOR_MAP | {"Description": "Mean of the eroded FA of both hemispheres"}
+    out.image(made.mean_fa, fa, about, space=MNI)
+    out.image(made.mask, fa.holding(mask), {"Type": "ROI"}, space=MNI)
+
+    search, points = skeleton.search_around(mask, projection.distance_map(ridges), fa)
+
+    def project(scan: ScanFiles) -> Path:
+        sides = []
+        for values, native in _moved(space, points, scan):
+            places, mm = search.project(values)
+            landings = np.column_stack([native[places], points[places]])
+            sides.append(np.where(np.isnan(mm)[:, None], np.float32(np.nan), landings))
+        with atomic.writing(made.path(scan)) as file:
+            np.save(file, np.array(sides))
+        return made.path(scan)
+
+    out.written += threads.each(project, space.scans)

@@ -1,0 +1,197 @@
+"""The common space of a group run: a template, or standard space itself."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from bidsapp import progress
+from bidsapp.core.arrays import Floats
+from bidsapp.core.image import Image
+from bidsapp.core.scan_id import Source
+from bidsapp.errors import VoxtractError
+from bidsapp.inputs.images.nifti import read_image
+from bidsapp.inputs.images.transforms import read_positions
+from bidsapp.methods.space import registration
+from bidsapp.methods.space.sampling import resample, sample
+from bidsapp.methods.space.smoothing import blur
+from bidsapp.methods.space.warp import fit_affine
+from bidsapp.outputs.derivatives.headers import MNI, TENSOR_MAP
+from bidsapp.outputs.derivatives.names import SPACE, ScanFiles, TemplateFiles
+from bidsapp.outputs.derivatives.writer import Writer
+from bidsapp.progress import Advance
+from bidsapp.system import atomic, threads
+from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.engine import costs, workers
+from bidsapp.workflows.engine.job import Job
+from bidsapp.workflows.engine.steps import Step, Steps, digest
+from bidsapp.workflows.spaces import targets
+
+Result = TypeVar("Result")
+TEMPLATE = Step("template", 3, str)
+INITIAL = Step("initial-template", 2, str)
+REGISTER = Step("template-registration", 1, list[str])
+_LEAST_COVERED = 0.5  # of the participants, for a voxel to enter the mean
+_METHODS = {
+    "study": (
+        "The FA maps in standard space were averaged into a study template, and each "
+        "participant's FA was registered again, to that template."
+    ),
+    "standard": f"Participants were compared in {SPACE}, with no study template.",
+    "typical": (
+        "Each participant's FA was registered again, to that of the most typical scan ({name}) in "
+        "standard space."
+    ),
+    "file": "Each participant's FA was registered again, to {name}.",
+}
+
+
+@dataclass(frozen=True)
+class CommonSpace:
+    """The participants' mean FA on the standard grid, and the warp that brings each one there.
+
+    `kind` is what --template gave.
+    """
+
+    files: TemplateFiles
+    kind: str | Path
+    scans: list[ScanFiles]
+    warps: dict[Source, Path]
+    methods: str
+
+    @property
+    def mean_fa(self) -> Path:
+        return self.files.fa
+
+
+def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> CommonSpace:
+    """It depends on the scans alone, so a new model on the same people repeats no registration."""
+    scans = _in_order(scans)
+    template, inputs, word = _identify(job.steps, scans, kind)
+    warps = [s.to_standard if kind == "standard" else template.warp(s.source) for s in scans]
+
+    def build(out: Writer) -> str:
+        name = ""
+        atomic.sweep(template.folder)
+        if kind != "standard":
+            _, name = make_target(job, scans, kind)
+            work = partial(register, template)
+            for written in register_each(job, "Registration to the template", work, scans):
+                out.written += [template.root / path for path in written]
+        _write_mean(template.fa, scans, warps, out)
+        return _METHODS[word].format(name=name)
+
+    methods = job.steps.run(TEMPLATE, template.folder.name, {"template": word}, inputs, build)
+    sources = [files.source for files in scans]
+    return CommonSpace(template, kind, scans, dict(zip(sources, warps, strict=True)), methods)
+
+
+def make_target(
+    job: Job, scans: Sequence[ScanFiles], kind: str | Path
+) -> tuple[TemplateFiles, str]:
+    """Write what everyone is registered to. Gives its template's files, and its own name."""
+    scans = _in_order(scans)
+    template, inputs, _ = _identify(job.steps, scans, kind)
+    target = partial(_write_target, template, scans, kind)
+    return template, job.steps.run(INITIAL, template.folder.name, {}, inputs, target)
+
+
+def unregistered(steps: Steps, scans: Sequence[ScanFiles], kind: str | Path) -> list[ScanFiles]:
+    """Those that a group run on these scans would still have to register."""
+    template, *_ = _identify(steps, _in_order(scans), kind)
+    return [files for files in scans if not steps.has_run(REGISTER, _owner(template, files))]
+
+
+def mean_of_covered(rows: Iterable[Floats], advance: Advance = lambda done: None) -> Floats:
+    """Each place is the mean of those who cover it, and 0 where under half of them do."""
+    total, count, size = np.zeros(()), np.zeros((), np.int32), 0
+    for row in rows:
+        known = np.isfinite(row)
+        total, count, size = total + np.where(known, row, 0), count + known, size + 1
+        advance(1)
+    return total / np.where(count >= _LEAST_COVERED * size, count, np.inf)
+
+
+def _in_order(scans: Sequence[ScanFiles]) -> list[ScanFiles]:
+    return sorted(scans, key=lambda files: str(files.source))
+
+
+def _identify(
+    steps: Steps, scans: Sequence[ScanFiles], kind: str | Path
+) -> tuple[TemplateFiles, list[Path], str]:
+    """The template of these scans, the files that it depends on, and a word for its kind."""
+    inputs = [path for files in scans for path in _inputs(files)]
+    word = kind if isinstance(kind, str) else "file"
+    inputs += [kind] if isinstance(kind, Path) else []
+    key = digest([word, TEMPLATE.version, steps.named_hashes(inputs)])
+    for files in scans:  # a scan that is being processed again loses this file first
+        steps.sha256(files.qc)
+    return TemplateFiles(steps.root, f"study{key[:10]}"), inputs, word
+
+
+def _owner(template: TemplateFiles, files: ScanFiles) -> str:
+    return f"{template.folder.name}/{files.source}"
+
+
+def _inputs(files: ScanFiles) -> list[Path]:
+    return [files.native("fa"), files.mask, files.to_standard]
+
+
+def _write_target(
+    template: TemplateFiles, scans: Sequence[ScanFiles], kind: str | Path, out: Writer
+) -> str:
+    """What everyone is registered to. Gives its name."""
+    if isinstance(kind, Path):
+        fine = targets.users_target(kind)
+        sidecar = TENSOR_MAP | {"Description": f"FA of {kind.name}"}
+        out.image(template.given_fa, fine, sidecar, space=MNI)
+        coarse = resample(fine.holding(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
+        out.image(template.initial_fa, coarse, sidecar, space=MNI)
+        return kind.name
+    chosen = [targets.most_typical(scans)] if kind == "typical" else scans
+    _write_mean(template.initial_fa, chosen, [files.to_standard for files in chosen], out)
+    return str(chosen[0].source) if kind == "typical" else ""
+
+
+def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], out: Writer) -> None:
+    def moved(index: int) -> Floats:
+        [fa] = derivatives.read_maps(scans[index], ["fa"])
+        return sample(fa, read_positions(warps[index]).data)
+
+    mean = mean_of_covered(threads.stream(moved, range(len(scans))))
+    sidecar = {"Description": "Mean FA", "Scans": [str(files.source) for files in scans]}
+    out.image(path, Image(mean, standard_space.GRID.affine), TENSOR_MAP | sidecar, space=MNI)
+
+
+def register_each(
+    job: Job, title: str, work: Callable[[ScanFiles], Result], scans: Sequence[ScanFiles]
+) -> Iterator[Result]:
+    """In processes side by side, and in the order of their ending. One failure stops them all."""
+    items, memory = [(str(s.source), s) for s in scans], job.request.settings.resources.mem_mb
+    with progress.task(title, len(scans)) as advance:
+        for who, outcome in workers.side_by_side(work, items, costs.REGISTRATION_MB, memory):
+            if isinstance(outcome, VoxtractError):
+                raise type(outcome)(f"{who}: {outcome}")
+            yield outcome
+            advance(1)
+
+
+def register(template: TemplateFiles, files: ScanFiles, steps: Steps | None = None) -> list[str]:
+    """Register one scan to the template's target. Gives the files that hold the warp."""
+
+    def work(out: Writer) -> list[str]:
+        target, earlier = read_image(template.initial_fa), read_positions(files.to_standard)
+        [fa] = derivatives.read_maps(files, ["fa"])
+        brain = (target.data > 0) & np.isfinite(sample(fa, earlier.data))
+        affine = fit_affine(target.grid.points(brain), earlier.data[brain])
+        positions = registration.refine(target, fa, affine).positions(target.grid)
+        description = "ITK displacement field that resamples the scan into the study template."
+        about = {"Description": description}
+        out.displacement(template.warp(files.source), positions, about, space=MNI)
+        return [path.relative_to(template.root).as_posix() for path in out.written]
+
+    inputs = [template.initial_fa, *_inputs(files)]
+    return (steps or Steps(template.root)).run(REGISTER, _owner(template, files), {}, inputs, work)
