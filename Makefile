@@ -14,13 +14,13 @@ demo: .venv/installed
 	$(BIN)/voxtract demo demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest $(SIDE_BY_SIDE) --ignore tests/system
+	$(BIN)/pytest $(SIDE_BY_SIDE) --ignore tests/end_to_end
 
 test-system: .venv/installed-dev
-	$(BIN)/pytest $(SIDE_BY_SIDE) tests/system -m "not long"
+	$(BIN)/pytest $(SIDE_BY_SIDE) tests/end_to_end -m "not long"
 
 test-long: .venv/installed-dev
-	$(BIN)/pytest $(SIDE_BY_SIDE) tests/system -m long
+	$(BIN)/pytest $(SIDE_BY_SIDE) tests/end_to_end -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -12,10 +12,10 @@ import pytest
 import bidsapp
 from bidsapp.cli.main import main
 from tests import manual
-from tests.inputs.dicom_files import unpacked
+from tests.inputs.dicom.dicom_files import unpacked
 from tests.support import LAS, shared
-from tests.workflows.test_other_starts import as_qsiprep
-from tests.workflows.test_randomise import GROUPS, write_matrix
+from tests.workflows.commands.test_randomise import GROUPS, write_matrix
+from tests.workflows.participant.test_other_starts import as_qsiprep
 
 COMMANDS = [
     pytest.param(words, id=f"{page.stem}-{number}")

@@ -10,7 +10,7 @@ import bidsapp
 from bidsapp.outputs.provenance.records import Record
 from tests.support import query, read_tsv
 
-PAGE = (Path(__file__).parents[2] / "docs/database.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/database.md").read_text("utf-8")
 
 
 def test_the_ten_queries_give_the_known_answers(copy):

@@ -18,7 +18,7 @@ from bidsapp.inputs.bids.dataset import Run
 from bidsapp.inputs.bids.scans import read_run
 from bidsapp.inputs.dicom.person import Person, age_in_years
 from bidsapp.outputs.derivatives import raw_dataset
-from tests.inputs.dicom_files import ARCHIVES, copied, reverse_phase, unpacked
+from tests.inputs.dicom.dicom_files import ARCHIVES, copied, reverse_phase, unpacked
 from tests.support import degrees_between, load, query, read_tsv
 
 pytestmark = pytest.mark.filterwarnings("ignore:The value length")  # GE's files break this rule

@@ -5,7 +5,7 @@ import pytest
 
 from bidsapp.cli.main import main
 from tests import manual
-from tests.inputs.dicom_files import copied, unpacked
+from tests.inputs.dicom.dicom_files import copied, unpacked
 from tests.support import query, read_tsv
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from tests.system.tools import missing
+from tests.end_to_end.tools import missing
 
 HERE = Path(__file__).parent
 

@@ -12,10 +12,10 @@ import pytest
 
 from bidsapp.cli.main import main
 from bidsapp.system import locks
+from tests.end_to_end.loopback import ask, wait_for_the_queue
+from tests.end_to_end.studies import FLAGS, assert_same_results
+from tests.end_to_end.tools import wait_until
 from tests.support import Ball, query
-from tests.system.loopback import ask, wait_for_the_queue
-from tests.system.studies import FLAGS, assert_same_results
-from tests.system.tools import wait_until
 
 CACHE = "opt/voxtract/share/voxtract"
 

@@ -18,9 +18,9 @@ import duckdb
 import pytest
 
 from bidsapp.workflows.commands.status import standings
+from tests.end_to_end.studies import FLAGS, assert_same_results, results_in
+from tests.end_to_end.tools import missing, unavailable, wait_until
 from tests.support import query
-from tests.system.studies import FLAGS, assert_same_results, results_in
-from tests.system.tools import missing, unavailable, wait_until
 
 VOXTRACT = [sys.executable, "-m", "bidsapp"]
 LAST_PERSON = ["sub-04*"]

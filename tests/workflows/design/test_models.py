@@ -17,7 +17,7 @@ from bidsapp.workflows.design.model import design_study
 from bidsapp.workflows.design.model_spec import read_question
 from bidsapp.workflows.design.paired_sessions import order_pair
 from tests.support import load, pass_for_written, query, read_tsv, value_at
-from tests.workflows.test_group import QUICK, TRUTH, edit_table, statmap
+from tests.workflows.commands.test_group_level import QUICK, TRUTH, edit_table, statmap
 
 
 def thesis(tmp_path, first_age=None, **model):

@@ -6,9 +6,9 @@ from scipy import ndimage, stats
 from bidsapp.workflows.spaces import targets
 from bidsapp.workflows.spaces.skeleton import Skeleton
 from bidsapp.workflows.spaces.skeleton_masks import skeletons_of
-from tests.inputs.test_label_images import write_atlas
+from tests.inputs.atlases.test_label_images import write_atlas
 from tests.support import load, query, read_tsv, shared
-from tests.workflows.test_group import TRUTH
+from tests.workflows.commands.test_group_level import TRUTH
 
 FEW = ("--exclude", "01", "02", "07", "08")  # each one costs a registration
 QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses")

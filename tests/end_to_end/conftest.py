@@ -6,10 +6,10 @@ import sys
 import pytest
 from playwright.sync_api import sync_playwright
 
+from tests.end_to_end import images, loopback
+from tests.end_to_end.studies import FLAGS, Small
+from tests.end_to_end.tools import unavailable
 from tests.support import shared
-from tests.system import images, loopback
-from tests.system.studies import FLAGS, Small
-from tests.system.tools import unavailable
 
 
 @pytest.fixture(scope="session")

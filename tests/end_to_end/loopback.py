@@ -4,7 +4,7 @@ import socket
 import subprocess
 from contextlib import contextmanager
 
-from tests.system.tools import missing, wait_until
+from tests.end_to_end.tools import missing, wait_until
 
 _CONFIG = """\
 ClusterName=test

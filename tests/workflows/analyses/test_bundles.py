@@ -16,7 +16,7 @@ from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import bundle_figures
 from tests.conftest import Study
 from tests.support import load, query, read_tsv, value_at
-from tests.workflows.test_group import TRUTH
+from tests.workflows.commands.test_group_level import TRUTH
 
 RADIATION = BundleName("opticradiation", "L")
 QUICK = ("--template", "standard", "--analyses", "bundles", "--permutations", "500")
