@@ -22,7 +22,7 @@ def linked(scans: list[ScanFiles], size: int, folder: Path) -> tuple[Path, Path]
         (bids / who).mkdir(parents=True)
         (out / who / "dwi").mkdir(parents=True)
         for path in source.mask.parent.iterdir():
-            (out / who / "dwi" / path.name.replace(str(source.source), who)).symlink_to(path)
+            (out / who / "dwi" / path.name.replace(str(source.id), who)).symlink_to(path)
         rows.append(f"{who}\t{'ab'[n % 2]}")
     (bids / "participants.tsv").write_text("\n".join(rows))
     shutil.copy(DATA / "scans/dataset_description.json", bids)

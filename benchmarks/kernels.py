@@ -12,7 +12,7 @@ from scipy import ndimage
 from benchmarks.measure import faster, real_run, timed
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
-from bidsapp.core.morphology import grown
+from bidsapp.core.morphology import dilate
 from bidsapp.core.scan import Scan
 from bidsapp.methods.dwi import denoise, gibbs, shape, tensor
 from bidsapp.methods.space.sampling import sample
@@ -52,7 +52,7 @@ def _tensor_and_sampling(scan: Scan, brain: Image) -> Iterator[str]:
     theirs_s, _ = timed(lambda: ndimage.gaussian_filter(b0.data, 8 / FWHM_PER_SIGMA / voxel_mm))
     yield faster("Smoothing by 8 mm", timed(lambda: blur(b0, 8))[0], "SciPy", theirs_s)
     theirs_s, _ = timed(lambda: ndimage.distance_transform_edt(~brain.data, voxel_mm) <= 8)
-    ours_s, _ = timed(lambda: grown(brain.data, 8, voxel_mm))
+    ours_s, _ = timed(lambda: dilate(brain.data, 8, voxel_mm))
     yield faster("Growing a mask by 8 mm", ours_s, "SciPy", theirs_s)
 
 

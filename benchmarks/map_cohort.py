@@ -26,7 +26,7 @@ def head_of(like: ScanFiles, lesions: Sequence[tuple[np.ndarray, float]] = ()) -
     """A real FA map in standard space. Each lesion divides FA by its factor."""
     fa = read_image(like.standard("fa"))
     for centre, factor in lesions:
-        fa = fa.holding(fa.data / (1 + (factor - 1) * ball(fa, centre)))
+        fa = fa.with_data(fa.data / (1 + (factor - 1) * ball(fa, centre)))
     return fa
 
 
@@ -48,20 +48,18 @@ def in_standard_space(
             coarse = rng.standard_normal(np.array(head.data.shape) // coarseness, np.float32)
             return ndimage.zoom(coarse, np.array(head.data.shape) / coarse.shape, order=1)
 
-        brain = head.holding(head.data > 0)
+        brain = head.with_data(head.data > 0)
         fa = head.data * (1 + 0.04 * field(4)) + 0.02 * rng.standard_normal(head.data.shape)
         moved = np.stack([0.3 * field(10) for _ in range(3)], axis=-1) + shifts.get(n, 0)
         for path in scans[n].mask.parent.iterdir():
             if path.name.endswith((".nii.gz", ".trx")) or "bundles" in path.name:
                 path.unlink()
         Writer().image(scans[n].mask, brain, None)
-        Writer().image(scans[n].native("fa"), head.holding(fa.clip(0, 1) * brain.data), None)
+        Writer().image(scans[n].native("fa"), head.with_data(fa.clip(0, 1) * brain.data), None)
         scans[n].to_standard.with_suffix("").with_suffix(".json").unlink()
-        Writer().displacement(scans[n].to_standard, head.holding(head.grid.centres() + moved), {})
+        Writer().displacement(scans[n].to_standard, head.with_data(head.grid.centres() + moved), {})
 
     threads.each(write, range(len(heads)))
-    cells = (
-        [scan.source.participant_id, *row.values()] for scan, row in zip(scans, rows, strict=True)
-    )
+    cells = ([scan.id.participant_id, *row.values()] for scan, row in zip(scans, rows, strict=True))
     (bids / "participants.tsv").write_text(delimited(["participant_id", *rows[0]], cells))
     return bids, out

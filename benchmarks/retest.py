@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks.measure import DATA
 from bidsapp.core.image import Image, transformed
-from bidsapp.core.morphology import shrunk
+from bidsapp.core.morphology import erode
 from bidsapp.inputs.bids.dataset import find_sessions, open_dataset
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.dwi import tensor
@@ -40,7 +40,7 @@ def run() -> Iterator[str]:
         b0s = [read_image(files.native("s0")) for files in plain]
         masks = [read_mask(files.mask) for files in plain]
         poses = [pose_of(b0, b0s[0], masks[0]) for b0 in b0s]
-        points = masks[0].grid.points(shrunk(masks[0].data, 3.0, masks[0].grid.voxel_mm))
+        points = masks[0].grid.points(erode(masks[0].data, 3.0, masks[0].grid.voxel_mm))
         points += np.random.default_rng(0).uniform(-1.5, 1.5, points.shape)
         shared = np.all(
             [nearest(m, transformed(p, points)) for m, p in zip(masks, poses, strict=True)], axis=0
@@ -65,8 +65,8 @@ def _process(root: Path, corrections: tuple[str, ...], blurred: bool = False) ->
     settings = Settings.from_values({"corrections": corrections, "fix_gradients": True})
     dataset, scans = open_dataset(DATA / "retest", settings.selection), []
     [sessions] = find_sessions(dataset, settings.selection).values()
-    for session in sorted(sessions, key=lambda s: s.source.session != "straight"):
-        scans.append(ScanFiles(root, session.source))
+    for session in sorted(sessions, key=lambda s: s.id.session != "straight"):
+        scans.append(ScanFiles(root, session.id))
         preprocess(Steps(root), scans[-1], session, settings.preprocessing)
         if blurred:
             _blur(scans[-1].preprocessed)

@@ -50,7 +50,7 @@ def _as_process(command: list[str]) -> float:
 
 def _in_process(command: list[str]) -> float:
     before = time.process_time()
-    with redirect_stdout(io.StringIO()), redirect_stderr(said := io.StringIO()):
+    with redirect_stdout(io.StringIO()), redirect_stderr(collected := io.StringIO()):
         if main(command):
-            raise RuntimeError(said.getvalue())
+            raise RuntimeError(collected.getvalue())
     return time.process_time() - before

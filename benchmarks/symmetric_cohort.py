@@ -47,12 +47,12 @@ def cohort(
         rng = np.random.default_rng(item[0])
         where = person.positions(grid, rng)
         scan = person.acquire(head, where, gradients, head.white_s0() / 30, rng)
-        brain = where.holding(sample(head.brain, where.data) > 0.5)
+        brain = where.with_data(sample(head.brain, where.data) > 0.5)
         fitted = tensor.fit(scan.signal(brain.data), gradients)
         fa = shape.fractional_anisotropy(tensor.decompose(fitted.tensors)[0].clip(0))
         images = [brain, Image.filled(fa, brain), Image.filled(fitted.s0, brain)]
         if displaced:
-            standard = sample(head.brain.holding(head.standard), where.data, extend=True)
+            standard = sample(head.brain.with_data(head.standard), where.data, extend=True)
             images[1:] = [_bent(image, standard) for image in images[1:]]
         for path, image in zip(_own(item[1]), images, strict=True):
             path.unlink()
@@ -67,7 +67,7 @@ def _bent(image: Image, standard: np.ndarray) -> Image:
     voxels = np.indices(weight.shape, float)
     voxels[0] -= 4 / image.grid.voxel_mm[0] * weight
     moved = ndimage.map_coordinates(image.data, voxels, order=5)
-    return image.holding(np.where(weight > 0, moved, image.data))
+    return image.with_data(np.where(weight > 0, moved, image.data))
 
 
 def mirror_copy(out: Path, copy: Path) -> Path:

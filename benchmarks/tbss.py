@@ -39,7 +39,7 @@ def _projection(folder: Path) -> Iterator[str]:
     mask = skeletons_of(fa)(0.2)
     search, _ = skeleton.search_around(mask, projection.distance_map(mask), fa)
     noisy = fa.data * np.random.default_rng(0).normal(1, 0.1, fa.data.shape).astype(np.float32)
-    Writer().image(path := folder / "fa.nii.gz", fa.holding(noisy), None)
+    Writer().image(path := folder / "fa.nii.gz", fa.with_data(noisy), None)
     ours_s, _ = timed(lambda: search.project(noisy.ravel()[search.voxels]))
     for peer, read in (
         ("reading the image, with nibabel", lambda: nib.load(path).get_fdata(dtype=np.float32)),

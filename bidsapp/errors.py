@@ -1,4 +1,4 @@
-"""Faults that a user can mend. Each carries its exit code from the BIDS execution proposal."""
+"""Faults that a user can fix. Each carries its exit code from the BIDS execution proposal."""
 
 import difflib
 from collections.abc import Iterable

@@ -58,7 +58,7 @@ def copy(study, tmp_path):
 
 
 @pytest.fixture
-def said():
+def logged():
     """The messages that are sent during the test."""
     heard = []
     with messages.listening(heard.append):

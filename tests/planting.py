@@ -15,7 +15,7 @@ from bidsapp.methods.dwi import shape, tensor
 from bidsapp.methods.dwi.mask import brain_mask
 from bidsapp.methods.motion.estimate import estimate_poses
 from bidsapp.methods.motion.resample import Placed, Unwarping, resample
-from bidsapp.methods.motion.series import Series
+from bidsapp.methods.motion.series import VolumeSeries
 from bidsapp.methods.simulate import person
 from bidsapp.outputs.derivatives.names import sidecar_of
 
@@ -26,20 +26,20 @@ def random_poses(scan, brain, seed, mm=3.0, degrees=3.0, eddy=0.02):
     centre = brain.grid.points(brain.data).mean(axis=0)
     phase = scan.phase_axis if eddy else np.zeros(3)
     coupling = eddy * (np.eye(3) + rng.uniform(-0.3, 0.3, (3, 3)))
-    poses, turns = [np.eye(4)], [np.eye(3)]
+    poses, rotations = [np.eye(4)], [np.eye(3)]
     for bvec in scan.gradients.bvecs[1:]:
-        turn = Rotation.from_rotvec(rng.uniform(-degrees, degrees, 3), degrees=True).as_matrix()
+        rotation = Rotation.from_rotvec(rng.uniform(-degrees, degrees, 3), degrees=True).as_matrix()
         pose = np.eye(4)
-        pose[:3, :3] = (np.eye(3) + np.outer(phase, coupling @ bvec)) @ turn
+        pose[:3, :3] = (np.eye(3) + np.outer(phase, coupling @ bvec)) @ rotation
         shift = rng.uniform(-mm, mm, 3) + phase * 40 * eddy * bvec[2]
         pose[:3, 3] = centre + shift - pose[:3, :3] @ centre
         poses.append(pose)
-        turns.append(turn)
-    return np.stack(poses), np.stack(turns)
+        rotations.append(rotation)
+    return np.stack(poses), np.stack(rotations)
 
 
-def moved(scan, poses, turns):
-    """Each volume shows the head at its pose, and its b-vector is turned to match."""
+def moved(scan, poses, rotations):
+    """Each volume shows the head at its pose, and its b-vector is rotated to match."""
     volumes = [
         ndimage.affine_transform(
             volume, np.linalg.inv(pose @ scan.affine) @ scan.affine, mode="nearest"
@@ -47,7 +47,7 @@ def moved(scan, poses, turns):
         / np.linalg.det(pose)
         for volume, pose in zip(scan.volumes, poses, strict=True)
     ]
-    bvecs = np.einsum("nij,nj->ni", turns, scan.gradients.bvecs)
+    bvecs = np.einsum("nij,nj->ni", rotations, scan.gradients.bvecs)
     gradients = GradientTable(scan.gradients.bvals, bvecs)
     return replace(scan, volumes=np.stack(volumes).astype(np.float32), gradients=gradients)
 
@@ -77,10 +77,10 @@ def with_dropout(scan, brain, seed, share=0.03, left=(0.2, 0.7)):
 
 def corrected(scan, brain, poses=None):
     """The scan after motion and eddy correction, by the given poses or else by estimated ones."""
-    series = Series.of([scan], brain, motion=True, eddy=True)
+    series = VolumeSeries.of([scan], brain, motion=True, eddy=True)
     if poses is None:
         poses = estimate_poses(series, np.tile(np.eye(4), (len(scan.volumes), 1, 1)))
-    still, gradients = Unwarping.none(scan.grid), series.turned(poses)
+    still, gradients = Unwarping.none(scan.grid), series.rotated(poses)
     placed = [
         Placed(volume, pose, still, np.zeros(volume.slice_count, bool))
         for volume, pose in zip(series.volumes, poses, strict=True)

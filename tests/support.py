@@ -118,7 +118,7 @@ def fit_only(bids, root, **given):
     settings, steps = Settings.from_values({"corrections": "none"} | given), Steps(root)
     request = Request(open_dataset(bids, settings.selection), root, settings, "")
     [[session]] = valid_sessions(request).values()
-    files = ScanFiles(root, session.source)
+    files = ScanFiles(root, session.id)
     if session.maps:
         return files, take_maps(steps, files, session)
     prepare = adopt if session.is_preprocessed else preprocess
@@ -135,8 +135,8 @@ def pass_for_written(root):
         path.write_text(json.dumps(stamp))
 
 
-def told(said, code):
-    return " ".join(message.text for message in said if message.code == code)
+def told(logged, code):
+    return " ".join(message.text for message in logged if message.code == code)
 
 
 def value_at(path, point):

@@ -64,11 +64,11 @@ def test_a_command_of_the_manual_runs(words, study, tmp_path, monkeypatch, capsy
         provide(word, study, words[0] == "import-dicom")
     is_slow = words[0] == "slurm" or words[2:3] in (["participant"], ["group"])
     code = main([word for word in words if word != "--submit"] + ["--dry-run"] * is_slow)
-    said = capsys.readouterr().err
+    logged = capsys.readouterr().err
     if cause := next((why for key, why in REFUSALS.items() if {*key.split()} <= {*words}), None):
-        assert code in (18, 65, 66) and cause in said.splitlines()[-1]
+        assert code in (18, 65, 66) and cause in logged.splitlines()[-1]
     else:
-        assert code == 0, said
+        assert code == 0, logged
 
 
 def test_the_python_of_the_readme_gives_the_clusters(copy, monkeypatch):

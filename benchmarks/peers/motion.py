@@ -21,8 +21,8 @@ def run() -> Iterator[Comparison]:
 
     with staging.staged(real_run("07")) as folder:
         found, brain = staging.read(folder)
-        planted, turns = planting.random_poses(found.scan, brain, seed=0)
-        moved = planting.moved(found.scan, planted, turns)
+        planted, rotations = planting.random_poses(found.scan, brain, seed=0)
+        moved = planting.moved(found.scan, planted, rotations)
         Writer().scan(folder / "moved.nii.gz", moved, found.stored.affine, {})
         shutil.copyfile(folder / "dwi.json", folder / "moved.json")
         used, errors = [], []

@@ -20,7 +20,7 @@ from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.design import Design
 from bidsapp.methods.stats.engine import Inference, infer
-from bidsapp.methods.stats.permutations import relabellings
+from bidsapp.methods.stats.permutations import draw_permutations
 from bidsapp.methods.stats.terms import Factor, build_design
 from bidsapp.system import threads
 
@@ -38,7 +38,7 @@ def real_skeleton() -> Image:
     peaks = sum(fa.data == ndimage.maximum_filter1d(fa.data, 3, axis) for axis in range(3))
     merit = np.where(given, np.inf, fa.data * (peaks >= 2) + fa.data * (peaks >= 1) / 2)
     mask = merit >= np.partition(merit, -VOXELS, axis=None)[-VOXELS]
-    return fa.holding(mask).part(bounding_box(mask, 2))
+    return fa.with_data(mask).part(bounding_box(mask, 2))
 
 
 def cohort(mask: Bools, people: int) -> Floats:
@@ -92,7 +92,7 @@ def _with_numpy(
         np.abs(enhanced).max(axis=0)
         return enhanced[:, 0]
 
-    batches = np.split(relabellings(design, count, 0).orders, count // PEER_BATCH)
+    batches = np.split(draw_permutations(design, count, 0).orders, count // PEER_BATCH)
     return threads.each(batch, batches)[0]
 
 

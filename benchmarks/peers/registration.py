@@ -26,7 +26,7 @@ def run() -> Iterator[Comparison]:
     from benchmarks.peers import dipy_stages
 
     fine = targets.read_fa(DATA / "skeleton/FMRIB58_FA_1mm.nii.gz")
-    fixed = resample(fine.holding(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
+    fixed = resample(fine.with_data(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
     with tempfile.TemporaryDirectory() as name:
         scans = cohort.processed(Path(name), "--analyses", "vba", "--exclude", "07")
         maps = [derivatives.read_maps(files, ["fa"])[0].reordered() for files in scans]
@@ -34,7 +34,7 @@ def run() -> Iterator[Comparison]:
     for method in (_register, dipy_stages.register):
         took, moved = zip(*(usage.of_call(method, fixed, fa) for fa in maps), strict=True)
         used.append(sum(took, Usage()))
-        pairs = itertools.combinations(map(fixed.holding, moved), 2)
+        pairs = itertools.combinations(map(fixed.with_data, moved), 2)
         agreement.append(np.mean([registration.similarity(*pair) for pair in pairs]))
     quality = f"Pairwise r of FA is {agreement[0]:.3f}, against {agreement[1]:.3f}"
     stage, sound = f"Registration, {len(maps)} scans, 1 thread", np.diff(agreement)[0] < _TOLERANCE

@@ -47,7 +47,7 @@ def run() -> Iterator[Comparison]:
 
 
 def _gaps(folder: Path) -> Floats:
-    """Where no sample and no eigenvalue is 0 or less, as the two mend those in their own ways."""
+    """Where no sample and no eigenvalue is 0 or less, as the two fix those in their own ways."""
     mrtrix.run(folder, _CHECKED)
     found, brain = staging.read(folder)
     names = "fa.nii.gz", "fa.nii", "l3.nii"

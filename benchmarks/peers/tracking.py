@@ -17,7 +17,7 @@ from bidsapp.core.image import Image
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.streamlines import Streamlines
-from bidsapp.methods.tracts.tracking import Field, Limits
+from bidsapp.methods.tracts.tracking import DirectionField, Limits
 from bidsapp.outputs.derivatives import tractograms
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
@@ -38,12 +38,12 @@ class Contest:
     def of(cls, files: ScanFiles, folder: Path) -> "Contest":
         copies = (shutil.copyfile(files.native(n), folder / f"{n}.nii.gz") for n in ("fa", "v1"))
         fa, v1 = map(read_image, copies)
-        Writer().image(folder / "v.nii.gz", v1.holding(v1.data * fa.data[..., None]), None)
-        Writer().image(folder / "seeds.nii.gz", fa.holding(fa.data > LIMITS.min_fa), None)
+        Writer().image(folder / "v.nii.gz", v1.with_data(v1.data * fa.data[..., None]), None)
+        Writer().image(folder / "seeds.nii.gz", fa.with_data(fa.data > LIMITS.min_fa), None)
         return cls(folder, fa, v1)
 
     def ours(self, per_axis: int) -> Streamlines:
-        field = Field.of(self.v1, self.fa, LIMITS)
+        field = DirectionField.of(self.v1, self.fa, LIMITS)
         return field.track(field.seeds(self.fa.grid.voxel_mm.max() / per_axis))
 
     def ours_from_file_to_file(self, per_axis: int) -> None:

@@ -29,7 +29,7 @@ class Sphere:
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class Roi:
     """In standard space, unless it is a mask that was drawn on the scan and so is `native`."""
 
     name: str
@@ -66,13 +66,13 @@ class Definition:
     """
 
     name: BundleName
-    ends: tuple[Region, ...] = ()
+    ends: tuple[Roi, ...] = ()
     cut: bool = True
-    include: tuple[Region, ...] = ()
-    exclude: tuple[Region, ...] = ()
-    within: tuple[Region, ...] = ()
-    instead: tuple[Region, ...] = ()
-    also: tuple[Region, ...] = ()
+    include: tuple[Roi, ...] = ()
+    exclude: tuple[Roi, ...] = ()
+    within: tuple[Roi, ...] = ()
+    instead: tuple[Roi, ...] = ()
+    also: tuple[Roi, ...] = ()
     midline: str = "any"
     length_mm: Range = (0, float("inf"))
     digest: str = ""

@@ -115,7 +115,7 @@ class Image:
         """Put values (n, ...) in a mask's n voxels."""
         data = np.full(mask.data.shape + values.shape[1:], outside, values.dtype)
         data[mask.data] = values
-        return mask.holding(data)
+        return mask.with_data(data)
 
     def filler(self, like: Floats) -> Callable[[Array], "Image"]:
         """`filled` with this mask and then `reordered`, but laid out as in a file, to be saved."""
@@ -134,17 +134,17 @@ class Image:
     def grid(self) -> Grid:
         return Grid(self.data.shape[:3], self.affine)
 
-    def holding(self, data: Array) -> "Image":
+    def with_data(self, data: Array) -> "Image":
         return Image(data, self.affine)
 
     def inside(self, mask: Bools) -> "Image":
         """The same image, with NaN outside a mask on its grid."""
         data = self.data.astype(np.float32)
         data[~mask] = np.nan
-        return self.holding(data)
+        return self.with_data(data)
 
     def zero_filled(self) -> "Image":
-        return self.holding(np.where(np.isnan(self.data), np.float32(0), self.data))
+        return self.with_data(np.where(np.isnan(self.data), np.float32(0), self.data))
 
     def part(self, box: tuple[slice, ...]) -> "Image":
         return Image(np.ascontiguousarray(self.data[box]), self.grid.part(box).affine)

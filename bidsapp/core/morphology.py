@@ -6,7 +6,7 @@ from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.image import bounding_box
 
 
-def grown(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
+def dilate(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
     if not mask.any():
         return mask
     box = bounding_box(mask, int(np.ceil(radius_mm / voxel_mm.min())))
@@ -15,7 +15,7 @@ def grown(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
     return result
 
 
-def shrunk(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
+def erode(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
     """Erosion that leaves alone a brain cut by the edge of the image."""
     if mask.all() or not mask.any():
         return mask

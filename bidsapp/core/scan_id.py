@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Source:
+class ScanId:
     """One participant in one session, by their labels without sub- and ses-."""
 
     participant: str

@@ -112,10 +112,10 @@ def read_json(path: Path) -> dict[str, Any]:
         content = _parsed(partial(json.loads, strict=False), path)
     except json.JSONDecodeError as error:
         raise BadDataError(
-            f"{path} is not valid JSON at line {error.lineno}: {error.msg}. Mend it in an editor."
+            f"{path} is not valid JSON at line {error.lineno}: {error.msg}. Fix it in an editor."
         ) from error
     if not isinstance(content, dict):
-        raise BadDataError(f"{path} must hold one JSON object, in braces. Mend it in an editor.")
+        raise BadDataError(f"{path} must hold one JSON object, in braces. Fix it in an editor.")
     return content
 
 
@@ -125,13 +125,13 @@ def parse_toml(path: Path) -> dict[str, Any]:
 
 
 def _parsed(parse: Callable[[str], Any], path: Path) -> Any:
-    """Only a file that is not valid as it stands is mended."""
+    """Only a file that is not valid as it stands is fixed."""
     text = read_text(path, MAX_SMALL_BYTES)
-    mended = _SWITCH.sub(lambda word: word[0].lower(), text.translate(_TYPOGRAPHY))
+    fixed = _SWITCH.sub(lambda word: word[0].lower(), text.translate(_TYPOGRAPHY))
     try:
         with suppress(ValueError):
             return parse(text)
-        return parse(mended)
+        return parse(fixed)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError):
         raise
     except (RecursionError, ValueError) as error:

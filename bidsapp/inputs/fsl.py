@@ -39,11 +39,11 @@ def read_matrix(path: Path) -> Floats:
                 f"{len(rows[0][1])}. Give every row the same number."
             )
     matrix = np.array([row for _, row in rows])
-    for _, (key, *said) in lines[: max(start, 0)]:
+    for _, (key, *collected) in lines[: max(start, 0)]:
         axis = _SIZES.get(key.lower())
-        if axis is not None and said and as_number(said[0]) != matrix.shape[axis]:
+        if axis is not None and collected and as_number(collected[0]) != matrix.shape[axis]:
             raise BadDataError(
-                f"{path} says {key} {said[0]}, but has {matrix.shape[axis]} "
+                f"{path} says {key} {collected[0]}, but has {matrix.shape[axis]} "
                 f"{'columns' if axis else 'rows'}. Was it cut short or edited? Make them agree."
             )
     return matrix

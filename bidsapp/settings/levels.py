@@ -244,12 +244,12 @@ class Statistics:
     )
     permutations: int = option(
         5000,
-        "Relabellings to try. Where there are no more than this, all are tried.",
+        "Permutations to try. Where there are no more than this, all are tried.",
         convert=number(2, MAX_PERMUTATIONS, whole=True),
         metavar="N",
     )
     seed: int = option(
-        0, "Seed of the relabellings.", convert=number(0, 2**32, whole=True), metavar="N"
+        0, "Seed of the permutations.", convert=number(0, 2**32, whole=True), metavar="N"
     )
     alpha: float = option(0.05, "Significance level.", convert=number(1e-9, 0.5), metavar="P")
     cluster_p: float = option(

@@ -25,11 +25,11 @@ PRESETS = {
         {},
         ("controls", "patients", "right_patients"),
     ),
-    "glaucoma": Preset(  # El-Rafei and others
+    "glaucoma": Preset(  # El-Rafei et al.
         {"analyses": ("optic",), "metrics": ("fa", "md", "ad", "rd")},
         {"effect_at": (-35, -52, 2)},
     ),
-    "asymmetry": Preset(  # Mohammadi and others
+    "asymmetry": Preset(  # Mohammadi et al.
         {"analyses": ("asymmetry",), "metrics": ("fa",), "registration": "multi", "fwhm": 4},
         {"symmetric": True, "controls": 0},
         ("patients",),

@@ -30,7 +30,7 @@ class Randomise:
     )
     permutations: int = option(
         5000,
-        "Relabellings to try; 0 for all.",
+        "Permutations to try; 0 for all.",
         spelt="-n",
         convert=number(0, MAX_PERMUTATIONS, whole=True),
         metavar="N",
@@ -76,7 +76,7 @@ class Randomise:
     quiet: bool = option(False, "Print only warnings and errors.")
     verbose: bool = option(False, "Changes nothing. TBSS's scripts still give it.", spelt="-V")
     seed: int = option(
-        0, "Seed of the relabellings.", convert=number(0, 2**32, whole=True), metavar="N"
+        0, "Seed of the permutations.", convert=number(0, 2**32, whole=True), metavar="N"
     )
     nprocs: int | None = option(
         None,

@@ -135,8 +135,8 @@ def test_what_is_said_of_many_participants_takes_two_lines(capsys):
         for who in ("sub-02", "sub-03", "sub-01"):
             messages.warn("thin", "It is thin.", who)
         messages.warn("thin", "It is thinner.", "sub-03")
-    said = [line for line in capsys.readouterr().err.splitlines() if "thin" in line]
-    assert said == [
+    logged = [line for line in capsys.readouterr().err.splitlines() if "thin" in line]
+    assert logged == [
         "warning: sub-02: It is thin.",
         "warning: sub-03: It is thinner.",
         "warning: sub-01, sub-03: It is thin.",

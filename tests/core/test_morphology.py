@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bidsapp.core.morphology import grown, shrunk
+from bidsapp.core.morphology import dilate, erode
 
 
 @pytest.mark.parametrize("voxel_mm", [(2, 2, 2), (1.7, 1.7, 5.2), (3, 1, 2.5)])
@@ -10,5 +10,5 @@ from bidsapp.core.morphology import grown, shrunk
 def test_growing_and_shrinking_match_scipys_distances(voxel_mm, radius_mm):
     mask = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(20, 25, 12)), 2) > 0.05
     near = ndimage.distance_transform_edt(~mask, voxel_mm) <= radius_mm
-    np.testing.assert_array_equal(grown(mask, radius_mm, np.array(voxel_mm)), near)
-    np.testing.assert_array_equal(shrunk(~mask, radius_mm, np.array(voxel_mm)), ~near)
+    np.testing.assert_array_equal(dilate(mask, radius_mm, np.array(voxel_mm)), near)
+    np.testing.assert_array_equal(erode(~mask, radius_mm, np.array(voxel_mm)), ~near)

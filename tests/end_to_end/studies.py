@@ -11,7 +11,7 @@ from isal import igzip
 import bidsapp
 from tests.support import query
 
-# With six relabellings, only so high a level gives clusters to compare.
+# With six permutations, only so high a level gives clusters to compare.
 FLAGS = {
     "participant": ["--metrics", "fa", "--trackers", "fact"],
     "group": ["--metrics", "fa", "--alpha", "0.5"],

@@ -144,10 +144,10 @@ def on_a_small_disk(command, out, rooms_kb):
         rm -r {kept} && cp -a {here} {kept} && umount {here} && rmdir {here} && mv {kept} {here}
     """
     private = ["unshare", "--map-root-user", "--mount", "bash", "-c", script]
-    said = subprocess.run(private, capture_output=True, text=True, check=True).stderr
-    assert "Traceback" not in said and "Unexpected" not in said
-    assert said.count("No space left on device. Check the disk's free space") == len(rooms_kb)
-    return re.findall(r"^exit (\d+)", said, re.MULTILINE)
+    logged = subprocess.run(private, capture_output=True, text=True, check=True).stderr
+    assert "Traceback" not in logged and "Unexpected" not in logged
+    assert logged.count("No space left on device. Check the disk's free space") == len(rooms_kb)
+    return re.findall(r"^exit (\d+)", logged, re.MULTILINE)
 
 
 @pytest.mark.long

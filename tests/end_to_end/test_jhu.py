@@ -4,7 +4,7 @@ import pytest
 from bidsapp.inputs.atlases import label_images
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.workflows.spaces import targets
-from bidsapp.workflows.spaces.atlas_labels import Places
+from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from tests.support import shared
 
 pytestmark = pytest.mark.skipif(not label_images.installed_jhu(), reason="needs the JHU labels")
@@ -20,11 +20,11 @@ pytestmark = pytest.mark.skipif(not label_images.installed_jhu(), reason="needs 
 )
 def test_white_matter_gets_its_jhu_name_on_the_right_side(peak, name):
     point = np.array(peak, float)
-    assert Places.of([]).label(point[None]).startswith(name)
+    assert AtlasLabels.of([]).label(point[None]).startswith(name)
 
 
 def test_the_labels_fit_fmrib58_better_than_when_moved_by_a_voxel():
-    labels = Places.of(["jhu"]).chosen[0].labels
+    labels = AtlasLabels.of(["jhu"]).chosen[0].labels
     fa = targets.read_fa(shared("skeleton/FMRIB58_FA_1mm.nii.gz"))
     points = labels.grid.points(labels.data > 0)
     means = [nearest(fa, points + np.array([x, 0, 0])).mean() for x in (-1, 0, 1)]

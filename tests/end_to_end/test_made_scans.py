@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import bidsapp
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.outputs.derivatives import qc
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.workflows.engine.steps import Steps
@@ -78,18 +78,18 @@ def test_a_mask_that_lacks_deep_brain_is_flagged(made, tmp_path):
 
 @pytest.mark.parametrize("degrees", [(0, 0, 180), (0, 90, 0), (180, 0, 0)])
 def test_a_head_that_its_header_lays_wrongly_is_recovered_and_doubted(
-    made, real, tmp_path, said, degrees
+    made, real, tmp_path, logged, degrees
 ):
     scan, turn = made["real"]("07"), np.eye(4)
     turn[:3, :3] = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()
     made["write"](tmp_path / "bids", "07", **scan | {"affine": turn @ scan["affine"]})
     bidsapp.run(tmp_path / "bids", tmp_path / "out", "participant", analyses=["vba"])
     ours, right = (
-        load(ScanFiles(root, Source("07")).standard("fa")) for root in (tmp_path / "out", real[0])
+        load(ScanFiles(root, ScanId("07")).standard("fa")) for root in (tmp_path / "out", real[0])
     )
     both = (ours > 0) & (right > 0)
     assert np.corrcoef(ours[both], right[both])[0, 1] > 0.9
-    assert "left and right are in doubt" in told(said, "head-reoriented")
+    assert "left and right are in doubt" in told(logged, "head-reoriented")
     flagged = query(tmp_path / "out", "select name from qc where flagged")
     assert {"name": "head_rotation_deg"} in flagged
 

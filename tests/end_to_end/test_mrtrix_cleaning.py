@@ -17,7 +17,7 @@ def test_gibbs_removal_gives_the_image_of_mrdegibbs(tmp_path, label, axes, rows)
     if absent := missing("mrdegibbs"):
         unavailable(absent)
     scan, _ = read_with_brain(min(shared(f"scans/sub-{label}/dwi").glob("*_dwi.nii.gz")))
-    raw = scan.image.holding(scan.image.data[:, :rows, :, :3])
+    raw = scan.image.with_data(scan.image.data[:, :rows, :, :3])
     Writer().image(tmp_path / "raw.nii.gz", raw, None)
     words = f"mrdegibbs raw.nii.gz theirs.nii -axes {axes} -quiet"
     subprocess.run(words.split(), cwd=tmp_path, check=True)

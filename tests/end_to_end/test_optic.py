@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.optic import CATANI, atlas_shares
 from bidsapp.cli.main import main
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
 from tests.support import load, query, shared
 
@@ -100,7 +100,7 @@ def one_scan(segmented, tmp_path):
     for name in ("sub-02", "steps/sub-02"):
         shutil.copytree(segmented / name, out / name)
     shutil.copy(segmented / "dataset_description.json", out)
-    return ScanFiles(out, Source("02"))
+    return ScanFiles(out, ScanId("02"))
 
 
 def save(page, folder):

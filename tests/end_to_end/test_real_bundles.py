@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from benchmarks.peers.tracking import Contest
 from bidsapp.core.bundle import BundleName
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.support import query
 
@@ -48,7 +48,7 @@ def shares(real):
         pytest.skip("needs Debian's mricron-data")
     found, shares = [row for row in found_in(real[0]) if row[1] in LABELS], {}
     masks = [
-        nib.load(ScanFiles(real[0], Source(who)).tract_mask(BundleName(*name)))
+        nib.load(ScanFiles(real[0], ScanId(who)).tract_mask(BundleName(*name)))
         for who, *name in found
     ]
     atlas = np.asarray(resample_from_to(nib.load(CATANI), masks[0], order=0).dataobj)
@@ -71,6 +71,6 @@ def test_the_masks_lie_in_an_independent_atlas(shares, name):
 
 @pytest.mark.skipif(not shutil.which("tckgen"), reason="needs MRtrix3")
 def test_the_density_of_fact_matches_mrtrix(real, tmp_path):
-    contest = Contest.of(ScanFiles(real[0], Source("02")), tmp_path)
+    contest = Contest.of(ScanFiles(real[0], ScanId("02")), tmp_path)
     contest.run_tckgen(1)
     assert contest.correlation(contest.ours(1), contest.theirs()) >= 0.9

@@ -97,8 +97,8 @@ def test_a_study_on_slurm_in_the_image_gives_the_results_of_a_local_run(
     monkeypatch.setenv("PATH", f"{image.apptainer.parent}{os.pathsep}{os.environ['PATH']}")
     call = ["slurm", bids, out, *FLAGS["participant"], "--alpha", 0.5, "--submit"]
 
-    said = say(*call, "--image", image.file)
-    assert said.count("an array of 2,") == 2 and said.count("Submitted") == 4
+    logged = say(*call, "--image", image.file)
+    assert logged.count("an array of 2,") == 2 and logged.count("Submitted") == 4
     assert "nothing to submit" in say(*call, "--image", image.file)
     assert states(say, out)["sub-02"] == states(say, out)["group"] == "queued"
     wait_until(lambda: states(say, out)["sub-01"] != "queued", "the first task")

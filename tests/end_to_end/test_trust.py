@@ -5,7 +5,7 @@ from nibabel.affines import apply_affine
 
 from benchmarks.map_cohort import ball, head_of, in_standard_space
 from bidsapp.cli.main import main
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.methods.space.sampling import sample
 from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.support import query, read_tsv, value_at
@@ -18,14 +18,14 @@ FLAGS = ["group", "--metrics", "fa", "--template", "standard", "--permutations",
 @pytest.fixture(scope="module")
 def cohort(real, tmp_path_factory):
     """20 controls and 4 older patients, with four causes of a cluster in four places."""
-    like, heads, shifts = ScanFiles(real[0], Source("02")), [], {}
+    like, heads, shifts = ScanFiles(real[0], ScanId("02")), [], {}
     ages = [*np.linspace(20, 62, 20).round(), 60, 66, 72, 78]
     for n, age in enumerate(ages):
         lesions = [(AGED, 1 + 0.012 * (age - 20)), (TRUE, 1.5 if n >= 20 else 1)]
         head = head_of(like, [*lesions, (OUTLIER, 4 if n == 23 else 1)])
         if n >= 20:  # the tract lies 4 mm further out, and the warp follows only half of the way
             moved = ball(head, SHIFTED, 12)[..., None] * np.float32([4, 0, 0])
-            head, shifts[n] = head.holding(sample(head, head.grid.centres() - moved)), moved / 2
+            head, shifts[n] = head.with_data(sample(head, head.grid.centres() - moved)), moved / 2
         heads.append(head)
     rows = [
         {"group": "control" if n < 20 else "patient", "age": age, "site": "xy"[n % 2]}

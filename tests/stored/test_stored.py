@@ -10,7 +10,7 @@ import pytest
 
 import bidsapp
 from bidsapp.cli.main import main
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.outputs.derivatives import bundle_tables, description, qc
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.provenance import database
@@ -60,7 +60,7 @@ def test_the_folder_is_accepted_and_its_work_counts_as_done(out, capsys):
 
 
 def test_a_participants_tables_give_the_values_of_the_database(out):
-    files, whose = ScanFiles(out, Source("01")), "where participant_id = 'sub-01'"
+    files, whose = ScanFiles(out, ScanId("01")), "where participant_id = 'sub-01'"
     measures = {row["name"]: row["value"] for row in query(out, f"from qc {whose}")}
     assert measures and qc.read_row(files.qc) == pytest.approx(measures, rel=1e-6)
     rows = bundle_tables.rows_if_any(files)

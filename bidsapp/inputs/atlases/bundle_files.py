@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bidsapp.core.bundle import BundleName, Definition, Region
+from bidsapp.core.bundle import BundleName, Definition, Roi
 from bidsapp.errors import BadDataError, suggestion
 from bidsapp.inputs.atlases import bundle_regions
 from bidsapp.inputs.atlases.bundle_regions import Mistake, require_keys, span
@@ -43,11 +43,11 @@ def _read(path: Path, files: list[Path]) -> list[Definition]:
     try:
         content = parse_toml(path)
     except tomllib.TOMLDecodeError as error:
-        raise BadDataError(f"{path} is not valid TOML: {error}. Mend it in an editor.") from error
+        raise BadDataError(f"{path} is not valid TOML: {error}. Fix it in an editor.") from error
     if str(version := content.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise BadDataError(
             f"{path} has format_version {version!r}, but this voxtract reads {FORMAT_VERSION}. "
-            "Mend the number, or upgrade voxtract."
+            "Fix the number, or upgrade voxtract."
         )
     if not content:
         raise BadDataError(f"{path} defines no bundle. Start each with its name, as in [mine].")
@@ -105,7 +105,7 @@ def _sides(name: str, entry: Any, folder: Path, files: list[Path]) -> Iterator[D
         )
 
 
-def _listed(reader: bundle_regions.Reader, entry: dict[str, Any], key: str) -> tuple[Region, ...]:
+def _listed(reader: bundle_regions.Reader, entry: dict[str, Any], key: str) -> tuple[Roi, ...]:
     given = entry.get(key, [])
     numbered = enumerate(given if isinstance(given, list) else [given], 1)
     return tuple(reader.region(one, f"{key}{n}", needed=key != "exclude") for n, one in numbered)

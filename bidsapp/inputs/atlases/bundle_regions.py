@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.core.bundle import Box, Range, Region, Sphere
+from bidsapp.core.bundle import Box, Range, Roi, Sphere
 from bidsapp.core.image import Image, bounding_box
-from bidsapp.core.morphology import grown
+from bidsapp.core.morphology import dilate
 from bidsapp.errors import suggestion
 from bidsapp.inputs.atlases import label_atlases, label_images, packaged
 from bidsapp.inputs.images.nifti import read_volume
@@ -51,7 +51,7 @@ class Reader:
     side: str
     files: list[Path] = field(default_factory=list)
 
-    def region(self, entry: Any, name: str, needed: bool) -> Region:
+    def region(self, entry: Any, name: str, needed: bool) -> Roi:
         """A region that is `needed` must be one that the streamlines can reach."""
         try:
             if not isinstance(entry, dict) or not entry.keys() - {"name"}:
@@ -69,7 +69,7 @@ class Reader:
                 shape = _grown(shape, _number(entry, "grow_mm", 0, 0, 50))
         except Mistake as error:
             raise Mistake(f"in its region {name}, {error}") from None
-        return Region(own, shape)
+        return Roi(own, shape)
 
     def _shape(self, kind: str, entry: dict[str, Any], needed: bool) -> Box | Sphere | Image:
         shape: Box | Sphere | Image
@@ -103,7 +103,7 @@ class Reader:
         image = read_volume(self._path(given))
         if not (image.data > 0).any():
             raise Mistake(f"{given} is empty. Give a mask in MNI space with voxels above 0.")
-        return image.holding(image.data > 0)
+        return image.with_data(image.data > 0)
 
     def _label(self, entry: dict[str, Any]) -> Image:
         """Of a pair, each side takes its own label if the atlas has one."""
@@ -118,13 +118,13 @@ class Reader:
             own = maps[self._choose({label_atlases.plain_name(key): key for key in maps}, label)]
             if not (own.data >= percent).any():
                 raise Mistake(f"'{label}' nowhere reaches {percent:g} %. Lower percent.")
-            return own.holding(own.data >= percent)
+            return own.with_data(own.data >= percent)
         if "percent" in entry:
             raise Mistake("percent is only for juelich and harvard-oxford. Remove it.")
         atlas = label_images.read_atlas(self._atlas_path(source))
         self.files += atlas.files
         number = self._choose({name: n for n, name in atlas.names.items()}, label)
-        return atlas.labels.holding(atlas.labels.data == number)
+        return atlas.labels.with_data(atlas.labels.data == number)
 
     def _atlas_path(self, source: str) -> Path:
         if source.endswith((".nii", ".nii.gz")):
@@ -186,4 +186,4 @@ def _grown(mask: Image, mm: float) -> Image:
         return mask
     margin, shift = math.ceil(mm / mask.grid.voxel_mm.min()), np.eye(4)
     shift[:3, 3] = -margin
-    return Image(grown(np.pad(mask.data, margin), mm, mask.grid.voxel_mm), mask.affine @ shift)
+    return Image(dilate(np.pad(mask.data, margin), mm, mask.grid.voxel_mm), mask.affine @ shift)

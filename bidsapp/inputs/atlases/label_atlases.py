@@ -59,7 +59,7 @@ def check_sides(atlas: Atlas) -> Atlas:
     if wrong := on_the_wrong_side(atlas):
         raise BadDataError(
             f"In {' with '.join(map(str, atlas.files)) or atlas.title}, '{wrong[0]}' lies on the "
-            "other side. Either the image is mirrored or the names are swapped: mend that file."
+            "other side. Either the image is mirrored or the names are swapped: fix that file."
         )
     return atlas
 

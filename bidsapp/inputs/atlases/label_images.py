@@ -57,7 +57,7 @@ def read_atlas(path: Path) -> Atlas:
         )
     names = _named(np.rint(numbers).astype(int).tolist(), path, listed, is_jhu)
     title = "JHU" if is_jhu else path.name.removesuffix(".gz").removesuffix(".nii")
-    atlas = Atlas(title, image.holding(labels), names, (path, listed) if listed else (path,))
+    atlas = Atlas(title, image.with_data(labels), names, (path, listed) if listed else (path,))
     return check_sides(_unmirrored(atlas) if is_jhu else atlas)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp import messages
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import (
     BadDataError,
     InvalidDatasetError,
@@ -25,7 +25,7 @@ from bidsapp.messages import Message
 from bidsapp.settings.levels import Selection
 
 SIMULATOR = "voxtract simulate"
-_METRICS = {"FA": "fa", "ADC": "md"}  # by the suffix of a ready-made map
+_METRICS = {"FA": "fa", "ADC": "md"}  # by the suffix of a precomputed map
 SUFFIXES = ("dwi", "epi", *_METRICS)  # of the files that are read
 
 
@@ -56,7 +56,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class ReadyMap:
+class PrecomputedMap:
     metric: str
     image: Path
     sidecars: tuple[Path, ...]
@@ -67,10 +67,10 @@ class Session:
     """It has `maps`, FA first, only if it has no runs. `faults` make the dataset invalid."""
 
     root: Path
-    source: Source
+    id: ScanId
     runs: tuple[Run, ...]
     fieldmaps: tuple[Run, ...] = ()  # the session's fmap/*_epi images, whatever they are for
-    maps: tuple[ReadyMap, ...] = ()
+    maps: tuple[PrecomputedMap, ...] = ()
     is_preprocessed: bool = False
     faults: tuple[str, ...] = ()
     doubts: tuple[Message, ...] = ()
@@ -174,17 +174,17 @@ def find_sessions(dataset: Dataset, selection: Selection) -> dict[str, list[Sess
     """Sessions by participant label. Only the root and the selected participants are indexed."""
     labels = select_participants(labels_in(dataset.root), selection, dataset.root)
     index, wanted = Index(dataset.root, SUFFIXES), filter_of(read_filter(selection))
-    sources = [source for label in labels for source in sources_in(dataset.root, label)]
+    scan_ids = [scan_id for label in labels for scan_id in sources_in(dataset.root, label)]
     found = defaultdict(list)
-    for source in (own for own in sources if session_selected(own.session, selection)):
-        session = session_of(index, source, wanted, not selection.skip_bids_validation)
+    for scan_id in (own for own in scan_ids if session_selected(own.session, selection)):
+        session = session_of(index, scan_id, wanted, not selection.skip_bids_validation)
         if session.runs or session.maps:
-            found[source.participant].append(session)
+            found[scan_id.participant].append(session)
         else:
             for doubt in session.doubts:
                 messages.send(doubt)
     if not found and selection.session_label:
-        sessions = sorted({source.session for source in sources if source.session})
+        sessions = sorted({scan_id.session for scan_id in scan_ids if scan_id.session})
         raise NothingMatchedError(
             f"No diffusion scan in {dataset.root} matches --session-label. "
             f"The sessions are: {messages.listed(sessions, 20) or 'none'}."
@@ -204,14 +204,14 @@ def warn_of_absent(labels: Sequence[str], found: Collection[str], text: str) -> 
             messages.warn("no-scan", text, f"sub-{label}")
 
 
-def sources_in(root: Path, label: str) -> list[Source]:
+def sources_in(root: Path, label: str) -> list[ScanId]:
     """Whose an image is goes by its folder, whatever its name says."""
     sessions = [name[4:] for name in names_in(root / f"sub-{label}") if name.startswith("ses-")]
-    return [Source(label, session) for session in (None, *filter(None, sessions))]
+    return [ScanId(label, session) for session in (None, *filter(None, sessions))]
 
 
-def images_in(index: Index, source: Source, datatype: str, suffix: str) -> list[Entry]:
-    entries = index.entries(index.root.joinpath(*source.parts, datatype))
+def images_in(index: Index, scan_id: ScanId, datatype: str, suffix: str) -> list[Entry]:
+    entries = index.entries(index.root.joinpath(*scan_id.parts, datatype))
     return [entry for entry in entries if entry.suffix == suffix and entry.is_magnitude_image]
 
 
@@ -241,29 +241,31 @@ def filter_of(query: Mapping[str, Any]) -> Callable[[Entry], bool]:
 
 
 def session_of(
-    index: Index, source: Source, wanted: Callable[[Entry], bool], validate: bool
+    index: Index, scan_id: ScanId, wanted: Callable[[Entry], bool], validate: bool
 ) -> Session:
-    every = images_in(index, source, "dwi", "dwi")
+    every = images_in(index, scan_id, "dwi", "dwi")
     scans, maps = list(filter(wanted, every)), list[Entry]()
-    if not every and any(map(wanted, images_in(index, source, "dwi", "FA"))):
-        maps = [e for suffix in _METRICS for e in images_in(index, source, "dwi", suffix)]
+    if not every and any(map(wanted, images_in(index, scan_id, "dwi", "FA"))):
+        maps = [e for suffix in _METRICS for e in images_in(index, scan_id, "dwi", suffix)]
         maps = list(filter(wanted, maps))
     doubts = (
         Message(
             "warning",
             "misnamed",
             f"{name} is not used, as BIDS has no such name. A scan's ends in _dwi.nii.gz.",
-            source.participant_id,
+            scan_id.participant_id,
         )
-        for name in validation.misnamed_images(index.root.joinpath(*source.parts, "dwi"))
+        for name in validation.misnamed_images(index.root.joinpath(*scan_id.parts, "dwi"))
     )
     return Session(
         index.root,
-        source,
+        scan_id,
         tuple(_run(index, image) for image in scans),
-        tuple(_run(index, image) for image in images_in(index, source, "fmap", "epi")),
-        tuple(ReadyMap(_METRICS[e.suffix], e.path, _inherited(index, e, ".json")) for e in maps),
-        faults=tuple(validation.faults_of(index, source, scans + maps) if validate else ()),
+        tuple(_run(index, image) for image in images_in(index, scan_id, "fmap", "epi")),
+        tuple(
+            PrecomputedMap(_METRICS[e.suffix], e.path, _inherited(index, e, ".json")) for e in maps
+        ),
+        faults=tuple(validation.faults_of(index, scan_id, scans + maps) if validate else ()),
         doubts=tuple(doubts),
     )
 

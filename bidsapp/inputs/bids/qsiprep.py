@@ -9,7 +9,7 @@ from statistics import fmean
 import numpy as np
 
 from bidsapp import messages
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError, MissingInputError, NothingMatchedError, VoxtractError
 from bidsapp.inputs.bids import dataset as datasets
 from bidsapp.inputs.bids.dataset import Dataset, Run, Session
@@ -33,12 +33,12 @@ def find_sessions(dataset: Dataset, folder: Path, selection: Selection) -> dict[
     labels = datasets.select_participants(labels, selection, root)
     index, raw = Index(root, ["dwi"]), Index(dataset.root, ["dwi"])
     wanted, found = datasets.filter_of(datasets.read_filter(selection)), dict[str, list[Session]]()
-    for source in (source for label in labels for source in datasets.sources_in(root, label)):
-        if datasets.session_selected(source.session, selection) and (
-            runs := runs_of(index, raw, source, wanted)
+    for scan_id in (scan_id for label in labels for scan_id in datasets.sources_in(root, label)):
+        if datasets.session_selected(scan_id.session, selection) and (
+            runs := runs_of(index, raw, scan_id, wanted)
         ):
-            session = Session(dataset.root, source, runs, is_preprocessed=True)
-            found.setdefault(source.participant, []).append(session)
+            session = Session(dataset.root, scan_id, runs, is_preprocessed=True)
+            found.setdefault(scan_id.participant, []).append(session)
     if not found:
         raise NothingMatchedError(
             f"No corrected scan in {root} matches the selection. They are looked for as "
@@ -49,11 +49,11 @@ def find_sessions(dataset: Dataset, folder: Path, selection: Selection) -> dict[
 
 
 def runs_of(
-    index: Index, raw: Index, source: Source, wanted: Callable[[Entry], bool]
+    index: Index, raw: Index, scan_id: ScanId, wanted: Callable[[Entry], bool]
 ) -> tuple[Run, ...]:
     scans = [
         entry
-        for entry in datasets.images_in(index, source, "dwi", "dwi")
+        for entry in datasets.images_in(index, scan_id, "dwi", "dwi")
         if entry.entities.get("desc") == "preproc"
         and entry.entities.get("space") in _SPACES
         and wanted(entry)
@@ -63,7 +63,7 @@ def runs_of(
             f"{scans[0].path.parent} holds scans in the spaces {' and '.join(sorted(spaces))}, "
             'which would count twice. Pick one in --bids-filter-file: {"dwi": {"space": …}}.'
         )
-    return tuple(_run(scan, raw, source) for scan in scans)
+    return tuple(_run(scan, raw, scan_id) for scan in scans)
 
 
 def mask_of(run: Run) -> Path:
@@ -170,9 +170,9 @@ def _root(folder: Path) -> Path:
     return root
 
 
-def _run(scan: Entry, raw: Index, source: Source) -> Run:
+def _run(scan: Entry, raw: Index, scan_id: ScanId) -> Run:
     """With the sidecars of the raw scan, which tell the scanner and the protocol."""
-    entries = raw.entries(raw.root.joinpath(*source.parts, "dwi"))
+    entries = raw.entries(raw.root.joinpath(*scan_id.parts, "dwi"))
     origins = [entry for entry in entries if _origin(scan.path.name) <= _origin(entry.path.name)]
     image = next((entry for entry in origins if entry.is_magnitude_image), None)
     origin = image or next(iter(origins), None)

@@ -58,7 +58,7 @@ def _read(run: Run, file: NiftiFile, gradients: GradientTable) -> Acquisition:
     metadata = read_metadata(run)
     volumes, affine = _volumes(file)
     _bring_into_range(volumes, run.image.name)
-    non_finite = _mend_non_finite(volumes, gradients)
+    non_finite = _fix_non_finite(volumes, gradients)
     if non_finite:
         messages.warn(
             "non-finite-voxels",
@@ -118,7 +118,7 @@ def _bring_into_range(volumes: Floats, name: str) -> None:
         )
 
 
-def _mend_non_finite(volumes: Floats, gradients: GradientTable) -> int:
+def _fix_non_finite(volumes: Floats, gradients: GradientTable) -> int:
     spoiled = np.zeros(volumes.shape[1:], bool)
     for volume in volumes:
         spoiled |= ~np.isfinite(volume)
@@ -157,7 +157,8 @@ def _settle_null_vectors(
         verdict = (
             "as bright as a b0, and was used as one"
             if keep[index]
-            else "as dark as the weighted volumes, so it was dropped as a computed trace image"
+            else "as dark as the diffusion-weighted volumes, so it was dropped as a computed "
+            "trace image"
         )
         messages.warn(
             "null-vector",

@@ -1,4 +1,4 @@
-"""Merge the JSON sidecars of an image, and mend what typing does to the keys that are used."""
+"""Merge the JSON sidecars of an image, and fix what typing does to the keys that are used."""
 
 import math
 import re

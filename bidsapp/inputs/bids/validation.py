@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.inputs.bids.index import IMAGE_ENDINGS, Entry, Index, names_in, split
 
 _LABEL = "[A-Za-z0-9+]+"
@@ -13,16 +13,16 @@ _PART = re.compile(rf"(acq|ce|rec|dir)-{_LABEL}|(run|chunk)-\d+|part-mag")
 _IN_DWI = ("dwi", "sbref", "ADC", "FA", "colFA", "expADC", "trace", "S0map")
 
 
-def faults_of(index: Index, source: Source, images: Sequence[Entry]) -> list[str]:
+def faults_of(index: Index, scan_id: ScanId, images: Sequence[Entry]) -> list[str]:
     """Each could have a file taken for someone else's, or a copy taken for another run."""
     faults = [
-        f"{index.root / source.participant_id}: {part} holds more than letters and digits. "
+        f"{index.root / scan_id.participant_id}: {part} holds more than letters and digits. "
         "Rename the folder and its files."
-        for part in source.parts
+        for part in scan_id.parts
         if not re.fullmatch(_LABEL, part[4:])
     ]
     if not faults:
-        faults += [fault for image in images for fault in _name_faults(image.path, source)]
+        faults += [fault for image in images for fault in _name_faults(image.path, scan_id)]
     for first, second in itertools.combinations(images, 2):
         if first.applies_to(second) and second.applies_to(first):
             faults.append(f"{first.path} and {second.path.name} name the same run. Keep one.")
@@ -39,12 +39,12 @@ def misnamed_images(folder: Path) -> list[str]:
     ]
 
 
-def _name_faults(path: Path, source: Source) -> Iterator[str]:
+def _name_faults(path: Path, scan_id: ScanId) -> Iterator[str]:
     (*parts, _), _ = split(path.name)
-    start, rest = parts[: len(source.parts)], parts[len(source.parts) :]
-    if start != source.parts or any(part.startswith(("sub-", "ses-")) for part in rest):
+    start, rest = parts[: len(scan_id.parts)], parts[len(scan_id.parts) :]
+    if start != scan_id.parts or any(part.startswith(("sub-", "ses-")) for part in rest):
         yield (
-            f"{path} lies in the folder of {source}, but is not named so. Is it in the wrong "
+            f"{path} lies in the folder of {scan_id}, but is not named so. Is it in the wrong "
             "folder? Move or rename it."
         )
     elif odd := [part for part in rest if not _PART.fullmatch(part)]:

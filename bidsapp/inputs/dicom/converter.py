@@ -54,16 +54,16 @@ def convert(series: Series, folder: Path) -> Converted:
     person = series.first.person
     printed = done.stdout.decode(errors="replace")
     lines = map(str.strip, printed.splitlines())
-    said = [person.removed_from(line) for line in lines if line and not _ROUTINE.match(line)]
-    said = list(dict.fromkeys(said))
+    lines = [person.removed_from(line) for line in lines if line and not _ROUTINE.match(line)]
+    lines = list(dict.fromkeys(lines))
     images = [p for p in (folder / "out").glob("*.nii") if not _NO_MAGNITUDE.search(p.stem)]
     if _INCOMPLETE.search(printed):
         raise BadDataError("some of its slices are missing. Export or copy the series again")
     if done.returncode or not images:
-        raise BadDataError(_failure(series, said))
+        raise BadDataError(_failure(series, lines))
     if len(images) > 1:
         raise BadDataError(
-            f"its files make {len(images)} images that do not fit together ({' '.join(said[:2])}). "
+            f"its files make {len(images)} images that do not fit together ({' '.join(lines[:2])}). "
             "Export the series again, or convert it by hand"
         )
     sidecar = {
@@ -73,10 +73,10 @@ def convert(series: Series, folder: Path) -> Converted:
     }
     numbers = {tags.instance_number for tags in series.files}
     if gaps := max(numbers) - min(numbers) + 1 - len(numbers):
-        said.append(f"Warning: the files' numbers skip {gaps}. Was a volume lost in copying?")
+        lines.append(f"Warning: the files' numbers skip {gaps}. Was a volume lost in copying?")
     if any(tags.is_lossy for tags in series.files):
-        said.append("Warning: the images were compressed with loss, which changes their values.")
-    return Converted(Run.beside(images[0]), sidecar, tuple(said))
+        lines.append("Warning: the images were compressed with loss, which changes their values.")
+    return Converted(Run.beside(images[0]), sidecar, tuple(lines))
 
 
 def _stage(series: Series, folder: Path) -> None:
@@ -90,8 +90,8 @@ def _stage(series: Series, folder: Path) -> None:
             raise BadDataError("one of its gzipped files is cut short. Copy it again") from error
 
 
-def _failure(series: Series, said: list[str]) -> str:
-    told = f" ({' '.join(said[:2])})" if said else ""
+def _failure(series: Series, lines: list[str]) -> str:
+    told = f" ({' '.join(lines[:2])})" if lines else ""
     if codecs := sorted({tags.codec for tags in series.files if tags.codec}):
         return (
             f"dcm2niix could not unpack its codec, {' and '.join(codecs)}{told}. "

@@ -17,7 +17,7 @@ _COLUMNS = {bare(name): name for name in KEY_COLUMNS} | {"patientbirthdate": "bi
 
 
 @dataclass(frozen=True)
-class Row:
+class LabelRow:
     """`cells` has every one of `KEY_COLUMNS`, empty where the table has none."""
 
     line: int
@@ -35,7 +35,7 @@ class Row:
         return all(_alike(facts[n], self.cells[n]) for n in _TELLING if self.cells[n])
 
 
-def read_labels(path: Path) -> list[Row]:
+def read_labels(path: Path) -> list[LabelRow]:
     rows = _read(path)
     for row in rows:
         if not any(row.cells[name] for name in ("patient_id", "patient_name")):
@@ -46,7 +46,7 @@ def read_labels(path: Path) -> list[Row]:
     return rows
 
 
-def read_key(path: Path) -> list[Row]:
+def read_key(path: Path) -> list[LabelRow]:
     rows = _read(path) if path.exists() and path.stat().st_size else []
     if any(row.cells["format_version"] != str(KEY_VERSION) for row in rows):
         raise BadDataError(
@@ -56,7 +56,7 @@ def read_key(path: Path) -> list[Row]:
     return rows
 
 
-def _read(path: Path) -> list[Row]:
+def _read(path: Path) -> list[LabelRow]:
     sheet, rows = read_sheet(path, ("participant_id", "participant", "label", "subject")), []
     columns = [_COLUMNS.get(bare(name), "") for name in sheet.header]
     columns[sheet.key] = "participant_id"
@@ -71,7 +71,7 @@ def _read(path: Path) -> list[Row]:
                 raise BadDataError(f"{place} has the {name} '{cells[name]}'. Write YYYY-MM-DD.")
         participant = _label(cells["participant_id"], "sub-", place)
         session = _label(cells["session_id"], "ses-", place) if cells["session_id"] else None
-        rows.append(Row(number, participant, session, cells))
+        rows.append(LabelRow(number, participant, session, cells))
     return rows
 
 

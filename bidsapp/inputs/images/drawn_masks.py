@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.core.bundle import BundleName, Definition, Region
+from bidsapp.core.bundle import BundleName, Definition, Roi
 from bidsapp.core.image import Grid, Image
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError, MissingInputError, suggestion
 from bidsapp.inputs.images.nifti import read_volume
 
@@ -26,7 +26,7 @@ class Drawn:
     """It takes the place of a `region`, or else is added with its `logic`."""
 
     path: Path
-    source: Source
+    id: ScanId
     bundle: BundleName
     region: str | None
     logic: str | None
@@ -40,7 +40,7 @@ def find_drawn(folder: Path | None, definitions: Sequence[Definition]) -> list[D
         raise MissingInputError(f"There is no folder {folder}. Check --edits.")
     images = (p for p in sorted(folder.rglob("*.nii*")) if not p.name.startswith("."))
     found = [_parse(path, definitions) for path in images]
-    places = [(d.source, d.bundle, d.region) for d in found]
+    places = [(d.id, d.bundle, d.region) for d in found]
     if twice := [
         d.path for d, at in zip(found, places, strict=True) if d.region and places.count(at) > 1
     ]:
@@ -51,7 +51,7 @@ def find_drawn(folder: Path | None, definitions: Sequence[Definition]) -> list[D
 def with_drawn(definition: Definition, drawn: Sequence[Drawn], grid: Grid) -> Definition:
     """The bundle as one scan's masks change it. `grid` is that scan's."""
     for one in (one for one in drawn if one.bundle == definition.name):
-        region = Region(one.region or "drawn", _read(one.path, grid), native=True)
+        region = Roi(one.region or "drawn", _read(one.path, grid), native=True)
         if one.logic:
             changed = {_ROLES[one.logic]: (*getattr(definition, _ROLES[one.logic]), region)}
         else:
@@ -63,7 +63,7 @@ def with_drawn(definition: Definition, drawn: Sequence[Drawn], grid: Grid) -> De
     return definition
 
 
-def _named_regions(definition: Definition) -> dict[str, tuple[Region, ...]]:
+def _named_regions(definition: Definition) -> dict[str, tuple[Roi, ...]]:
     return {role: getattr(definition, role) for role in ("ends", "include", "exclude", "within")}
 
 
@@ -95,7 +95,7 @@ def _parse(path: Path, definitions: Sequence[Definition]) -> Drawn:
             f"{path} would stand in for the include regions, but the {bundle} has none. "
             f"Replace a region instead, with label-{regions[0]} in place of desc-or."
         )
-    return Drawn(path, Source(name["participant"], name["session"]), bundle, name["region"], logic)
+    return Drawn(path, ScanId(name["participant"], name["session"]), bundle, name["region"], logic)
 
 
 def _read(path: Path, grid: Grid) -> Image:
@@ -111,4 +111,4 @@ def _read(path: Path, grid: Grid) -> Image:
         raise BadDataError(
             f"{path} is a map, not a mask. Save the drawing, not the image under it."
         )
-    return image.holding(image.data > 0)
+    return image.with_data(image.data > 0)

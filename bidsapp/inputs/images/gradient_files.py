@@ -20,7 +20,7 @@ _TITLE = re.compile(r"(?:[\s,;]*(?!nan\b|inf\b)[^\W\d].*\n)+", re.IGNORECASE)
 def read_gradients(
     bval: Path, bvec: Path, image: NiftiFile, short_bvecs: str, in_voxel_axes: bool = False
 ) -> GradientTable:
-    """A weighted volume with a null vector stays so, for only its brightness tells what it is."""
+    """A diffusion-weighted volume keeps a null vector: only its brightness tells what it is."""
     bvals, bvecs = read_numbers(bval), read_numbers(bvec)
     if 1 not in bvals.shape:
         raise BadDataError(

@@ -144,7 +144,7 @@ def read_volume(path: Path) -> Image:
 
 def read_mask(path: Path) -> Image:
     image = read_image(path)
-    return image.holding(image.data > 0)
+    return image.with_data(image.data > 0)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
 from bidsapp.core.arrays import Bools
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError, MissingInputError
 from bidsapp.inputs.files import read_json
 
@@ -31,14 +31,14 @@ class OpticEdits:
     content: _Content
 
     @property
-    def source(self) -> Source:
-        return Source(*(part[4:] for part in self.content.scan.split("_")))
+    def id(self) -> ScanId:
+        return ScanId(*(part[4:] for part in self.content.scan.split("_")))
 
     def applied(self, automatic: Bools, digest: str) -> tuple[Bools, int]:
         """The edited mask and the chosen slice. `digest` identifies the automatic mask."""
         if self.content.segmentation != digest:
             raise BadDataError(
-                f"{self.path} was made for another segmentation of {self.source}, or for another "
+                f"{self.path} was made for another segmentation of {self.id}, or for another "
                 "study's scan of that name. Run without it and edit anew, or go back to the "
                 "settings that it was made with."
             )
@@ -61,24 +61,24 @@ class OpticEdits:
         return voxels
 
 
-def find_optic_edits(folder: Path | None) -> dict[Source, OpticEdits]:
+def find_optic_edits(folder: Path | None) -> dict[ScanId, OpticEdits]:
     """In the folder and below it. They are known by their content, for browsers rename files."""
     if folder is None:
         return {}
     if not folder.is_dir():
         raise MissingInputError(f"There is no folder {folder}. Check the name of the edits folder.")
-    found: dict[Source, OpticEdits] = {}
+    found: dict[ScanId, OpticEdits] = {}
     for path in sorted(folder.rglob("*")):
         if ".json" not in path.name.lower() or path.name.startswith(".") or path.is_dir():
             continue
         if not (edits := _read(path)):
             continue
-        if earlier := found.get(edits.source):
+        if earlier := found.get(edits.id):
             raise BadDataError(
-                f"{earlier.path} and {path} are both edits of {edits.source}. Each holds all the "
+                f"{earlier.path} and {path} are both edits of {edits.id}. Each holds all the "
                 "edits up to its saving, so keep the one that you want and remove the other."
             )
-        found[edits.source] = edits
+        found[edits.id] = edits
     return found
 
 
@@ -100,7 +100,7 @@ def _read(path: Path) -> OpticEdits | None:
     named = path.name.partition("_tract-")[0]
     if named.startswith("sub-") and named != path.name and named != edits.content.scan:
         raise BadDataError(
-            f"{path} was made for {edits.source}, not for {named}. Edits fit only their own scan: "
+            f"{path} was made for {edits.id}, not for {named}. Edits fit only their own scan: "
             f"give the file its name back, and edit {named} in its own editor."
         )
     return edits

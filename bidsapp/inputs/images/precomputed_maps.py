@@ -32,7 +32,7 @@ def read_fa(path: Path) -> Image:
     fa = image.data / np.float32(scale)
     if over := int((fa > 1).sum()):
         messages.inform("fa-clipped", f"In {over:,} voxels of {path.name}, FA above 1 became 1.")
-    return image.holding(fa.clip(0, 1))
+    return image.with_data(fa.clip(0, 1))
 
 
 def in_mm2_per_s(values: Floats, path: Path) -> Floats:

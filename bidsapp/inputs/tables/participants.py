@@ -18,7 +18,7 @@ _TYPED_ID = re.compile(r"^'|^sub[-_ –]*|(?<=\d)[.,]0+$", re.IGNORECASE)  # '01
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 
-class Row(Mapping[str, str | None]):
+class ParticipantRow(Mapping[str, str | None]):
     """A participant's cells by column, each read when it is asked for. `|` adds cells."""
 
     __slots__ = ("_added", "_cells", "_places")
@@ -41,8 +41,8 @@ class Row(Mapping[str, str | None]):
     def __len__(self) -> int:
         return len({*self._places, *self._added})
 
-    def __or__(self, added: Mapping[str, str | None]) -> "Row":
-        return Row(self._places, self._cells, {**self._added, **added})
+    def __or__(self, added: Mapping[str, str | None]) -> "ParticipantRow":
+        return ParticipantRow(self._places, self._cells, {**self._added, **added})
 
     def __str__(self) -> str:
         """A hash of its content, which stands for it in a step's key."""
@@ -57,7 +57,7 @@ class Table:
 
     path: Path
     columns: tuple[str, ...]
-    rows: Mapping[str, Row | dict[str, str | None]]
+    rows: Mapping[str, ParticipantRow | dict[str, str | None]]
     # By column and level, what participants.json says of it. A number is spelled by `as_level`.
     levels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
@@ -73,14 +73,14 @@ def read_participants(path: Path, labels: Sequence[str]) -> Table:
     """Rows are keyed by the one of `labels` that they mean, and otherwise by their own ID."""
     sheet, match = read_sheet(path, ID_HEADINGS), label_matcher(labels)
     columns = {name: at for at, name in enumerate(sheet.header) if name and at != sheet.key}
-    rows: dict[str, Row] = {}
+    rows: dict[str, ParticipantRow] = {}
     for number, cells in sheet.lines:
         given = cells[sheet.key]
         label = match(given) or match(_TYPED_ID.sub("", given)) or given.removeprefix("sub-")
         if not given or label in rows:
             fault = f"lists sub-{label} again" if given else "has no participant ID"
             raise BadDataError(f"Line {number} of {path} {fault}. Keep one row per participant.")
-        rows[label] = Row(columns, cells)
+        rows[label] = ParticipantRow(columns, cells)
     return Table(path, tuple(columns), rows, _described_levels(path.with_suffix(".json")))
 
 

@@ -110,7 +110,7 @@ def _lines(path: Path, text: Text, delimiter: str, trying: bool = False) -> Iter
         if not trying:
             raise BadDataError(
                 f"Line {number} of {path} opens a quote that is never closed, or has an enormous "
-                "cell. Mend it in an editor."
+                "cell. Fix it in an editor."
             ) from None
 
 

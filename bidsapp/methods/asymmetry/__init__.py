@@ -1,1 +1,1 @@
-"""Left against right, and misregistration, after Mohammadi and others (2012)."""
+"""Left against right, and misregistration, after Mohammadi et al. (2012)."""

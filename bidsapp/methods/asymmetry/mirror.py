@@ -36,7 +36,7 @@ class Unfolding:
     def of(cls, half: Image) -> "Unfolding":
         """`half` must have no voxel on or right of the midline."""
         numbers = both_sides(Image.filled(np.arange(1, half.data.sum() + 1), half))
-        mask = numbers.holding(numbers.data > 0)
+        mask = numbers.with_data(numbers.data > 0)
         signs = -np.sign(mask.grid.points(mask.data)[:, 0]).astype(np.float32)
         return cls(mask, numbers.data[mask.data] - 1, signs)
 

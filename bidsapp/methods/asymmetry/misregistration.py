@@ -1,4 +1,4 @@
-"""Measures of misregistration from FA masks: equations 1 to 6 of Mohammadi and others (2012).
+"""Measures of misregistration from FA masks: equations 1 to 6 of Mohammadi et al. (2012).
 
 Arrays of FA are (participants, locations), with NaN where a participant lacks a location.
 """

@@ -1,7 +1,7 @@
 """Is the gradient table the right way round? Fibres run on along their own direction only if so.
 
 Flipping or swapping the table's axes does the same to every principal direction, and leaves FA
-as it is. So one tensor fit serves all 24 candidates (after Schilling and others, 2019).
+as it is. So one tensor fit serves all 24 candidates (after Schilling et al., 2019).
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
-"""MP-PCA (Veraart and others, 2016): in each patch, drop the components that noise explains.
+"""MP-PCA (Veraart et al., 2016): in each patch, drop the components that noise explains.
 
-Overlapping patches are averaged, and those that keep fewer components weigh more (Manjón and
-others, 2013). As they overlap, only every second or third is needed along each axis.
+Overlapping patches are averaged, and those that keep fewer components weigh more (Manjón et
+al., 2013). As they overlap, only every second or third is needed along each axis.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Remove Gibbs ringing by local subvoxel shifts (Kellner and others, 2016).
+"""Remove Gibbs ringing by local subvoxel shifts (Kellner et al., 2016).
 
 Ringing vanishes where the image is sampled at its zero crossings. A slice is split into the parts
 that ring along each axis. In each, every voxel takes the shift that oscillates least on one side

@@ -15,7 +15,7 @@ def shared_means(scan: Scan, reference: Scan) -> tuple[Image, Image] | None:
             # Within a shell, and among b0s, the b-values may still differ.
             decays = reference.gradients.typical_decay[theirs], scan.gradients.typical_decay[own]
             factor = np.float32(decays[0].mean() / decays[1].mean())
-            return mean.holding(mean.data * factor), reference.mean(theirs)
+            return mean.with_data(mean.data * factor), reference.mean(theirs)
     return None
 
 

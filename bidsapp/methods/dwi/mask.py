@@ -5,7 +5,7 @@ import scipy
 
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.image import Image
-from bidsapp.core.morphology import grown, shrunk
+from bidsapp.core.morphology import dilate, erode
 from bidsapp.methods.space.smoothing import blur
 
 _DENOISE_FWHM_MM = 4.0
@@ -29,11 +29,11 @@ def brain_mask(b0: Image, weighted: Image) -> Image:
     voxel_mm = b0.grid.voxel_mm
     measured = (b0.data > 0) & (weighted.data > 0)
     if not measured.any():
-        return b0.holding(measured)
-    brightness, head = (b0.holding(_blur_to_edge(x, _DENOISE_FWHM_MM)) for x in (weighted, b0))
+        return b0.with_data(measured)
+    brightness, head = (b0.with_data(_blur_to_edge(x, _DENOISE_FWHM_MM)) for x in (weighted, b0))
     brain = _rough(brightness.data, head.data, measured)
     if brain.all() or not brain.any():
-        return b0.holding(measured)
+        return b0.with_data(measured)
     for _ in range(_MOST_ROUNDS):
         relative, relative_b0 = (x.data / _local_mean(x, brain) for x in (brightness, head))
         # A stripped scan has no air, and so no floor: what is left around its brain is fluid.
@@ -46,13 +46,13 @@ def brain_mask(b0: Image, weighted: Image) -> Image:
         tissue = _core(tissue, voxel_mm)
         if not tissue.any():
             break
-        before, brain = brain, tissue | (_deep(b0.holding(tissue)) & (relative_b0 > _DEEP_LEVEL))
+        before, brain = brain, tissue | (_deep(b0.with_data(tissue)) & (relative_b0 > _DEEP_LEVEL))
         if (brain ^ before).sum() < _SETTLED * brain.sum():
             break
     # Cortex that shares its voxel with fluid is dark when weighted, but bright in the b0.
     fluid = b0.data > _FLUID_LEVEL * _local_mean(b0, brain)
     brain = brain | (fluid & scipy.ndimage.binary_dilation(brain))
-    return b0.holding(_closed(brain, voxel_mm) & (b0.data > 0))
+    return b0.with_data(_closed(brain, voxel_mm) & (b0.data > 0))
 
 
 def _rough(brightness: Floats, b0: Floats, measured: Bools) -> Bools:
@@ -66,13 +66,13 @@ def _deep(brain: Image) -> Bools:
     steps = np.maximum(np.rint(4.0 / brain.grid.voxel_mm), 1).astype(int)
     coarse = brain.part(tuple(slice(None, None, step) for step in steps))
     voxel_mm = coarse.grid.voxel_mm
-    hull = shrunk(_closed(coarse.data, voxel_mm, _HULL_MM), _DEEP_MM, voxel_mm)
+    hull = erode(_closed(coarse.data, voxel_mm, _HULL_MM), _DEEP_MM, voxel_mm)
     places = (np.arange(size) // step for size, step in zip(brain.data.shape, steps, strict=True))
     return hull[np.ix_(*places)]
 
 
 def _blur_to_edge(image: Image, fwhm_mm: float) -> Floats:
-    ones = image.holding(np.ones_like(image.data))
+    ones = image.with_data(np.ones_like(image.data))
     return blur(image.zero_filled(), fwhm_mm) / blur(ones, fwhm_mm)
 
 
@@ -89,8 +89,8 @@ def _local_mean(image: Image, inside: Bools) -> Floats:
     """The mean of the voxels `inside` near each voxel; far from them, their overall trend."""
     trend = _trend(image.data, inside)
     level = image.data / trend
-    weight = blur(image.holding(inside), _BIAS_FWHM_MM) + 0.01
-    total = blur(image.holding(level * inside), _BIAS_FWHM_MM)
+    weight = blur(image.with_data(inside), _BIAS_FWHM_MM) + 0.01
+    total = blur(image.with_data(level * inside), _BIAS_FWHM_MM)
     return trend * (total + 0.01 * level[inside].mean()) / weight
 
 
@@ -113,13 +113,13 @@ def _largest(mask: Bools) -> Bools:
 
 def _core(tissue: Bools, voxel_mm: Floats) -> Bools:
     solid = scipy.ndimage.binary_fill_holes(tissue)
-    core = _largest(shrunk(solid, _BRIDGE_MM, voxel_mm))
-    return _largest(tissue & grown(core, _BRIDGE_MM + 4.0, voxel_mm))
+    core = _largest(erode(solid, _BRIDGE_MM, voxel_mm))
+    return _largest(tissue & dilate(core, _BRIDGE_MM + 4.0, voxel_mm))
 
 
 def _closed(brain: Bools, voxel_mm: Floats, radius_mm: float = _SULCUS_MM) -> Bools:
     margin = int(np.ceil(radius_mm / voxel_mm.min())) + 1
-    closed = shrunk(grown(np.pad(brain, margin), radius_mm, voxel_mm), radius_mm, voxel_mm)
+    closed = erode(dilate(np.pad(brain, margin), radius_mm, voxel_mm), radius_mm, voxel_mm)
     filled = closed[margin:-margin, margin:-margin, margin:-margin] | brain
     # Ventricles open to the edge of a thin slab are holes only within their slices.
     for axis in range(3):

@@ -1,4 +1,4 @@
-"""Find each voxel's outlying samples, much as RESTORE does (Chang and others, 2005).
+"""Find each voxel's outlying samples, much as RESTORE does (Chang et al., 2005).
 
 The tensor is fitted with Geman–McClure weights, which an outlier cannot pull. What then lies
 beyond three standard deviations of the noise is an outlier. A b0 never is.

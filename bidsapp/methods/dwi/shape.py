@@ -38,7 +38,7 @@ def fractional_anisotropy(evals: Floats) -> Floats:
 
 
 def ellipsoidal_area_ratio(evals: Floats) -> Floats:
-    """1 − the ellipsoid's area over that of the sphere around it (Xu and others, 2009)."""
+    """1 − the ellipsoid's area over that of the sphere around it (Xu et al., 2009)."""
     second = ratio(evals[..., 1], evals[..., 0]) ** THOMSEN_P
     third = ratio(evals[..., 2], evals[..., 0]) ** THOMSEN_P
     area = ((second + second * third + third) / 3) ** (1 / THOMSEN_P)

@@ -36,7 +36,7 @@ def fit(
 ) -> TensorFit:
     """Fit signal (n, volumes), by ordinary or by weighted least squares.
 
-    The weights are the squared signal that the ordinary fit predicts (Salvador and others,
+    The weights are the squared signal that the ordinary fit predicts (Salvador et al.,
     2005). A NaN sample is left out. A sample of 0 or less has no logarithm, and takes the
     voxel's lowest positive value. `trust` (n, volumes) multiplies the weights.
     """

@@ -10,7 +10,7 @@ import scipy
 
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
-from bidsapp.core.morphology import shrunk
+from bidsapp.core.morphology import erode
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.series import in_view, scattered
 from bidsapp.methods.space.spline import Spline
@@ -27,7 +27,7 @@ _DETREND = np.eye(len(_TRENDS)) - _TRENDS @ _TRENDS.T
 def match(fixed: Image, moving: Image, brain: Image, freedom: Freedom) -> Floats:
     """The pose of `moving`. It is the identity where the brain shows too little to go by."""
     pose: Floats = np.eye(4)
-    deep = brain.holding(shrunk(brain.data, _DEPTH_MM, brain.grid.voxel_mm))
+    deep = brain.with_data(erode(brain.data, _DEPTH_MM, brain.grid.voxel_mm))
     if not deep.data.any():
         return pose
     blocks = (scattered(deep, _BLOCKS)[:, None] + _OFFSETS_MM).astype(np.float32)

@@ -17,7 +17,7 @@ from bidsapp.core.gradients import GradientTable
 from bidsapp.core.image import Image, transformed
 from bidsapp.methods.motion import bands
 from bidsapp.methods.motion.resample import mean_of
-from bidsapp.methods.motion.series import Series, Volume, in_view
+from bidsapp.methods.motion.series import Volume, VolumeSeries, in_view
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.methods.space.spline import Spline
 from bidsapp.system import threads
@@ -44,7 +44,7 @@ class Dropouts:
             patch()
 
 
-def find(series: Series, poses: Floats) -> Dropouts:
+def find(series: VolumeSeries, poses: Floats) -> Dropouts:
     found = Dropouts([np.zeros(volume.slice_count, bool) for volume in series.volumes], [])
     for own in series.gradients.bands:
         if len(own) >= 3:
@@ -52,10 +52,10 @@ def find(series: Series, poses: Floats) -> Dropouts:
     return found
 
 
-def _search_band(series: Series, poses: Floats, own: Ints, found: Dropouts) -> None:
+def _search_band(series: VolumeSeries, poses: Floats, own: Ints, found: Dropouts) -> None:
     mean = Spline.through(mean_of(series, poses, own))
     ratios = threads.each(lambda n: _ratios(series.volumes[n], poses[n], mean, series.brain), own)
-    gradients = series.turned(poses)[own]
+    gradients = series.rotated(poses)[own]
     layouts = [
         (*series.volumes[n].image.affine.ravel(), len(r)) for n, r in zip(own, ratios, strict=True)
     ]

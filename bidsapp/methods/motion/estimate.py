@@ -5,11 +5,11 @@ import numpy as np
 from bidsapp.core.arrays import Floats, Ints
 from bidsapp.core.gradients import GradientTable
 from bidsapp.core.image import Image
-from bidsapp.core.morphology import grown
+from bidsapp.core.morphology import dilate
 from bidsapp.methods.motion import bands, contrast, shell
 from bidsapp.methods.motion.poses import Freedom, about
 from bidsapp.methods.motion.resample import mean_of
-from bidsapp.methods.motion.series import Series, Volume, scattered
+from bidsapp.methods.motion.series import Volume, VolumeSeries, scattered
 from bidsapp.methods.space.spline import Spline
 from bidsapp.system import threads
 
@@ -17,7 +17,7 @@ _LEVELS = ((14.0, 5000), (4.5, 24_000))  # the detail in mm, and the number of p
 _RIM_MM = 6.0  # the brain's outline says most about its pose
 
 
-def estimate_poses(series: Series, start: Floats) -> Floats:
+def estimate_poses(series: VolumeSeries, start: Floats) -> Floats:
     """Poses (n, 4, 4), from a first guess. The reference is the first volume of the lowest b."""
     poses, near, lower = start.copy(), _with_rim(series.brain), None
     for band in series.gradients.bands:
@@ -46,13 +46,13 @@ def pose_of(moving: Image, fixed: Image, brain: Image) -> Floats:
     shifted = about(freedom.centre, np.eye(3), _centre(moving) - _centre(fixed))
     poses = np.stack([np.eye(4), max(np.eye(4), shifted, key=likeness)])
     volumes = [Volume(image, 2, freedom) for image in (fixed, moving)]
-    pair = Series(volumes, GradientTable.b0s(2), brain)
+    pair = VolumeSeries(volumes, GradientTable.b0s(2), brain)
     poses = shell.align(volumes, coarse, pair.gradients, poses, points)
     poses = _within(pair, np.arange(2), poses, near)
     return poses[1] @ np.linalg.inv(poses[0])
 
 
-def _matched(series: Series, band: Ints, poses: Floats, lower: Ints | None) -> Floats:
+def _matched(series: VolumeSeries, band: Ints, poses: Floats, lower: Ints | None) -> Floats:
     """The band's poses, once each of its tiers is matched to the one below, from `lower` up."""
     table, freedom = series.gradients[band], series.volumes[band[0]].freedom
     tiers, moves = bands.tiers(table), list[Floats]()
@@ -68,7 +68,7 @@ def _matched(series: Series, band: Ints, poses: Floats, lower: Ints | None) -> F
     return poses[band] @ np.tensordot(shares, moves, 1)
 
 
-def _within(series: Series, own: Ints, poses: Floats, region: Image) -> Floats:
+def _within(series: VolumeSeries, own: Ints, poses: Floats, region: Image) -> Floats:
     volumes = [series.volumes[n] for n in own]
     for detail, count in _LEVELS:
         splines = _smoothed(volumes, detail)
@@ -83,7 +83,7 @@ def _smoothed(volumes: list[Volume], detail_mm: float) -> list[Spline]:
 
 
 def _with_rim(brain: Image) -> Image:
-    return brain.holding(grown(brain.data, _RIM_MM, brain.grid.voxel_mm))
+    return brain.with_data(dilate(brain.data, _RIM_MM, brain.grid.voxel_mm))
 
 
 def _centre(image: Image) -> Floats:

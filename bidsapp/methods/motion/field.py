@@ -2,7 +2,7 @@
 
 The field shifts each point along the phase-encoding axis, one way in the first image and the
 other way in the second. It is chosen so that the two agree once they are unwarped, with
-penalties on roughness and on nearing a fold (after Ruthotto and others, 2012). Shifts are kept on
+penalties on roughness and on nearing a fold (after Ruthotto et al., 2012). Shifts are kept on
 the faces between voxels, and found by Gauss–Newton from coarse to fine. The head's motion between
 the two images is found along with them. Motion along the axis looks like a constant field, so
 the result lies midway.
@@ -15,7 +15,7 @@ import scipy
 
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Grid, Image, transformed
-from bidsapp.core.morphology import grown
+from bidsapp.core.morphology import dilate
 from bidsapp.methods.motion.poses import Freedom
 from bidsapp.methods.motion.resample import Unwarping
 from bidsapp.methods.motion.series import in_view
@@ -30,7 +30,7 @@ _SETTLED = 2e-3  # a step that gains less than this share of the cost ends a lev
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class DistortionField:
     """The first image's shift in mm along the world vector `direction`, and its slope there.
 
     `pose` takes the head to the second image's world.
@@ -53,20 +53,20 @@ class Field:
 
 def fit_field(
     first: Image, second: Image, brain: Image, axis: int, pose: Floats, ratio: float = 1.0
-) -> Field:
+) -> DistortionField:
     """The field on the grid of `brain`, whose voxel axis `axis` is that of the phase encoding.
 
     `pose` is a first guess. The second image is shifted `ratio` times as far as the first.
     """
     order = [axis, *(other for other in range(3) if other != axis)]
     grid = Grid(tuple(brain.grid.shape[n] for n in order), brain.affine[:, [*order, 3]])
-    head = brain.holding(grown(brain.data, 15.0, brain.grid.voxel_mm))
+    head = brain.with_data(dilate(brain.data, 15.0, brain.grid.voxel_mm))
     points = head.grid.points(head.data)
     points = points[in_view(first.grid, points, np.eye(4)) & in_view(second.grid, points, pose)]
     # Distortion moves signal and keeps its sum, so the sums give the two images' gain.
     unit = np.nanmedian(sample(first, brain.grid.points(brain.data)))
     gain = sample(first, points, True).sum() / sample(second, transformed(pose, points), True).sum()
-    images = first.holding(first.data / unit), second.holding(second.data * gain / unit)
+    images = first.with_data(first.data / unit), second.with_data(second.data * gain / unit)
 
     shifts: Image | None = None
     for size, steps in _LEVELS:
@@ -84,7 +84,7 @@ def fit_field(
                 break
         shifts, pose = Image(values, faces.affine), level.pose
     shift, slope = (part.transpose(np.argsort(order)) for part in level.at_centres(values))
-    return Field(brain.holding(shift.copy()), slope.copy(), grid.axes[:, 0], pose)
+    return DistortionField(brain.with_data(shift.copy()), slope.copy(), grid.axes[:, 0], pose)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import scipy
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image, nearest_rotation, transformed
 
-RADIUS_MM = 50.0  # turns and shears count by how far they move a point at this distance
+RADIUS_MM = 50.0  # rotations and shears count by how far they move a point at this distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ class Freedom:
         """The pose after a small change of the parameters, in the order of `effects`."""
         linear = np.eye(3)
         if self.rigid:
-            turn = scipy.spatial.transform.Rotation.from_rotvec(step[3:6] / RADIUS_MM)
-            linear, shift = turn.as_matrix(), step[:3]
+            rotation = scipy.spatial.transform.Rotation.from_rotvec(step[3:6] / RADIUS_MM)
+            linear, shift = rotation.as_matrix(), step[:3]
         else:
             shift = step[0] * self._phase_in_head(pose)
         if self.phase is not None:
@@ -65,7 +65,7 @@ class Freedom:
         return about(self.centre, linear, shift)
 
     def rotation(self, pose: Floats) -> Floats:
-        """The head's turn. Eddy currents leave alone what lies across the phase-encoding axis."""
+        """The head's rotation. Eddy currents spare what lies across the phase-encoding axis."""
         if not self.rigid:
             return np.eye(3)
         linear = pose[:3, :3]

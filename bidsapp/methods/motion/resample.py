@@ -9,7 +9,7 @@ from bidsapp.core.arrays import Bools, Floats, Ints
 from bidsapp.core.gradients import SHELL_GAP, GradientTable
 from bidsapp.core.image import Grid, Image, transformed
 from bidsapp.methods.dwi import tensor
-from bidsapp.methods.motion.series import Series, Volume, in_view
+from bidsapp.methods.motion.series import Volume, VolumeSeries, in_view
 from bidsapp.methods.space.spline import Spline
 from bidsapp.system import threads
 
@@ -52,13 +52,13 @@ class Placed:
     dropped: Bools
 
 
-def mean_of(series: Series, poses: Floats, chosen: Ints) -> Image:
+def mean_of(series: VolumeSeries, poses: Floats, chosen: Ints) -> Image:
     """The mean of some volumes in the reference pose."""
     still = Unwarping.none(series.brain.grid)
     total = np.zeros(still.grid.shape, np.float32)
     for image in threads.stream(lambda n: still.applied(series.volumes[n].image, poses[n]), chosen):
         total += image.data
-    return series.brain.holding(total / np.float32(len(chosen)))
+    return series.brain.with_data(total / np.float32(len(chosen)))
 
 
 def resample(placed: Sequence[Placed], gradients: GradientTable) -> Floats:

@@ -24,7 +24,7 @@ class Volume:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class VolumeSeries:
     """Runs of one phase-encoding direction. `brain` is a mask of the head in the first run."""
 
     volumes: Sequence[Volume]
@@ -32,7 +32,7 @@ class Series:
     brain: Image
 
     @classmethod
-    def of(cls, scans: Sequence[Scan], brain: Image, motion: bool, eddy: bool) -> "Series":
+    def of(cls, scans: Sequence[Scan], brain: Image, motion: bool, eddy: bool) -> "VolumeSeries":
         """The volumes are views of the scans. A b0 has no eddy currents."""
         centre, volumes = Freedom.around(brain).centre, []
         for scan in scans:
@@ -51,7 +51,7 @@ class Series:
         pairs = zip(self.volumes, poses, strict=True)
         return np.stack([volume.freedom.rotation(pose) for volume, pose in pairs])
 
-    def turned(self, poses: Floats) -> GradientTable:
+    def rotated(self, poses: Floats) -> GradientTable:
         """The gradients as the head met them."""
         bvecs = np.einsum("nij,ni->nj", self.rotations(poses), self.gradients.bvecs)
         return GradientTable(self.gradients.bvals, bvecs)

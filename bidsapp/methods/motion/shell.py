@@ -60,11 +60,11 @@ def align(
             break
         read = _read(splines, poses, seen)
         read *= gains[:, None, None]
-        turned = [
+        rotated = [
             f.rotation(p).T @ g for f, p, g in zip(freedoms, poses, gradients.bvecs, strict=True)
         ]
         steps = _steps(
-            read, GradientTable(gradients.bvals, np.array(turned)), freedoms, poses, seen
+            read, GradientTable(gradients.bvals, np.array(rotated)), freedoms, poses, seen
         )
         gains *= np.exp(steps[:, -1] / 50).astype(np.float32)
         poses = np.stack(

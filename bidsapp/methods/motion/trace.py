@@ -1,4 +1,4 @@
-"""Poses as numbers that a reader knows: shifts, turns and framewise displacement."""
+"""Poses as numbers that a reader knows: shifts, rotations and framewise displacement."""
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
@@ -9,16 +9,16 @@ import scipy
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import transformed
 from bidsapp.methods.motion.poses import RADIUS_MM
-from bidsapp.methods.motion.series import Series
+from bidsapp.methods.motion.series import VolumeSeries
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """For each volume: the shift of the brain's centre (n, 3) in mm, the turn (n, 3) as a rotation
-    vector in radians, and how far eddy currents move the brain, as a root mean square in mm."""
+    """For each volume: the shift of the brain's centre (n, 3) in mm, the rotation vector (n, 3) in
+    radians, and how far eddy currents move the brain, as a root mean square in mm."""
 
     shifts: Floats
-    turns: Floats
+    rotations: Floats
     eddy_mm: Floats
 
     @classmethod
@@ -26,12 +26,12 @@ class Trace:
         return cls(*map(np.concatenate, zip(*map(astuple, traces), strict=True)))
 
     def displacements(self) -> Floats:
-        """From each volume to the next (Power and others, 2012); NaN for the first."""
-        steps = np.diff(np.hstack([self.shifts, RADIUS_MM * self.turns]), axis=0)
+        """From each volume to the next (Power et al., 2012); NaN for the first."""
+        steps = np.diff(np.hstack([self.shifts, RADIUS_MM * self.rotations]), axis=0)
         return np.append(np.nan, np.abs(steps).sum(axis=1))
 
 
-def trace(series: Series, poses: Floats) -> Trace:
+def trace(series: VolumeSeries, poses: Floats) -> Trace:
     """Eddy currents shift the image just as the head can. The part of that shift which follows
     the gradient is counted as theirs."""
     points = series.brain.grid.points(series.brain.data)[::20]
@@ -51,5 +51,5 @@ def trace(series: Series, poses: Floats) -> Trace:
         for pose, rotation, shift in zip(poses, rotations, shifts, strict=True)
     )
     eddy = np.array([np.sqrt((moves**2).sum(axis=1).mean()) for moves in rest])
-    turns = scipy.spatial.transform.Rotation.from_matrix(rotations)
-    return Trace(shifts, turns.as_rotvec(), eddy.round(6))
+    found = scipy.spatial.transform.Rotation.from_matrix(rotations)
+    return Trace(shifts, found.as_rotvec(), eddy.round(6))

@@ -1,1 +1,1 @@
-"""The optic radiation, after El-Rafei and others (2011): segmentation and shape registration."""
+"""The optic radiation, after El-Rafei et al. (2011): segmentation and shape registration."""

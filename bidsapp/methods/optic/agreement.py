@@ -1,4 +1,4 @@
-"""How well two masks on one grid agree: equations 5 and 6 of El-Rafei and others (2011)."""
+"""How well two masks on one grid agree: equations 5 and 6 of El-Rafei et al. (2011)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Register one mask to another, in a slice or a volume, after Rueckert and others (1999).
+"""Register one mask to another, in a slice or a volume, after Rueckert et al. (1999).
 
 An affine fit comes first, then B-spline free-form deformations on ever finer meshes. All minimise
 squared differences. Coordinates are voxel indices, with the axis first: (dimensions, ...).

@@ -1,6 +1,6 @@
 """A statistical level set: the smooth surface that best parts two Gaussian populations.
 
-After Lenglet and others (2006), on vectors that are the logarithms of tensors.
+After Lenglet et al. (2006), on vectors that are the logarithms of tensors.
 """
 
 import numpy as np
@@ -51,9 +51,9 @@ def _signed_distance(inside: Bools) -> Floats:
     return level
 
 
-def _log_density(values: Floats, members: Ints, at: Ints) -> Floats:
+def _log_density(values: Floats, participants: Ints, at: Ints) -> Floats:
     """Of the Gaussian that fits the members, less a constant."""
-    sample = values[members[:: len(members) // _FITTED_VOXELS + 1]].astype(np.float64)
+    sample = values[participants[:: len(participants) // _FITTED_VOXELS + 1]].astype(np.float64)
     covariance = np.atleast_2d(np.cov(sample.T))
     root = np.linalg.cholesky(covariance + 1e-6 * np.eye(len(covariance)))
     whitened = (values[at] - sample.mean(axis=0)) @ np.linalg.inv(root).T

@@ -1,4 +1,4 @@
-"""Tensors in Log-Euclidean space (Arsigny and others, 2006), where any average is a tensor too."""
+"""Tensors in Log-Euclidean space (Arsigny et al., 2006), where any average is a tensor too."""
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def upsampled(tensors: Image, grid: Grid) -> Image:
     voxels = tensors.grid.to_voxels(grid.to_world(corners)).astype(int)
     near[tuple(voxels.clip(0, np.array(near.shape) - 1).T)] = True
     part = tensors.part(bounding_box(near, margin=2))
-    brain = part.holding(np.isfinite(part.data[..., 0]))
+    brain = part.with_data(np.isfinite(part.data[..., 0]))
     return resample(Image.filled(logarithm(part.data[brain.data]), brain, np.nan), grid)
 
 

@@ -49,14 +49,14 @@ class Landmarks:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class TensorField:
     """Log tensors (X, Y, Z, 6) in the scan's world, on its own copy of the box."""
 
     logs: Image
 
     @cached_property
     def brain(self) -> Image:
-        return self.logs.holding(np.isfinite(self.logs.data[..., 0]))
+        return self.logs.with_data(np.isfinite(self.logs.data[..., 0]))
 
     @cached_property
     def _eigensystem(self) -> tuple[Floats, Floats]:
@@ -93,25 +93,27 @@ class Segmentation:
 
 
 def box_in_scan(to_scan: Image, landmarks: Landmarks) -> Grid:
-    """The box, turned and stretched along its own axes to follow a warp from standard space."""
+    """The box, rotated and stretched along its own axes to follow a warp from standard space."""
     points = BOX.centres()[::4, ::4, ::4].reshape(-1, 3).astype(np.float64)
     points = points[
         (sample(landmarks.radiation, points) > _START_PROBABILITY) & (points[:, 1] > _FAN_Y_MM - 8)
     ]
     targets = sample(to_scan, points, extend=True)
     linear, placed = fit_affine(points, targets)[:3, :3], np.eye(4)
-    turn = nearest_rotation(linear)
-    placed[:3, :3] = turn * np.diag(turn.T @ linear)
+    rotation = nearest_rotation(linear)
+    placed[:3, :3] = rotation * np.diag(rotation.T @ linear)
     placed[:3, 3] = (targets - transformed(placed, points)).mean(axis=0)
     return Grid(BOX.shape, placed @ BOX.affine)
 
 
-def segment(field: Field, standard: Floats, landmarks: Landmarks) -> Segmentation:
+def segment(field: TensorField, standard: Floats, landmarks: Landmarks) -> Segmentation:
     """`standard` (X, Y, Z, 3) is each voxel's place in standard space."""
     atlas = {
         name: np.nan_to_num(sample(image, standard)) for name, image in vars(landmarks).items()
     }
-    smooth = Field(field.logs.holding(logtensors.perona_malik(field.logs.data, _FILTER_ITERATIONS)))
+    smooth = TensorField(
+        field.logs.with_data(logtensors.perona_malik(field.logs.data, _FILTER_ITERATIONS))
+    )
     # Unconfined, the largest piece can be the cingulum.
     start = (
         smooth.runs_forwards
@@ -150,7 +152,7 @@ def _geniculate_slice(atlas: dict[str, Floats], y_mm: Floats) -> int:
     return first + int(np.argmax(weakest >= min(_WHOLE_PROBABILITY, weakest.max())))
 
 
-def _main_bundle(field: Field, atlas: dict[str, Floats]) -> Bools:
+def _main_bundle(field: TensorField, atlas: dict[str, Floats]) -> Bools:
     """What is neither the nucleus, nor callosal, nor a branch."""
     nucleus = atlas["geniculate"] > _NUCLEUS_PROBABILITY
     # Callosal fibres run beside the bundle and along it, but nearer the midline.

@@ -17,7 +17,7 @@ from bidsapp.methods.space.target import Tissues, ramp, typical_fa
 from bidsapp.methods.space.warp import fit_affine
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.search import find_bundles
-from bidsapp.methods.tracts.tracking import Field, Limits
+from bidsapp.methods.tracts.tracking import DirectionField, Limits
 
 WHITE_MATTER_FA = 0.2
 _TISSUE_MD, _FLUID_MD, _SCALP_MD = 0.76e-3, 3.0e-3, 2.0e-3  # mm²/s
@@ -44,7 +44,7 @@ class Anatomy:
 def from_scan(scan: Scan, brain: Image, to_standard: Callable[[Floats], Floats]) -> Anatomy:
     """A real head, scalp and all. Its own noise stays, as texture that everyone shares."""
     b0 = scan.mean_b0()
-    head = b0.holding(brain.data | (b0.data > 0.15 * np.median(b0.data[brain.data])))
+    head = b0.with_data(brain.data | (b0.data > 0.15 * np.median(b0.data[brain.data])))
     fitted = tensor.fit(scan.signal(head.data), scan.gradients)
     evals, evecs = tensor.decompose(fitted.tensors)
     tensors = tensor.compose(evals.clip(0.05e-3, 4e-3), evecs).astype(np.float32)
@@ -56,11 +56,11 @@ def from_atlases(tissue: Tissues, course: Image, grid: Grid) -> Anatomy:
     """The template's head. `course` (X, Y, Z, 3) is how much tracts run along each world axis."""
 
     def coarse(values: Floats) -> Floats:
-        return resample(tissue.brain.holding(values), grid).zero_filled().data
+        return resample(tissue.brain.with_data(values), grid).zero_filled().data
 
     brain = Image(coarse(tissue.brain.data) > 0.5, grid.affine)
     fa, white, fluid = (coarse(x) for x in (typical_fa(tissue).data, tissue.white, tissue.fluid))
-    along = _fibre_directions(brain.holding(fa), resample(course, grid).zero_filled().data)
+    along = _fibre_directions(brain.with_data(fa), resample(course, grid).zero_filled().data)
     stretch = (fa / np.sqrt(3 - 2 * fa**2))[..., None]  # gives a prolate tensor this FA
     rods = tensor.as_elements(along[..., :, None] * along[..., None, :])
     tensors = _TISSUE_MD * ((1 - stretch) * _ISOTROPIC + 3 * stretch * rods)
@@ -84,7 +84,7 @@ def sphere(anatomy: Anatomy, centre: Floats, radius_mm: float) -> Image:
     inside = anatomy.brain.data & (np.linalg.norm(anatomy.standard - centre, axis=-1) <= radius_mm)
     evals, _ = tensor.decompose(anatomy.tensors.data[inside])
     inside[inside] = shape.fractional_anisotropy(evals.clip(0)) > WHITE_MATTER_FA
-    return anatomy.brain.holding(inside)
+    return anatomy.brain.with_data(inside)
 
 
 def bundle(anatomy: Anatomy, definition: Definition) -> Image | None:
@@ -92,20 +92,20 @@ def bundle(anatomy: Anatomy, definition: Definition) -> Image | None:
     brain = anatomy.brain
     evals, evecs = tensor.decompose(anatomy.tensors.data[brain.data])
     fa = Image.filled(shape.fractional_anisotropy(evals.clip(0)), brain)
-    field = Field.of(Image.filled(evecs[:, :, 0], brain), fa, Limits())
+    field = DirectionField.of(Image.filled(evecs[:, :, 0], brain), fa, Limits())
     trackers = ("fact", "interpolated")
-    [found] = find_bundles(field, brain.holding(anatomy.standard), [definition], trackers)
+    [found] = find_bundles(field, brain.with_data(anatomy.standard), [definition], trackers)
     if not found:
         return None
     first = next(iter(found.values()))
-    return brain.holding(FibreIndex.of(first.picked.lines, brain.grid).density().data > 0)
+    return brain.with_data(FibreIndex.of(first.picked.lines, brain.grid).density().data > 0)
 
 
 def with_radial_change(anatomy: Anatomy, where: Image, factor: float) -> Anatomy:
     evals, evecs = tensor.decompose(anatomy.tensors.data[where.data])
     tensors = anatomy.tensors.data.copy()
     tensors[where.data] = tensor.compose(evals * [1, factor, factor], evecs)
-    return replace(anatomy, tensors=where.holding(tensors))
+    return replace(anatomy, tensors=where.with_data(tensors))
 
 
 def symmetric(anatomy: Anatomy) -> Anatomy:
@@ -129,11 +129,11 @@ def symmetric(anatomy: Anatomy) -> Anatomy:
     evecs = pose[:3, :3].T @ evecs
     evecs[right[s0 > 0], 0] *= -1
     tensors[s0 > 0] = tensor.compose(evals, evecs)
-    standard = sample(anatomy.brain.holding(anatomy.standard), points, extend=True)
+    standard = sample(anatomy.brain.with_data(anatomy.standard), points, extend=True)
     standard[right, 0] *= -1
     brain = (sample(anatomy.brain, points) > 0.5) & (s0 > 0)
     placed = Image(brain, upright.affine)
-    return Anatomy(placed.holding(tensors), placed.holding(s0), placed, standard)
+    return Anatomy(placed.with_data(tensors), placed.with_data(s0), placed, standard)
 
 
 def with_shift(anatomy: Anatomy, centre: Floats, radius_mm: float, shift_mm: float) -> Anatomy:
@@ -145,7 +145,7 @@ def with_shift(anatomy: Anatomy, centre: Floats, radius_mm: float, shift_mm: flo
     voxels = np.rint(anatomy.brain.grid.to_voxels(points)).astype(int)
     at = tuple(np.moveaxis(voxels.clip(0, np.array(gaps.shape) - 1), -1, 0))
     tensors, s0, brain = (
-        x.holding(x.data[at]) for x in (anatomy.tensors, anatomy.s0, anatomy.brain)
+        x.with_data(x.data[at]) for x in (anatomy.tensors, anatomy.s0, anatomy.brain)
     )
     return Anatomy(tensors, s0, brain, anatomy.standard)
 
@@ -154,7 +154,7 @@ def _fibre_directions(fa: Image, course: Floats) -> Floats:
     """Along the ridges of FA; within a sheet, along the known course, or else outwards."""
     slopes = np.stack([*np.gradient(blur(fa, 3.0))], axis=-1) @ fa.grid.axes.T
     products = tensor.as_elements(slopes[..., :, None] * slopes[..., None, :])
-    across = np.stack([blur(fa.holding(products[..., n]), 7.0) for n in range(6)], axis=-1)
+    across = np.stack([blur(fa.with_data(products[..., n]), 7.0) for n in range(6)], axis=-1)
     across /= (across @ _ISOTROPIC)[..., None] + 1e-5
     outwards = fa.grid.centres() - fa.grid.points(fa.data > 0).mean(axis=0)
     outwards /= np.linalg.norm(outwards, axis=-1, keepdims=True) + 1e-6

@@ -41,9 +41,9 @@ def positions(grid: Grid, rng: np.random.Generator) -> Image:
     points = grid.centres()
     centre = points.mean(axis=(0, 1, 2), dtype=np.float64)
     degrees = rng.normal(0, _TURN_DEG, 3)
-    turn = scipy.spatial.transform.Rotation.from_rotvec(degrees, degrees=True).as_matrix()
+    rotation = scipy.spatial.transform.Rotation.from_rotvec(degrees, degrees=True).as_matrix()
     pose = np.eye(4)
-    pose[:3, :3] = turn * rng.normal(1, _SIZE, 3)
+    pose[:3, :3] = rotation * rng.normal(1, _SIZE, 3)
     pose[:3, 3] = centre - pose[:3, :3] @ centre + rng.normal(0, _SHIFT_MM, 3)
     bends = np.stack([_smooth_noise(grid, points, 16.0, rng) for _ in range(3)], axis=-1)
     return Image(transformed(pose, points) + _SHAPE_MM * bends, grid.affine)
@@ -63,8 +63,8 @@ def acquire(
     )
     local = _smooth_noise(grid, grid.centres(), 8.0, rng)[head]
     evals[:, 1:] *= np.exp(_RADIAL_LOCAL * local + rng.normal(0, _RADIAL_OVERALL))[:, None]
-    turned = _rotations(jacobians(where)[head]).transpose(0, 2, 1) @ evecs
-    signal = tensor.predict(tensor.compose(evals, turned).astype(np.float32), s0[head], gradients)
+    rotated = _rotations(jacobians(where)[head]).transpose(0, 2, 1) @ evecs
+    signal = tensor.predict(tensor.compose(evals, rotated).astype(np.float32), s0[head], gradients)
 
     volumes = np.empty((len(gradients), *grid.shape), np.float32)
     for volume, clean in zip(volumes, signal, strict=True):

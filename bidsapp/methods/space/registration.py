@@ -49,15 +49,15 @@ def align(fixed: Image, moving: Image) -> Floats:
     matrix = _search(fixed, moving)
     brain = fixed.grid.points(fixed.data > 0)
     grid = Grid.spanning(brain.min(axis=0) - 12, brain.max(axis=0) + 12, _AFFINE_MM)
-    coarse = resample(fixed.holding(blur(fixed, _AFFINE_MM)), grid).zero_filled()
-    source = moving.holding(blur(moving, _AFFINE_MM))
+    coarse = resample(fixed.with_data(blur(fixed, _AFFINE_MM)), grid).zero_filled()
+    source = moving.with_data(blur(moving, _AFFINE_MM))
     for freedom in (7, 12):
         moved = resample(source, grid, matrix)
         matrix = matrix @ greedy.matrix(
             f"-a -dof {freedom} -ia-identity -jitter 0.5 -i fixed moving -mm seen {_AFFINE}",
             fixed=coarse,
             moving=moved.zero_filled(),
-            seen=moved.holding(~np.isnan(moved.data)),
+            seen=moved.with_data(~np.isnan(moved.data)),
         )
     return matrix
 
@@ -68,13 +68,13 @@ def follow(fixed: Image, moving: Image, start: Image | None, stage: str = "all")
     The moving image holds 0 outside its brain.
     """
     if stage == "coarse":
-        fixed = fixed.holding(blur(fixed, _COARSE_FWHM_MM)).part(np.s_[::2, ::2, ::2])
-        moving = moving.holding(blur(moving, _COARSE_FWHM_MM))
+        fixed = fixed.with_data(blur(fixed, _COARSE_FWHM_MM)).part(np.s_[::2, ::2, ::2])
+        moving = moving.with_data(blur(moving, _COARSE_FWHM_MM))
 
     brain = fixed.part(bounding_box(fixed.data > 0, margin=4))
     points = brain.grid.centres()
     moved = sample(moving, sample(start, points, extend=True) if start else points)
-    return Warp(np.eye(4), _shift(brain, brain.holding(moved), _STAGES[stage])).positions(
+    return Warp(np.eye(4), _shift(brain, brain.with_data(moved), _STAGES[stage])).positions(
         fixed.grid
     )
 
@@ -91,11 +91,11 @@ def _shift(fixed: Image, moved: Image, options: str) -> Image:
     seen = ~np.isnan(moved.data)
     shift = greedy.field(
         f"-i fixed moving -gm seen -wp 0 {options}",
-        fixed=fixed.holding(fixed.data * seen),
+        fixed=fixed.with_data(fixed.data * seen),
         moving=moved.zero_filled(),
-        seen=moved.holding(scipy.ndimage.binary_erosion(seen, border_value=1)),
+        seen=moved.with_data(scipy.ndimage.binary_erosion(seen, border_value=1)),
     )
-    return fixed.holding(shift)
+    return fixed.with_data(shift)
 
 
 def similarity(fixed: Image, moved: Image) -> float:
@@ -111,7 +111,7 @@ def without_rim(moving: Image) -> Image:
     box, fa = bounding_box(brain, margin=1), np.ascontiguousarray(moving.zero_filled().data)
     depth_mm = scipy.ndimage.distance_transform_edt(brain[box], sampling=moving.grid.voxel_mm)
     fa[box] = np.minimum(fa[box], (depth_mm / _RIM_MM) ** 2)
-    return moving.holding(fa)
+    return moving.with_data(fa)
 
 
 def rotation_deg(affine: Floats) -> float:
@@ -126,18 +126,18 @@ def _search(fixed: Image, moving: Image) -> Floats:
     A wrong header can lay the head backwards, on its side or upside down, so each of the 24 ways
     to lie is tried too. Another one than the header's must be clearly better.
     """
-    sparse = fixed.holding(blur(fixed, 8.0)).part((slice(None, None, 4),) * 3)
+    sparse = fixed.with_data(blur(fixed, 8.0)).part((slice(None, None, 4),) * 3)
     near = sparse.data > 0.02
     points, values = sparse.grid.points(near), sparse.data[near]
-    source = moving.holding(blur(moving, 8.0))
+    source = moving.with_data(blur(moving, 8.0))
     fixed_centre, moving_centre = (x.grid.points(x.data > 0).mean(axis=0) for x in (fixed, moving))
 
     def best(lying: Floats, finely: bool) -> tuple[float, Floats]:
         angles, rises = (_TURNS_DEG, _RISES_MM) if finely else (_ROUGH_TURNS_DEG, _ROUGH_RISES_MM)
         some, scored = slice(None, None, 1 if finely else 3), []
-        for turn, rise in itertools.product(_rotations(angles), rises):
+        for rotation, rise in itertools.product(_rotations(angles), rises):
             pose = np.eye(4)
-            pose[:3, :3] = 0.92 * lying @ turn
+            pose[:3, :3] = 0.92 * lying @ rotation
             pose[:3, 3] = moving_centre - pose[:3, :3] @ (fixed_centre + np.array([0, 0, rise]))
             found = sample(source, transformed(pose, points[some]))
             seen = ~np.isnan(found)

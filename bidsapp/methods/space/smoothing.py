@@ -30,5 +30,5 @@ def _gaussian(size: int, sigma: float) -> Floats:
 def smooth(image: Image, fwhm_mm: float) -> Image:
     """A weighted mean of measured voxels alone. NaN stays NaN, and dilutes no neighbour."""
     measured = ~np.isnan(image.data)
-    weight = blur(image.holding(measured), fwhm_mm)
-    return image.holding(blur(image.zero_filled(), fwhm_mm) / np.where(measured, weight, np.nan))
+    weight = blur(image.with_data(measured), fwhm_mm)
+    return image.with_data(blur(image.zero_filled(), fwhm_mm) / np.where(measured, weight, np.nan))

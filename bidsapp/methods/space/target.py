@@ -47,15 +47,18 @@ def tissues(t1: Image, tracts: Floats, nuclei: Floats, thalamus: Floats, stem: F
     brain = scipy.ndimage.binary_fill_holes(scipy.ndimage.binary_closing(t1.data > 0, iterations=2))
     white = np.maximum(ramp(t1.data, _GREY, _WHITE), stem * ramp(t1.data, 4500, _STEM_WHITE))
     white *= (1 - nuclei**2) * (1 - 0.3 * thalamus)
-    compact = blur(t1.holding(np.maximum(tracts, 0.4 * stem)), 2.0) * ramp(t1.data, 4500, 6500)
+    compact = blur(t1.with_data(np.maximum(tracts, 0.4 * stem)), 2.0) * ramp(t1.data, 4500, 6500)
     fluid = brain * ramp(t1.data, _GREY, _FLUID)
-    return Tissues(t1.holding(brain), fluid, np.maximum(white, compact), compact)
+    return Tissues(t1.with_data(brain), fluid, np.maximum(white, compact), compact)
 
 
 def typical_fa(tissue: Tissues) -> Image:
     """About 0.1 in grey matter, 0.4 in white matter and 0.7 in compact tracts."""
     brain = tissue.brain
     # FA peaks in the middle of a sheet of white matter, which smoothing imitates.
-    white, tracts = blur(brain.holding(tissue.white), 3.0), blur(brain.holding(tissue.tracts), 3.5)
+    white, tracts = (
+        blur(brain.with_data(tissue.white), 3.0),
+        blur(brain.with_data(tissue.tracts), 3.5),
+    )
     fa = brain.data * (0.12 - 0.04 * tissue.fluid + 0.28 * white + 0.35 * tracts)
-    return brain.holding(fa.astype(np.float32))
+    return brain.with_data(fa.astype(np.float32))

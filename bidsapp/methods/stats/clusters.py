@@ -12,22 +12,22 @@ MAX_MAXIMA, MAXIMA_APART_MM = 6, 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class Cluster:
+class Component:
     locations: Ints
     peak: int  # the location with the strongest statistic
 
 
-def find_clusters(result: ContrastResult, neighbourhood: Neighbourhood) -> list[Cluster]:
+def find_clusters(result: ContrastResult, neighbourhood: Neighbourhood) -> list[Component]:
     """Connected significant locations whose effects point the same way."""
     labels = components(result.heights * result.significant, neighbourhood)
     inside = np.flatnonzero(labels)
     ordered = inside[np.argsort(labels[inside], kind="stable")]
-    members = np.split(ordered, np.cumsum(np.bincount(labels[inside])[1:]))[:-1]
-    return [Cluster(at, int(at[np.abs(result.heights[at]).argmax()])) for at in members]
+    participants = np.split(ordered, np.cumsum(np.bincount(labels[inside])[1:]))[:-1]
+    return [Component(at, int(at[np.abs(result.heights[at]).argmax()])) for at in participants]
 
 
 def local_maxima(
-    cluster: Cluster, heights: Floats, neighbourhood: Neighbourhood, points: Floats
+    cluster: Component, heights: Floats, neighbourhood: Neighbourhood, points: Floats
 ) -> list[int]:
     """Locations that no neighbour in the cluster tops: the highest few, well apart."""
     sizes = np.zeros(len(heights))

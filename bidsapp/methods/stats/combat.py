@@ -1,7 +1,7 @@
-"""ComBat (Johnson and others, 2007), in a form that a permutation test stays valid after.
+"""ComBat (Johnson et al., 2007), in a form that a permutation test stays valid after.
 
 The usual form rescales the residuals of the whole model, and adds the tested effect back as it was
-estimated. That overstates the evidence (Nygaard and others, 2016). Here the sites' offsets are
+estimated. That overstates the evidence (Nygaard et al., 2016). Here the sites' offsets are
 estimated with the whole model, but their scales without the tested term, so that the scales know
 nothing of the labels. The site must then stay in the model, and be its blocks.
 """

@@ -14,7 +14,7 @@ from bidsapp.methods.stats import fdr, linear, null, ranksum, welch
 from bidsapp.methods.stats.coverage import Coverage, coverage
 from bidsapp.methods.stats.design import Contrast, Design
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
-from bidsapp.methods.stats.permutations import Relabellings, relabellings
+from bidsapp.methods.stats.permutations import Permutations, draw_permutations
 from bidsapp.methods.stats.permuted import PermutedModel
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.progress import Advance
@@ -88,9 +88,9 @@ def infer_each(
     advance: Advance = lambda share: None,
     refill: Callable[[], object] | None = None,
 ) -> list[Results]:
-    """As `infer`, by several methods in one pass through the relabellings."""
+    """As `infer`, by several methods in one pass through the permutations."""
     cover = coverage(data, design)
-    shuffles = relabellings(design, inference.permutations, inference.seed)
+    shuffles = draw_permutations(design, inference.permutations, inference.seed)
     threshold = -scipy.special.ndtri(inference.cluster_p / 2)
     touching = len(neighbourhood.neighbours)
     scorers = [Scorer(m if touching else "voxel", neighbourhood, threshold) for m in methods]
@@ -146,7 +146,7 @@ def infer_each(
 
 @dataclass(frozen=True, eq=False)
 class _Pass:
-    """One contrast. Its `maxima` are (relabellings, scorers)."""
+    """One contrast. Its `maxima` are (permutations, scorers)."""
 
     estimates: linear.Estimates
     heights: Floats
@@ -157,8 +157,8 @@ class _Pass:
 
 def _go_through(
     estimates: linear.Estimates,
-    model: null.Model,
-    shuffles: Relabellings,
+    model: null.Permutable,
+    shuffles: Permutations,
     scorers: list[Scorer],
     pooled: bool,
     advance: Advance,
@@ -177,8 +177,8 @@ def _go_through(
     return _Pass(estimates, heights, scores, np.array(maxima), pool)
 
 
-def _twins(design: Design, contrast: Contrast, shuffles: Relabellings) -> Bools:
-    """The relabellings that tie with the observed one on any complete data, as swapping two equal
+def _twins(design: Design, contrast: Contrast, shuffles: Permutations) -> Bools:
+    """The permutations that tie with the observed one on any complete data, as swapping two equal
     groups does. A few absent values must not break that tie, for that would halve p."""
     probe = np.random.default_rng(0).standard_normal((len(design.matrix), 8), np.float32)
     _, model = _fit(probe, design, contrast, coverage(probe, design))
@@ -191,7 +191,7 @@ def _twins(design: Design, contrast: Contrast, shuffles: Relabellings) -> Bools:
 
 def _fit(
     data: Floats, design: Design, contrast: Contrast, cover: Coverage, in_place: bool = False
-) -> tuple[linear.Estimates, null.Model]:
+) -> tuple[linear.Estimates, null.Permutable]:
     if design.statistic == "welch":
         return welch.fit(data, design, contrast, cover)
     if design.statistic == "ranksum":

@@ -1,7 +1,7 @@
 """The false discovery rate, by Benjamini and Hochberg's rule on permutation p values.
 
 The rule turns on p values far below 1 / permutations, where the t distribution can be well out if
-the noise is skewed or differs between sites. So the relabellings of all locations are pooled.
+the noise is skewed or differs between sites. So the permutations of all locations are pooled.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Inner products of the data with a relabelled design: one matrix product for a whole batch."""
+"""Inner products of the data with a permuted design: one matrix product for a whole batch."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ class Moments:
         return cls(values, basis, cover, incomplete, starts, people[lacking])
 
     def under(self, orders: Ints, signs: Floats) -> Floats:
-        """Moments (relabellings, columns, locations)."""
+        """Moments (permutations, columns, locations)."""
         values, basis = self.values, self.basis
         rows = (basis[orders] * signs[:, :, None]).astype(np.float32).transpose(0, 2, 1)
         moments = (rows.reshape(-1, len(basis)) @ values).reshape(*rows.shape[:2], -1)

@@ -1,4 +1,4 @@
-"""Go through the relabellings, and place the observed scores among theirs."""
+"""Go through the permutations, and place the observed scores among theirs."""
 
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from bidsapp.core.arrays import Floats, Ints
-from bidsapp.methods.stats.permutations import Relabellings
+from bidsapp.methods.stats.permutations import Permutations
 from bidsapp.progress import Advance
 from bidsapp.system import threads
 
@@ -15,23 +15,26 @@ _TIE = 1e-4  # scores this close are equal but for float32 rounding
 _ROWS_PER_PRODUCT = 64
 
 
-class Model(Protocol):
+class Permutable(Protocol):
     @property
     def width(self) -> int:
-        """The rows that one relabelling adds to a matrix product."""
+        """The rows that one permutation adds to a matrix product."""
 
     def heights(self, orders: Ints, signs: Floats) -> Floats:
-        """Heights (relabellings, locations)."""
+        """Heights (permutations, locations)."""
 
 
-def observed_heights(model: Model, shuffles: Relabellings) -> Floats:
+def observed_heights(model: Permutable, shuffles: Permutations) -> Floats:
     return model.heights(shuffles.orders[:1], shuffles.signs[:1])[0]
 
 
 def summaries(
-    model: Model, shuffles: Relabellings, summarise: Callable[[Floats], Summary], advance: Advance
+    model: Permutable,
+    shuffles: Permutations,
+    summarise: Callable[[Floats], Summary],
+    advance: Advance,
 ) -> Iterator[Summary]:
-    """Of the heights of every relabelling but the observed one, in order.
+    """Of the heights of every permutation but the observed one, in order.
 
     The batches do not depend on the number of threads, so neither does their rounding.
     """

@@ -13,7 +13,7 @@ from bidsapp.core.arrays import Bools, Floats
 from bidsapp.methods.stats import heights, linear, null
 from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.design import Design
-from bidsapp.methods.stats.permutations import Relabellings
+from bidsapp.methods.stats.permutations import Permutations
 from bidsapp.methods.stats.permuted import PermutedModel
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.progress import Advance
@@ -33,7 +33,7 @@ class OneSided:
 def infer_one_sided(
     data: Floats,
     design: Design,
-    shuffles: Relabellings,
+    shuffles: Permutations,
     scorers: Sequence[Scorer],
     scale: heights.Scale,
     *,

@@ -12,8 +12,8 @@ from bidsapp.methods.stats.design import Design
 
 
 @dataclass(frozen=True, eq=False)
-class Relabellings:
-    """In relabelling k, participant i takes the design's row orders[k, i], times signs[k, i].
+class Permutations:
+    """In permutation k, participant i takes the design's row orders[k, i], times signs[k, i].
 
     The first is the study as it was observed.
     """
@@ -32,7 +32,7 @@ def count_distinct(design: Design) -> int:
     return math.prod(_count(_alike(design.matrix, block)) for block in design.exchangeable)
 
 
-def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
+def draw_permutations(design: Design, wanted: int, seed: int) -> Permutations:
     """Every distinct one, if there are no more than `wanted`; else that many at random."""
     rng = np.random.default_rng(seed)
     size = len(design.matrix)
@@ -45,7 +45,7 @@ def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
             flipped = rng.integers(2, size=(wanted, size), dtype=np.int8)
             flipped[0] = 0
         orders = np.tile(np.arange(size, dtype=np.int32), (len(flipped), 1))
-        return Relabellings(orders, (1 - 2 * flipped).astype(np.float32), exhaustive)
+        return Permutations(orders, (1 - 2 * flipped).astype(np.float32), exhaustive)
 
     blocks = design.exchangeable
     if exhaustive:
@@ -55,7 +55,7 @@ def relabellings(design: Design, wanted: int, seed: int) -> Relabellings:
         for block in blocks:
             orders[:, block] = rng.permuted(np.tile(block.astype(np.int32), (wanted, 1)), axis=1)
     orders[0] = np.arange(size)
-    return Relabellings(orders, np.ones(orders.shape, np.float32), exhaustive)
+    return Permutations(orders, np.ones(orders.shape, np.float32), exhaustive)
 
 
 def _alike(matrix: Floats, block: Ints) -> list[list[int]]:
@@ -68,7 +68,7 @@ def _alike(matrix: Floats, block: Ints) -> list[list[int]]:
 
 def _count(classes: list[list[int]]) -> int:
     orders = math.factorial(sum(map(len, classes)))
-    return orders // math.prod(math.factorial(len(members)) for members in classes)
+    return orders // math.prod(math.factorial(len(participants)) for participants in classes)
 
 
 def _splits(people: list[int], sizes: list[int]) -> Iterator[list[int]]:
@@ -84,16 +84,16 @@ def _splits(people: list[int], sizes: list[int]) -> Iterator[list[int]]:
 
 def _all_orders(alike: list[list[list[int]]], size: int, rng: np.random.Generator) -> Ints:
     by_block = [
-        _splits(list(itertools.chain(*classes)), [len(members) for members in classes])
+        _splits(list(itertools.chain(*classes)), [len(participants) for participants in classes])
         for classes in alike
     ]
     takers = np.array([list(itertools.chain(*split)) for split in itertools.product(*by_block)])
     # Which of several equal rows someone takes matters only where people are absent.
     rows = np.hstack(
         [
-            rng.permuted(np.tile(members, (len(takers), 1)), axis=1)
+            rng.permuted(np.tile(participants, (len(takers), 1)), axis=1)
             for classes in alike
-            for members in classes
+            for participants in classes
         ]
     )
     orders = np.empty((len(takers), size), np.int32)

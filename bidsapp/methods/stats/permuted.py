@@ -1,4 +1,4 @@
-"""The height of t or F at every location, for a batch of relabellings."""
+"""The height of t or F at every location, for a batch of permutations."""
 
 from dataclasses import dataclass
 
@@ -40,7 +40,7 @@ class PermutedModel:
         return self.residuals.basis.shape[1]
 
     def heights(self, orders: Ints, signs: Floats) -> Floats:
-        """Heights (relabellings, locations); that of a statistic of 0 where untested."""
+        """Heights (permutations, locations); that of a statistic of 0 where untested."""
         moments, fit = self.moments.under(orders, signs), self.residuals
         heights = np.zeros((len(orders), moments.shape[2]), np.float32)
         if fit.signed:

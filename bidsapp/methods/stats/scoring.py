@@ -1,4 +1,4 @@
-"""From heights to the scores whose maximum is compared across relabellings."""
+"""From heights to the scores whose maximum is compared across permutations."""
 
 from dataclasses import dataclass
 

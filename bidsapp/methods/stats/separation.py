@@ -67,9 +67,9 @@ def _accuracy(data: Floats, second: Bools, rng: np.random.Generator) -> float:
 
 def _fit(data: Floats, second: Bools, training: Bools) -> tuple[Floats, Floats, Floats]:
     """For each row of `training`: the gap between the means, the pooled variance, the midpoint."""
-    members = [(training & own).astype(float) for own in (~second, second)]
-    counts = [own.sum(axis=1, keepdims=True) for own in members]
-    a, b = (own @ data / count for own, count in zip(members, counts, strict=True))
+    participants = [(training & own).astype(float) for own in (~second, second)]
+    counts = [own.sum(axis=1, keepdims=True) for own in participants]
+    a, b = (own @ data / count for own, count in zip(participants, counts, strict=True))
     squares = training.astype(float) @ data**2
     within = squares - counts[0] * a**2 - counts[1] * b**2
     return b - a, np.maximum(within, 1e-12 * squares + 1e-300) / (sum(counts) - 2), (a + b) / 2

@@ -1,4 +1,4 @@
-"""One person against controls, with covariates (Crawford and others, 2011).
+"""One person against controls, with covariates (Crawford et al., 2011).
 
 The family-wise threshold comes from the controls, each tested in turn against the rest.
 """

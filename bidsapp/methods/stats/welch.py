@@ -4,7 +4,7 @@ The effect is that of least squares. Its covariance is the sum, over the groups,
 residual variance times its weight in the effect. The groups' shares of that sum give the degrees
 of freedom. With no covariates, this is Welch's t test or Welch's analysis of variance.
 
-Its relabellings flip signs. Permuted, it found something in over a third of null studies in which
+Its permutations flip signs. Permuted, it found something in over a third of null studies in which
 6 people had three times the SD of 16 others.
 """
 
@@ -41,7 +41,7 @@ class WelchModel:
         return self.moments.basis.shape[1]
 
     def statistics(self, orders: Ints, signs: Floats) -> Floats:
-        """(3, relabellings, locations): t or √F, its df, and its variance over the pooled one."""
+        """(3, permutations, locations): t or √F, its df, and its variance over the pooled one."""
         moments, fit = self.moments.under(orders, signs), self.residuals
         found = np.zeros((3, len(orders), moments.shape[2]), np.float32)
         by_pattern = (self.moments.cover.pattern, fit.whitening, self.grams, self.group_dfs)

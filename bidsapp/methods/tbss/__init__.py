@@ -1,1 +1,1 @@
-"""Tract-based spatial statistics (Smith and others, 2006), on grids of 1 mm cubes."""
+"""Tract-based spatial statistics (Smith et al., 2006), on grids of 1 mm cubes."""

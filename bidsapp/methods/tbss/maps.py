@@ -23,11 +23,11 @@ def thickened(values: Image, white: Bools) -> Image:
         if offset @ offset <= THICKENING_MM**2:
             at = tuple((voxels + offset).clip(0, np.array(thick.shape) - 1).T)
             thick[at] = np.where(np.isnan(thick[at]) & white[at], known, thick[at])
-    return values.holding(thick)
+    return values.with_data(thick)
 
 
 def peak_width(md: Floats) -> float:
-    """PSMD: the skeleton's 95th percentile of MD less its 5th (Baykara and others, 2016)."""
+    """PSMD: the skeleton's 95th percentile of MD less its 5th (Baykara et al., 2016)."""
     low, high = np.nanpercentile(md, [5, 95])
     return float(high - low)
 

@@ -22,7 +22,7 @@ def mask_of(lines: Streamlines, grid: Grid, *, random: bool = False) -> Image:
     density = FibreIndex.of(lines, grid).density()
     passed = density.data[density.data > 0]
     core = np.percentile(passed, 90) if len(passed) else 0
-    return density.holding(density.data > max(_FRINGE * core, 1 if random else 0))
+    return density.with_data(density.data > max(_FRINGE * core, 1 if random else 0))
 
 
 def profile(trunks: Streamlines, maps: Image) -> Floats:

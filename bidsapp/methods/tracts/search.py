@@ -7,14 +7,14 @@ from functools import cache
 import numpy as np
 
 from bidsapp.core.arrays import Bools, Floats, Ints
-from bidsapp.core.bundle import Definition, Region
+from bidsapp.core.bundle import Definition, Roi
 from bidsapp.core.image import Image
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.tracts import selection
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.selection import Picked
 from bidsapp.methods.tracts.streamlines import Streamlines
-from bidsapp.methods.tracts.tracking import Field
+from bidsapp.methods.tracts.tracking import DirectionField
 from bidsapp.system import threads
 
 FEWEST_STREAMLINES = 20
@@ -32,14 +32,17 @@ class Found:
 
 
 def find_bundles(
-    field: Field, to_standard: Image, definitions: Sequence[Definition], trackers: Sequence[str]
+    field: DirectionField,
+    to_standard: Image,
+    definitions: Sequence[Definition],
+    trackers: Sequence[str],
 ) -> list[dict[str, Found]]:
     """Each bundle by every tracker that finds it, in the order of the trackers.
 
     FACT starts all over the brain. The other trackers are several times slower, and start only
     in the regions that a bundle must pass, though more densely.
     """
-    search = _Search(field, to_standard)
+    search = _BundleSearch(field, to_standard)
     by_fact = search.by_fact(definitions) if "fact" in trackers else {}
 
     def pick(tracker: str, definition: Definition) -> Picked:
@@ -73,7 +76,7 @@ def common_tracker(finds: Sequence[Collection[str]], trackers: Sequence[str]) ->
     return next((tracker for tracker in trackers if counts[tracker] >= enough), None)
 
 
-def _draw(search: "_Search", definition: Definition, seeds: Floats) -> Picked:
+def _draw(search: "_BundleSearch", definition: Definition, seeds: Floats) -> Picked:
     """Random streamlines, until there are plenty or it is plain that there will be too few."""
     rounds: list[Picked] = []
     for draw in range(_ROUNDS):
@@ -85,17 +88,17 @@ def _draw(search: "_Search", definition: Definition, seeds: Floats) -> Picked:
     return Picked.joined(rounds)
 
 
-class _Search:
+class _BundleSearch:
     """The index narrows streamlines down by whole voxels; `pick` then decides exactly."""
 
-    def __init__(self, field: Field, to_standard: Image) -> None:
+    def __init__(self, field: DirectionField, to_standard: Image) -> None:
         self.field, self.to_standard, self.seeds = field, to_standard, field.seeds(SEED_MM)
         standard = np.asfortranarray(sample(to_standard, self.seeds, extend=True))
         homes = np.rint(field.grid.to_voxels(self.seeds)).astype(np.int32)
         flat = np.ravel_multi_index(tuple(homes.T), field.grid.shape)
 
         @cache
-        def voxels(region: Region) -> Ints:
+        def voxels(region: Roi) -> Ints:
             return np.unique(flat[selection.holds(region, self.seeds, standard)])
 
         self.voxels = voxels
@@ -130,7 +133,7 @@ class _Search:
     ) -> list[Streamlines]:
         index = FibreIndex.of(lines, self.field.grid)
 
-        def passes(region: Region) -> Bools:
+        def passes(region: Roi) -> Bools:
             return index.through(self.voxels(region))
 
         return [lines.subset(selection.reaching(item, passes)) for item in definitions]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.core.arrays import Bools, Floats, Ints
-from bidsapp.core.bundle import Box, Definition, Region, Sphere
+from bidsapp.core.bundle import Box, Definition, Roi, Sphere
 from bidsapp.core.image import Image
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tracts.streamlines import Streamlines
@@ -32,7 +32,7 @@ class Picked:
         return Picked(self.lines.subset(chosen), self.trunks.subset(chosen))
 
 
-def holds(region: Region, native: Floats, standard: Floats) -> Bools:
+def holds(region: Roi, native: Floats, standard: Floats) -> Bools:
     """Which points (n, 3) lie in the region, given their places in the scan and in MNI space."""
     shape, points = region.shape, native if region.native else standard
     if isinstance(shape, Sphere):
@@ -46,7 +46,7 @@ def holds(region: Region, native: Floats, standard: Floats) -> Bools:
     return nearest(shape, points)
 
 
-def reaching(definition: Definition, passes: Callable[[Region], Bools]) -> Bools:
+def reaching(definition: Definition, passes: Callable[[Roi], Bools]) -> Bools:
     """Which streamlines meet all that they must, given those that pass each region."""
     ends = definition.ends if definition.cut else ()
     ways = [[*definition.include], *([region] for region in definition.instead)]
@@ -62,7 +62,7 @@ def pick(tracked: Streamlines, definition: Definition, to_standard: Image) -> Pi
         return Picked(lines, lines)
     standard = sample(to_standard, lines.points, extend=True)
 
-    def inside(region: Region) -> Bools:
+    def inside(region: Roi) -> Bools:
         return holds(region, lines.points, standard)
 
     kept = _obeys_midline(lines, standard[:, 0], definition.midline)
@@ -91,7 +91,7 @@ def pick(tracked: Streamlines, definition: Definition, to_standard: Image) -> Pi
 def without_strays(picked: Picked, oriented: bool) -> Picked:
     """A stray is far longer than the rest, or far from their path somewhere along its trunk.
 
-    After Yeatman and others (2012). Many FACT streamlines are near copies, so every spread has a
+    After Yeatman et al. (2012). Many FACT streamlines are near copies, so every spread has a
     floor: else all but the commonest path would go.
     """
     for _ in range(_STRAY_ROUNDS):

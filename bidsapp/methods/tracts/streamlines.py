@@ -38,7 +38,7 @@ class Streamlines:
     def lengths_mm(self) -> Floats:
         return _lengths(self.points, self.starts)
 
-    def holding(self, points: Floats) -> "Streamlines":
+    def with_data(self, points: Floats) -> "Streamlines":
         return Streamlines(np.ascontiguousarray(points, np.float32), self.starts)
 
     def each(self) -> list[Floats]:
@@ -89,7 +89,7 @@ class Streamlines:
         for _ in range(2):
             points = (np.roll(points, 1, axis=0) + 2 * points + np.roll(points, -1, axis=0)) / 4
             points[ends] = self.points[ends]
-        return self.holding(points)
+        return self.with_data(points)
 
     def _with_counts(self, counts: Ints) -> "Streamlines":
         made = Streamlines.of(np.empty((counts.sum(), 3), np.float32), counts)

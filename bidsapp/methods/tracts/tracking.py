@@ -1,6 +1,6 @@
 """Deterministic tracking along the tensor's principal direction.
 
-FACT (Mori and others, 1999) runs straight through each voxel and turns at its boundary. The
+FACT (Mori et al., 1999) runs straight through each voxel and turns at its boundary. The
 interpolated tracker takes small steps along the mean direction of the voxels around it, and so
 gets past a single voxel that would stop FACT. The probabilistic one lets each streamline wander
 from that direction by about its uncertainty, and so finds a tract that a larger one overshadows.
@@ -37,14 +37,14 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class DirectionField:
     """Unit world directions (X, Y, Z, 3), which are 0 where FA is too low and along the edges."""
 
     directions: Image
     limits: Limits
 
     @classmethod
-    def of(cls, v1: Image, fa: Image, limits: Limits) -> "Field":
+    def of(cls, v1: Image, fa: Image, limits: Limits) -> "DirectionField":
         """Both on one grid. They are put in RAS order, so that storage cannot change a result."""
         v1, passable = v1.reordered(), fa.reordered().data > limits.min_fa
         box = bounding_box(passable) if passable.any() else (slice(0, 1),) * 3

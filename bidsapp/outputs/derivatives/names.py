@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.core.bundle import OPTIC_SEGMENT, BundleName
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 
 SPACE = "MNI152NLin6Asym"
 ATLAS = "atlas.json"
@@ -46,18 +46,18 @@ def participant_report(root: Path, label: str) -> Path:
 @dataclass(frozen=True)
 class ScanFiles:
     root: Path
-    source: Source
+    id: ScanId
 
     @classmethod
     def finished_in(cls, root: Path, label: str = "*") -> list["ScanFiles"]:
         """The QC row is written last, and removed before any of a scan's files changes."""
         rows = {row for s in ("", "ses-*/") for row in root.glob(f"sub-{label}/{s}dwi/sub-*_{_QC}")}
         folders = sorted({row.relative_to(root).parts[:-2] for row in rows})
-        found = [cls(root, Source(*(name[4:] for name in folder))) for folder in folders]
+        found = [cls(root, ScanId(*(name[4:] for name in folder))) for folder in folders]
         return [files for files in found if files.qc in rows]
 
     def named(self, ending: str) -> Path:
-        return self.root.joinpath(*self.source.parts, "dwi", f"{self.source}_{ending}")
+        return self.root.joinpath(*self.id.parts, "dwi", f"{self.id}_{ending}")
 
     @property
     def preprocessed(self) -> Path:
@@ -132,9 +132,7 @@ class ScanFiles:
         return sorted(self.figure("*").parent.glob(self.figure("*").name))
 
     def figure(self, what: str) -> Path:
-        return (
-            self.root / self.source.participant_id / "figures" / f"{self.source}_desc-{what}.webp"
-        )
+        return self.root / self.id.participant_id / "figures" / f"{self.id}_desc-{what}.webp"
 
 
 @dataclass(frozen=True)
@@ -160,8 +158,8 @@ class TemplateFiles:
     def given_fa(self) -> Path:
         return self.folder / f"tpl-{self.label}_res-1_desc-given_param-fa_dwimap.nii.gz"
 
-    def warp(self, source: Source) -> Path:
-        return self.folder / "xfm" / f"{source}_from-dwi_to-{self.label}_mode-image_xfm.nii.gz"
+    def warp(self, scan_id: ScanId) -> Path:
+        return self.folder / "xfm" / f"{scan_id}_from-dwi_to-{self.label}_mode-image_xfm.nii.gz"
 
 
 @dataclass(frozen=True)
@@ -190,8 +188,8 @@ class SkeletonFiles:
     def figure(self, what: str) -> Path:
         return self.folder / f"{what}.png"
 
-    def landings(self, source: Source) -> Path:
-        return self.folder / "landings" / f"{source}.npy"
+    def landings(self, scan_id: ScanId) -> Path:
+        return self.folder / "landings" / f"{scan_id}.npy"
 
 
 @dataclass(frozen=True)
@@ -214,11 +212,11 @@ class SymmetricFiles:
         """Before the fine registration, and before it is moved to standard space."""
         return self.folder / f"{self.folder.name}_desc-initial_param-{param}_dwimap.nii.gz"
 
-    def coarse(self, source: Source, side: str) -> Path:
-        return self.folder / "xfm" / f"{source}_hemi-{side}_desc-coarse_xfm.nii.gz"
+    def coarse(self, scan_id: ScanId, side: str) -> Path:
+        return self.folder / "xfm" / f"{scan_id}_hemi-{side}_desc-coarse_xfm.nii.gz"
 
-    def warp(self, source: Source, side: str) -> Path:
-        return self.folder / "xfm" / f"{source}_hemi-{side}_from-dwi_mode-image_xfm.nii.gz"
+    def warp(self, scan_id: ScanId, side: str) -> Path:
+        return self.folder / "xfm" / f"{scan_id}_hemi-{side}_from-dwi_mode-image_xfm.nii.gz"
 
 
 @dataclass(frozen=True)

@@ -88,8 +88,8 @@ MEASURES = {
     ),
     "implausible_percent": Measure(
         "Implausible (%)",
-        "Brain voxels with a negative eigenvalue, a negative signal, or a mean weighted signal "
-        "above the b0's.",
+        "Brain voxels with a negative eigenvalue, a negative signal, or a mean "
+        "diffusion-weighted signal above the b0's.",
         high=10,
         unusual=0.5,
     ),
@@ -134,7 +134,7 @@ def write_row(out: Writer, files: ScanFiles, values: Values) -> None:
         name: {"Description": measure.description} for name, measure in MEASURES.items()
     }
     out.json(sidecar_of(files.qc), descriptions)
-    ids = {"participant_id": files.source.participant_id, "session_id": files.source.session_id}
+    ids = {"participant_id": files.id.participant_id, "session_id": files.id.session_id}
     out.table(files.qc, [*ids, *MEASURES], [{**ids, **values}])
 
 

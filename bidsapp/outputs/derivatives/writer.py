@@ -92,7 +92,7 @@ class Writer:
         """With its bval and bvec, in the axis order of the affine `like`; int16 if `whole`."""
         image = scan.image.reordered(like)
         if whole:
-            image = image.holding(np.rint(image.data).clip(0, 32767).astype(np.int16))
+            image = image.with_data(np.rint(image.data).clip(0, 32767).astype(np.int16))
         self.image(path, image, sidecar)
         bvecs = (scan.gradients.bvecs @ bvec_axes(image.grid)).T.round(8) + 0.0
         for suffix, rows in ((".bval", [scan.gradients.bvals]), (".bvec", bvecs)):
@@ -106,7 +106,7 @@ class Writer:
         scale = (LPS * _FIELD_STEPS_PER_MM).astype(np.float32)
         field = np.rint((positions.data - positions.grid.centres()) * scale) / _FIELD_STEPS_PER_MM
         self.image(
-            path, positions.holding(field[:, :, :, None]), sidecar, intent=VECTOR, space=space
+            path, positions.with_data(field[:, :, :, None]), sidecar, intent=VECTOR, space=space
         )
 
 

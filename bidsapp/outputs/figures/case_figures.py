@@ -22,9 +22,9 @@ def on_own_scan(fa: Image, points: Floats, solid: bool) -> bytes:
     mask |= solid and scipy.ndimage.binary_closing(mask, np.ones((2, 2, 2)))
     middle = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
     strip = Strip(
-        [Layer(fa.zero_filled(), 0, 0.9, "FA")], slices.through(fa, middle), fa.holding(mask)
+        [Layer(fa.zero_filled(), 0, 0.9, "FA")], slices.through(fa, middle), fa.with_data(mask)
     )
-    return slices.picture([strip], fa.holding(np.isfinite(fa.data)), "png")
+    return slices.picture([strip], fa.with_data(np.isfinite(fa.data)), "png")
 
 
 def profiles(ends: Mapping[BundleName, tuple[str, str]], curves: Floats, label: str) -> bytes:

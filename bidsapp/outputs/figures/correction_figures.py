@@ -23,8 +23,8 @@ def mask(b0: Image, weighted: Image, brain: Image) -> bytes:
 
 def removed(before: Image, after: Image, brain: Image) -> bytes:
     """One volume before and after, and their difference."""
-    top, change = _top(before, brain, 99), before.holding(before.data - after.data)
-    most = max(_top(change.holding(np.abs(change.data)), brain, 99), 1e-6 * top)
+    top, change = _top(before, brain, 99), before.with_data(before.data - after.data)
+    most = max(_top(change.with_data(np.abs(change.data)), brain, 99), 1e-6 * top)
     layers = [Layer(before, 0, top, "before"), Layer(after, 0, top, "after")]
     return _rows([*layers, Layer(change, -most, most, "removed")], _cuts(brain), brain)
 
@@ -63,16 +63,16 @@ def movements(columns: Mapping[str, Sequence[float]]) -> bytes:
     """The confounds, volume by volume."""
     figure = slices.new_figure(2.7)
     figure.subplots_adjust(left=0.065, right=0.99, bottom=0.18, top=0.96, wspace=0.27)
-    shifts, turns, sizes = figure.subplots(1, 3)
+    shifts, rotations, sizes = figure.subplots(1, 3)
     for axis, colour in zip("xyz", _COLOURS, strict=True):
         shifts.plot(columns[f"trans_{axis}"], color=colour, label=axis)
-        turns.plot(np.degrees(columns[f"rot_{axis}"]), color=colour, label=axis)
+        rotations.plot(np.degrees(columns[f"rot_{axis}"]), color=colour, label=axis)
     sizes.plot(columns["framewise_displacement"], ".-", color="black", label="head (FD)")
     sizes.plot(columns["eddy_displacement"], color="#e69f00", label="eddy currents")
     if len(bad := np.flatnonzero(np.nan_to_num(columns["num_bad_slices"]))):
         sizes.plot(bad, 0 * bad, "x", color="#cc79a7", label="bad slices", clip_on=False)
-    labels = ("shift (mm)", "turn (°)", "displacement (mm)")
-    for axes, label in zip((shifts, turns, sizes), labels, strict=True):
+    labels = ("shift (mm)", "rotation (°)", "displacement (mm)")
+    for axes, label in zip((shifts, rotations, sizes), labels, strict=True):
         axes.set(xlabel="volume", ylabel=label)
         axes.locator_params(axis="x", integer=True)
         axes.legend(fontsize=8, frameon=False, ncols=3, columnspacing=1, handlelength=1)

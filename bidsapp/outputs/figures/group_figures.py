@@ -79,7 +79,7 @@ def overview(
     skeleton: Image | None = None,
 ) -> bytes:
     """Axial slices through the whole brain, each moved to a peak if one is near."""
-    brain = template.holding(template.data > 0)
+    brain = template.with_data(template.data > 0)
     cuts = slices.spread(brain, 2, np.linspace(0.2, 0.86, 12).tolist())
     for peak in reversed(peaks):
         cut = slices.through(template, peak)[2]
@@ -106,7 +106,7 @@ def cluster_figure(
     brain, plot = top.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
     cuts = slices.through(template, peak)
     strip = Strip(_layers(template, statistic, name), cuts, coordinates=True, mark=peak)
-    slices.draw_strip(brain, strip, template.holding(template.data > 0), bar=0.1)
+    slices.draw_strip(brain, strip, template.with_data(template.data > 0), bar=0.1)
     plot_values(plot.add_axes((0.23, 0.19, 0.73, 0.76)), values, metric, axis, is_change, quantity)
     return slices.encoded(figure, "png")
 

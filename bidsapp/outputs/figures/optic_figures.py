@@ -20,10 +20,10 @@ FOUR_COLOURS = {"red": "#e4201c", "yellow": "#fff04d", "green": "#00703c", "cyan
 def segmentation(colours: Floats, mask: Bools, chosen: int) -> bytes:
     """The analysed slice, larger; and below it, slices through the whole bundle."""
     image = Image(1.4 * colours, np.eye(4))
-    layers, outline = [Layer(image, 0, 1)], image.holding(mask)
+    layers, outline = [Layer(image, 0, 1)], image.with_data(mask)
     heights = np.linspace(15, 36, 5).astype(int).tolist()
     rows = [Cut(2, chosen), Cut(1, 58)], [Cut(2, k) for k in heights]
-    whole = image.holding(np.ones(mask.shape, bool))
+    whole = image.with_data(np.ones(mask.shape, bool))
     return slices.picture([Strip(layers, cuts, outline, ink="white") for cuts in rows], whole)
 
 

@@ -62,7 +62,7 @@ def maps(
     prone: Mapping[str, Bools],
 ) -> bytes:
     """The arrays are by voxel of `white`."""
-    brain, strips = template.holding(template.data > 0), []
+    brain, strips = template.with_data(template.data > 0), []
     cuts = slices.spread(brain, 2, np.linspace(0.3, 0.78, 7).tolist())
     for name, own in found.items():
         colours = np.repeat(template.data[..., None] / 0.9, 3, axis=-1)
@@ -71,6 +71,6 @@ def maps(
         inside[own & tbss], inside[own & ~tbss] = _CONFIRMED, _ALONE
         colours[white.data] = inside
         strips.append(
-            Strip([Layer(template.holding(colours), 0, 1)], cuts, coordinates=True, title=name)
+            Strip([Layer(template.with_data(colours), 0, 1)], cuts, coordinates=True, title=name)
         )
     return slices.picture(strips, brain, "png")

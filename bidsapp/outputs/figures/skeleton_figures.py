@@ -14,8 +14,8 @@ _THRESHOLDS = (0.15, 0.2, 0.25, 0.3, 0.35)
 
 
 def on_mean_fa(mean_fa: Image, skeleton: Bools) -> bytes:
-    brain = mean_fa.holding(mean_fa.data > 0)
-    layers = [Layer(mean_fa, 0, 0.9), skeleton_layer(mean_fa.holding(skeleton))]
+    brain = mean_fa.with_data(mean_fa.data > 0)
+    layers = [Layer(mean_fa, 0, 0.9), skeleton_layer(mean_fa.with_data(skeleton))]
     axial = slices.spread(brain, 2, (0.25, 0.42, 0.53, 0.66, 0.8))
     upright = slices.spread(brain, 0, (0.33, 0.56)) + slices.spread(brain, 1, (0.44, 0.62))
     strips = [Strip(layers, cuts, coordinates=True) for cuts in (axial, upright)]
@@ -24,13 +24,13 @@ def on_mean_fa(mean_fa: Image, skeleton: Bools) -> bytes:
 
 def thresholds(mean_fa: Image, cut_at: Callable[[float], Bools], chosen: float) -> bytes:
     """One slice of the skeleton at several thresholds, with the number of voxels at each."""
-    brain, figure = mean_fa.holding(mean_fa.data > 0), slices.new_figure(2.9)
+    brain, figure = mean_fa.with_data(mean_fa.data > 0), slices.new_figure(2.9)
     levels = sorted(_THRESHOLDS, key=lambda level: abs(level - chosen))
     levels, cuts = sorted([chosen, *levels[1:]]), slices.spread(brain, 2, (0.53,))
     panels = figure.subfigures(1, len(levels), wspace=0, squeeze=False)[0]
     for panel, level in zip(panels, levels, strict=True):
         kept = cut_at(level)
-        layers = [Layer(mean_fa, 0, 0.9), skeleton_layer(mean_fa.holding(kept))]
+        layers = [Layer(mean_fa, 0, 0.9), skeleton_layer(mean_fa.with_data(kept))]
         slices.draw_strip(panel, Strip(layers, cuts), brain, bar=0)
         text = f"{level:g}{' (chosen)' * (level == chosen)}: {kept.sum():,} voxels"
         panel.text(0.5, 0.015, text, color="white", fontsize=9, ha="center")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError
 from bidsapp.system import atomic
 from bidsapp.version import __version__
@@ -32,7 +32,7 @@ class SeriesRecord:
 
 @dataclass(frozen=True)
 class ImportRecord:
-    source: Source
+    source: ScanId
     study: str
     series: tuple[SeriesRecord, ...]
     voxtract_version: str = __version__

@@ -43,12 +43,12 @@ def is_undetectable(test: Test) -> bool:
 
 
 def out_of_reach(test: Test) -> str:
-    """A sentence, if there are too few relabellings for any finding."""
+    """A sentence, if there are too few permutations for any finding."""
     if test.smallest_attainable_p <= test.alpha or test.inference in P_NAMES:
         return ""
     return (
         f"Nothing could have been significant: with these settings and {test.permutations:,} "
-        f"relabellings, the smallest attainable p is {p_value(test.smallest_attainable_p)}."
+        f"permutations, the smallest attainable p is {p_value(test.smallest_attainable_p)}."
     )
 
 

@@ -18,7 +18,7 @@ from bidsapp.system import threads
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.engine.job import Job
 from bidsapp.workflows.engine.steps import Step
-from bidsapp.workflows.spaces.atlas_labels import Places
+from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from bidsapp.workflows.spaces.skeleton import Skeleton, skeleton_of
 from bidsapp.workflows.spaces.template import CommonSpace, common_space
 
@@ -29,7 +29,7 @@ class GroupRun:
     files: GroupFiles
     study: Study
     everyone: list[ScanFiles]  # with those whom the model leaves out
-    places: Places
+    places: AtlasLabels
 
     @property
     def settings(self) -> Settings:
@@ -70,8 +70,8 @@ class GroupRun:
         self, task: str, read: Callable[[ScanFiles], Floats], size: int, harmonised: bool = True
     ) -> Floats:
         """Participants × locations, from what `read` gives for each scan."""
-        data = np.empty((len(self.study.members), size), np.float32)
-        rows = threads.stream(partial(self.study.value_of, read=read), self.study.members)
+        data = np.empty((len(self.study.participants), size), np.float32)
+        rows = threads.stream(partial(self.study.value_of, read=read), self.study.participants)
         with progress.task(task, len(data)) as advance:
             for index, row in enumerate(rows):
                 data[index] = row

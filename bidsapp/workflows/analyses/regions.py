@@ -53,7 +53,7 @@ class _Parcels:
 def analyse(run: GroupRun) -> Findings:
     scans = run.study.scans
     inputs = run.skeleton.inputs(scans)
-    inputs += [run.space.warps[s.source] for s in scans]
+    inputs += [run.space.warps[s.id] for s in scans]
     inputs += [s.native("md") for s in scans if _has_md(run)]
     settings = {"the regions": [atlas.title for atlas in run.places.chosen]}
     settings |= {"the skeleton": [run.skeleton.methods, str(bool(run.settings.tbss.skeleton))]}
@@ -71,7 +71,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     with progress.task("Regions", len(scans)) as advance:
         measured = threads.stream(partial(_measure, run, parcels, core), scans)
         for scan, (own, width) in zip(scans, measured, strict=True):
-            means[scan.source], widths[scan.source] = own, np.array([width])
+            means[scan.id], widths[scan.id] = own, np.array([width])
             advance(1)
     families = [
         ([(region, metric) for region in regions], {who: own[n] for who, own in means.items()})
@@ -85,7 +85,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     fenced = f", where the mean FA was above {_CORE_FA:g} and the mean MD under {_FLUID_MD:g} mm²/s"
     psmd = (
         "The peak width of skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara "
-        f"and others, 2016){'' if run.settings.tbss.skeleton else fenced}. "
+        f"et al., 2016){'' if run.settings.tbss.skeleton else fenced}. "
     )
     methods = (
         f"{'' if 'tbss' in run.settings.scope.analyses else run.skeleton.methods + ' '}"
@@ -139,7 +139,7 @@ def _parcels(atlas: Atlas, skeleton: Floats) -> list[_Parcels]:
 
 
 def _has_md(run: GroupRun) -> bool:
-    """Ready-made maps may be of FA alone."""
+    """Precomputed maps may be of FA alone."""
     return all(scan.native("md").exists() for scan in run.study.scans)
 
 
@@ -156,7 +156,7 @@ def _measure(
     run: GroupRun, parcels: list[_Parcels], core: Bools | None, scan: ScanFiles
 ) -> tuple[Floats, float]:
     """Means (metrics, regions), and PSMD."""
-    warp = read_positions(run.space.warps[scan.source])
+    warp = read_positions(run.space.warps[scan.id])
     places = [None if part.points is None else sample(warp, part.points) for part in parcels]
     names = {*run.metrics} if core is None else {"md", *run.metrics}
     projected = {name: run.skeleton.read(name, scan) for name in names}

@@ -81,34 +81,34 @@ def _mean_distance(run: GroupRun, scan: ScanFiles) -> float:
     if (gap := float(np.isnan(mm).mean())) >= _NOTABLE_GAP:
         messages.warn(
             "coverage",
-            f"{scan.source} lacks {gap:.0%} of the skeleton. Only the others count there.",
-            scan.source.participant_id,
+            f"{scan.id} lacks {gap:.0%} of the skeleton. Only the others count there.",
+            scan.id.participant_id,
         )
     return float(np.nanmean(mm)) if gap < 1 else np.nan
 
 
 def _distances(run: GroupRun, out: Writer) -> tuple[ScanMeasure, ...]:
-    scans, groups = run.study.scans, [m.group for m in run.study.members for _ in m.scans]
-    means = {str(scan.source): _mean_distance(run, scan) for scan in scans}
+    scans, groups = run.study.scans, [m.group for m in run.study.participants for _ in m.scans]
+    means = {str(scan.id): _mean_distance(run, scan) for scan in scans}
     far = qc.standing_out({who: mm for who, mm in means.items() if mm >= 0}, _UNUSUAL_MM)
     for scan in scans:
-        if (name := str(scan.source)) in far:
+        if (name := str(scan.id)) in far:
             messages.warn(
                 "projection-distance",
                 f"The tracts of {name} lie {means[name]:.2f} mm from the skeleton (median "
                 f"{far[name]:.2f}). Look at its registration.",
-                scan.source.participant_id,
+                scan.id.participant_id,
             )
     picture = skeleton_figures.distances(list(means), groups, list(means.values()))
     out.file(run.files.figure("tbss", "distances"), picture)
     return tuple(
         ScanMeasure(
-            scan.source.participant_id,
-            scan.source.session_id,
+            scan.id.participant_id,
+            scan.id.session_id,
             "tbss",
             "projection_distance_mm",
-            known(means[str(scan.source)]),
-            str(scan.source) in far or bool(np.isnan(means[str(scan.source)])),
+            known(means[str(scan.id)]),
+            str(scan.id) in far or bool(np.isnan(means[str(scan.id)])),
         )
         for scan in scans
     )

@@ -23,7 +23,7 @@ from bidsapp.outputs.findings import Findings
 from bidsapp.system import threads
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.common import derivatives, standard_space
-from bidsapp.workflows.design.study import Member
+from bidsapp.workflows.design.study import Participant
 from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.inference.voxelwise import VoxelAnalysis
 from bidsapp.workflows.results import misregistration
@@ -35,7 +35,7 @@ _NOTABLE_GAP = 0.02  # of the tested voxels
 
 
 def analyse(run: GroupRun) -> Findings:
-    inputs = [run.space.mean_fa, *(run.space.warps[scan.source] for scan in run.study.scans)]
+    inputs = [run.space.mean_fa, *(run.space.warps[scan.id] for scan in run.study.scans)]
     key = asdict(run.settings.vba) | {"fwhm": run.settings.vba_fwhm}
     return run.step(STEP, key, inputs, partial(_analyse, run))
 
@@ -44,7 +44,7 @@ def white_matter(run: GroupRun) -> Image:
     mean_fa, least_fa = read_image(run.space.mean_fa), run.settings.vba.white_matter_fa
     # FA is high on the brain's noisy rim too, so the atlases must allow for white matter.
     possible = standard_space.registration_target().data > LEAST_ATLAS_FA
-    white = mean_fa.holding((mean_fa.data > least_fa) & possible)
+    white = mean_fa.with_data((mean_fa.data > least_fa) & possible)
     if not white.data.any():
         raise BadDataError(f"The mean FA is nowhere above {least_fa:g}. Lower --white-matter-fa.")
     return white
@@ -60,7 +60,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         read = partial(smoothed, space, white, run.settings.vba_fwhm, metric)
         data = run.matrix(f"Smoothing {metric.upper()}", read, int(white.data.sum()))
         if metric == run.metrics[0]:
-            _say_coverage(run.study.members, data)
+            _report_coverage(run.study.participants, data)
         return data
 
     analysis = VoxelAnalysis("vba", run, white, neighbourhood.volume(white.data), mean_fa)
@@ -89,7 +89,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
 
 def _moved(space: CommonSpace, white: Image, metric: str, scan: ScanFiles) -> Floats:
     [native] = derivatives.read_maps(scan, [metric])
-    return sample(native, read_positions(space.warps[scan.source]).data[white.data])
+    return sample(native, read_positions(space.warps[scan.id]).data[white.data])
 
 
 def smoothed(
@@ -101,11 +101,11 @@ def smoothed(
     return smooth(Image.filled(values, cropped, np.nan), fwhm_mm).data[cropped.data]
 
 
-def _say_coverage(members: Sequence[Member], data: Floats) -> None:
-    for member, row in zip(members, data, strict=True):
+def _report_coverage(participants: Sequence[Participant], data: Floats) -> None:
+    for participant, row in zip(participants, data, strict=True):
         if (gap := float(np.isnan(row).mean())) >= _NOTABLE_GAP:
             messages.warn(
                 "coverage",
                 f"The scan lacks {gap:.0%} of the white matter. Only the others count there.",
-                member.id,
+                participant.id,
             )

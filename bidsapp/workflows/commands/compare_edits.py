@@ -44,10 +44,10 @@ def compare_raters(root: Path, first: Path, second: Path, command: str) -> list[
 def _compare(files: ScanFiles, edits: list[OpticEdits]) -> list[ScanMeasure]:
     if not files.optic_mask(automatic=True).is_file():
         raise MissingInputError(
-            f"{edits[0].path} is for {files.source}, but {files.root} has no optic radiations of "
+            f"{edits[0].path} is for {files.id}, but {files.root} has no optic radiations of "
             "that scan. Give the output folder whose editors the raters used."
         )
-    automatic, source = Outline.read(files, automatic=True), files.source
+    automatic, source = Outline.read(files, automatic=True), files.id
     first, second = map(automatic.edited, edits)
     if first.slice != second.slice:
         messages.warn(

@@ -14,7 +14,7 @@ from bidsapp.workflows.participant import precomputed_maps, sessions
 from bidsapp.workflows.participant.optional_steps import read_extras
 from bidsapp.workflows.participant.preflight import check_session
 from bidsapp.workflows.participant.protocols import compare_protocols
-from bidsapp.workflows.spaces.atlas_labels import Places
+from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from bidsapp.workflows.spaces.default_atlas import uses_jhu
 from bidsapp.workflows.spaces.skeleton_masks import check_files
 
@@ -23,12 +23,12 @@ def plan_participants(request: Request) -> None:
     found, protocols = sessions.find_sessions(request), {}
     failures: dict[str, VoxtractError] = {}
     for session in (session for own in found.values() for session in own):
-        who, checked = session.source.participant_id, check_session(session, request.settings)
+        who, checked = session.id.participant_id, check_session(session, request.settings)
         for problem in checked.problems:
             messages.send(Message("error", "failed", str(problem), who))
             failures.setdefault(who, problem)
         if checked.facts:
-            protocols[session.source] = checked.facts
+            protocols[session.id] = checked.facts
     compare_protocols(protocols)
     _check_table(request, list(found))
     read_extras(request, found)
@@ -39,14 +39,14 @@ def plan_participants(request: Request) -> None:
 
 def plan_group(request: Request) -> None:
     settings = request.settings
-    table, question = read_request(request)
-    study = study_of(gather(request, table, question), question, settings)
-    warn_of_doubts(study.members)
+    table, spec = read_request(request)
+    study = study_of(gather(request, table, spec), spec, settings)
+    warn_of_doubts(study.participants)
     settings = precomputed_maps.settings_for(settings, study.scans)
     warn_of_treatments(study, settings.scope.analyses)
     warn_of_copies(study.scans)
     check_balance(study)
-    Places.of(settings.group.atlas, uses_jhu(request.root, keep=False))
+    AtlasLabels.of(settings.group.atlas, uses_jhu(request.root, keep=False))
     check_files(settings)
     require_inputs(settings, study)
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
@@ -55,7 +55,7 @@ def plan_group(request: Request) -> None:
         "plan",
         f"{', '.join(settings.scope.analyses)} of {', '.join(settings.scope.metrics)} would test "
         f"{', '.join(contrast.name for contrast in study.design.contrasts)}"
-        f"{model}, with {len(study.members)} participants{sizes}.",
+        f"{model}, with {len(study.participants)} participants{sizes}.",
     )
 
 

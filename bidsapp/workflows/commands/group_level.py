@@ -27,16 +27,16 @@ from bidsapp.workflows.design.cohort import Cohort, gather, read_table, warn_of_
 from bidsapp.workflows.design.confounders import coloured
 from bidsapp.workflows.design.duplicates import warn_of_duplicates
 from bidsapp.workflows.design.model import design_study
-from bidsapp.workflows.design.model_spec import Question, read_question
+from bidsapp.workflows.design.model_spec import ModelSpec, read_model_spec
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.design.treatments import warn_of_treatments
 from bidsapp.workflows.engine.job import Job, Request, running
 from bidsapp.workflows.participant import precomputed_maps
 from bidsapp.workflows.results import cluster_checks, misregistration
 from bidsapp.workflows.results.cluster_maps import write_cluster_maps
-from bidsapp.workflows.results.group_report import Results, write_report
+from bidsapp.workflows.results.group_report import GroupResults, write_report
 from bidsapp.workflows.results.overlaps import compare_with_clusters
-from bidsapp.workflows.spaces.atlas_labels import Places
+from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from bidsapp.workflows.spaces.default_atlas import uses_jhu
 from bidsapp.workflows.spaces.skeleton_masks import check_files
 
@@ -57,13 +57,13 @@ ANALYSES: dict[str, tuple[str, Callable[[GroupRun], Findings]]] = {
 
 def run_group(request: Request) -> list[Path]:
     settings = request.settings
-    table, question = read_request(request)
-    files = GroupFiles(request.root, settings.group.name or question.name)
+    table, spec = read_request(request)
+    files = GroupFiles(request.root, settings.group.name or spec.name)
     with running(request, "group", name=files.name) as job:
         if table.columns:
             job.steps.sha256(table.path)
-        cohort = gather(request, table, question)
-        study = study_of(cohort, question, settings)
+        cohort = gather(request, table, spec)
+        study = study_of(cohort, spec, settings)
         job.resolve(
             name=files.name,
             model=study.formula or None,
@@ -72,7 +72,7 @@ def run_group(request: Request) -> list[Path]:
         )
         settings = precomputed_maps.settings_for(settings, study.scans)
         job.request = replace(job.request, settings=settings)
-        warn_of_doubts(study.members)
+        warn_of_doubts(study.participants)
         warn_of_treatments(study, settings.scope.analyses)
         warn_of_duplicates(study.scans, job.steps, f"group/{files.name}")
         balance = balance_of(job.steps, f"group/{files.name}", study)
@@ -84,7 +84,7 @@ def run_group(request: Request) -> list[Path]:
                 "of the tested locations would be expected to pass.",
             )
         everyone = [scan for own in cohort.scans.values() for scan in own]
-        places = Places.of(settings.group.atlas, uses_jhu(request.root, keep=True))
+        places = AtlasLabels.of(settings.group.atlas, uses_jhu(request.root, keep=True))
         job.resolve(atlas=settings.group.atlas or tuple(a.title.lower() for a in places.chosen))
         check_files(settings)
         require_inputs(settings, study)
@@ -114,7 +114,7 @@ def run_group(request: Request) -> list[Path]:
             *([run.space.methods] if run.has_space else []),
             *(found.methods for found in findings),
         ]
-        write_report(run, Results(balance, findings, clusters, overlaps, checks, methods))
+        write_report(run, GroupResults(balance, findings, clusters, overlaps, checks, methods))
         job.steps.require_unchanged(job.steps.files)
         outputs = [path for path, (role, _) in job.steps.files.items() if role == "output"]
         group_folder.publish(files, outputs)
@@ -123,19 +123,19 @@ def run_group(request: Request) -> list[Path]:
     return [files.report]
 
 
-def read_request(request: Request) -> tuple[Table, Question]:
+def read_request(request: Request) -> tuple[Table, ModelSpec]:
     """Asymmetry alone needs no model, and then no participants.tsv either."""
     settings, path = request.settings, request.dataset.root / "participants.tsv"
     if settings.model.is_given or set(settings.scope.analyses) != {"asymmetry"}:
-        return (table := read_table(request)), read_question(table, settings.model)
+        return (table := read_table(request)), read_model_spec(table, settings.model)
     labels = labels_in(request.dataset.root) + labels_in(request.root)
-    return Table(path, (), {label: {} for label in labels}), Question(
+    return Table(path, (), {label: {} for label in labels}), ModelSpec(
         [()], (), {}, "session", settings.model
     )
 
 
-def study_of(cohort: Cohort, question: Question, settings: Settings) -> Study:
-    return design_study(cohort, question, set(settings.scope.analyses) == {"individual"})
+def study_of(cohort: Cohort, spec: ModelSpec, settings: Settings) -> Study:
+    return design_study(cohort, spec, set(settings.scope.analyses) == {"individual"})
 
 
 def needs_template(settings: Settings) -> bool:
@@ -168,10 +168,10 @@ def _record(
     clusters: list[Cluster],
 ) -> None:
     add = job.record.add
-    for member in study.members:
-        for scan in member.scans:
-            ids = {"participant_id": member.id, "session_id": scan.source.session_id}
-            add("participants", **ids, analysed=True, level=member.level)
+    for participant in study.participants:
+        for scan in participant.scans:
+            ids = {"participant_id": participant.id, "session_id": scan.id.session_id}
+            add("participants", **ids, analysed=True, level=participant.level)
     for trait in balance:
         add("balance", **trait.row())
     for who, why in study.left_out.items():

@@ -30,7 +30,7 @@ from bidsapp.workflows.participant import (
 )
 from bidsapp.workflows.participant.models.tensor.fitting import fit_tensor
 from bidsapp.workflows.participant.optional_steps import Extras, read_extras
-from bidsapp.workflows.participant.preflight import foretell_failures
+from bidsapp.workflows.participant.preflight import preflight
 from bidsapp.workflows.participant.preprocessing import preprocess
 from bidsapp.workflows.participant.qsiprep import adopt
 
@@ -41,7 +41,7 @@ REPORT = Step("report", 1, type(None))
 @dataclass(frozen=True)
 class Processed:
     files: ScanFiles
-    shells: str | None  # None for ready-made maps
+    shells: str | None  # None for precomputed maps
     corrections: str
     qc: qc.Values
     bundles: list[BundleRow]
@@ -63,7 +63,7 @@ class Processed:
 def run_participants(request: Request) -> list[Path]:
     """The reports' paths. If some participants fail, the others finish before that is raised."""
     found = sessions.valid_sessions(request)
-    foretell_failures(found, request.settings)
+    preflight(found, request.settings)
     items = [(f"sub-{label}", sessions) for label, sessions in found.items()]
     standard_space.registration_target()  # cached once here, and not by every worker
     wanted = read_extras(request, found)
@@ -92,12 +92,12 @@ def summary_of(failures: dict[str, VoxtractError], total: int) -> VoxtractError:
     labels = " ".join(who.removeprefix("sub-") for who in failed)
     return type(failures[failed[0]])(
         f"{len(failed)} of {total} participants failed: {', '.join(failed)}. "
-        f"Mend the cause and run again, or leave them out with --exclude {labels}."
+        f"Fix the cause and run again, or leave them out with --exclude {labels}."
     )
 
 
 def _run_participant(request: Request, wanted: Extras, sessions: Sequence[Session]) -> Path:
-    source = sessions[0].source
+    source = sessions[0].id
     with running(request, "participant", participant_id=source.participant_id) as job:
         job.chosen_runs = read_filter(request.settings.selection)
         failures = []
@@ -114,20 +114,20 @@ def _run_participant(request: Request, wanted: Extras, sessions: Sequence[Sessio
 
 
 def _process(job: Job, session: Session, wanted: Extras) -> None:
-    files, steps = ScanFiles(job.request.root, session.source), job.steps
+    files, steps = ScanFiles(job.request.root, session.id), job.steps
     for doubt in session.doubts:
         messages.send(doubt)
-    steps.before_change = partial(steps.undo, QC_ROW.name, str(files.source))
+    steps.before_change = partial(steps.undo, QC_ROW.name, str(files.id))
     values = (
         _from_maps(job, files, session)
         if session.maps
         else _from_scans(job, files, session, wanted)
     )
     values = {name: float(values[name]) for name in qc.MEASURES if name in values}
-    steps.run(QC_ROW, str(files.source), values, [], lambda out: qc.write_row(out, files, values))
+    steps.run(QC_ROW, str(files.id), values, [], lambda out: qc.write_row(out, files, values))
     steps.before_change = lambda: None
 
-    ids = {"participant_id": files.source.participant_id, "session_id": files.source.session_id}
+    ids = {"participant_id": files.id.participant_id, "session_id": files.id.session_id}
     for name, value in values.items():
         job.record.add("qc", **ids, name=name, value=value, flagged=qc.MEASURES[name].flags(value))
     for row in bundle_tables.rows_if_any(files):
@@ -135,7 +135,7 @@ def _process(job: Job, session: Session, wanted: Extras) -> None:
             job.record.add("bundle_values", **ids, **row.labels(), metric=metric, value=mean)
     if flagged := qc.flagged(values):
         messages.warn(
-            "qc-flag", f"QC flags {files.source.session_id or 'the scan'}: {'; '.join(flagged)}."
+            "qc-flag", f"QC flags {files.id.session_id or 'the scan'}: {'; '.join(flagged)}."
         )
 
 
@@ -145,30 +145,30 @@ def _from_scans(job: Job, files: ScanFiles, session: Session, wanted: Extras) ->
     values = prepare(steps, files, session, settings.preprocessing)
     values |= fit_tensor(steps, files, settings.tensor)
     values |= normalisation.register(steps, files)
-    normalisation.carry_maps(steps, files, settings.scope.metrics)
+    normalisation.warp_maps(steps, files, settings.scope.metrics)
     wanted.run(steps, files, settings)
     return values | {"volumes_dropped": values["volumes_in"] - values["volumes_used"]}
 
 
 def _from_maps(job: Job, files: ScanFiles, session: Session) -> qc.Values:
     metrics = list(precomputed_maps.paths_of(session))
-    scope = precomputed_maps.scope_for(job.request.settings.scope, metrics, str(session.source))
+    scope = precomputed_maps.scope_for(job.request.settings.scope, metrics, str(session.id))
     values = precomputed_maps.take_maps(job.steps, files, session)
     for step in (
         tractography.STEP,
         optic_segmentation.STEP,
     ):  # of a scan that the maps have replaced
-        job.steps.undo(step.name, str(files.source))
+        job.steps.undo(step.name, str(files.id))
     values |= normalisation.register(job.steps, files)
-    normalisation.carry_maps(job.steps, files, scope.metrics)
+    normalisation.warp_maps(job.steps, files, scope.metrics)
     return values
 
 
 def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:
     """It shows every finished session, those of earlier runs too."""
     scans = [Processed.read(files) for files in finished]
-    stored = [message for files in finished for message in job.steps.said_for(str(files.source))]
-    said = lasting([*stored, *job.said])
+    stored = [message for files in finished for message in job.steps.messages_of(str(files.id))]
+    collected = lasting([*stored, *job.messages])
     parameters, dataset = job.parameters(of_methods=True), job.request.dataset
 
     def write(out: Writer) -> None:
@@ -178,14 +178,19 @@ def _report(job: Job, path: Path, finished: list[ScanFiles]) -> None:
             run_id=job.record.run_id,
             participant_id=job.record.participant_id,
             scans=scans,
-            messages=said,
+            messages=collected,
             methods=derivatives.methods_of(finished),
             tracking=derivatives.tracking_of(scan.files for scan in scans if scan.bundles),
             parameters=parameters,
         )
         out.file(path, page)
 
-    content = [dataset.name, dataset.simulated, parameters, [asdict(message) for message in said]]
+    content = [
+        dataset.name,
+        dataset.simulated,
+        parameters,
+        [asdict(message) for message in collected],
+    ]
     inputs = html.template_files()
     for files in finished:
         inputs += [files.qc, *derivatives.sidecars(files), *files.figures()]

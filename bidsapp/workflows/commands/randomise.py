@@ -20,7 +20,7 @@ from bidsapp.methods.stats import heights, neighbourhood
 from bidsapp.methods.stats.design import Design
 from bidsapp.methods.stats.explicit import parameters
 from bidsapp.methods.stats.one_sided import OneSided, infer_one_sided
-from bidsapp.methods.stats.permutations import relabellings
+from bidsapp.methods.stats.permutations import draw_permutations
 from bidsapp.methods.stats.scoring import Scorer
 from bidsapp.outputs.derivatives.description import require_writable
 from bidsapp.outputs.derivatives.headers import ESTIMATE, NO_INTENT, Intent, statistic_intent
@@ -53,8 +53,8 @@ class _Maps:
 
 def randomise(asked: Randomise) -> list[Path]:
     """Give the paths that were written."""
-    said: list[messages.Message] = []
-    with messages.listening(said.append):
+    collected: list[messages.Message] = []
+    with messages.listening(collected.append):
         file = open_nifti(fsl.image_path(asked.input))
         designs = read_designs(asked, file)
         mask = _mask(asked, file)
@@ -80,7 +80,7 @@ def randomise(asked: Randomise) -> list[Path]:
         "parameters": asdict(asked),
         "inputs": {str(path): sha256_of(path) for path in inputs if path},
         "outputs": sorted(path.name for path in out.written),
-        "messages": [str(message) for message in said],
+        "messages": [str(message) for message in collected],
         "software": software(),
     }
     out.json(Path(f"{asked.output}_record.json"), record)
@@ -166,7 +166,7 @@ def _test(
 ) -> Bools:
     """Write one contrast's files. Gives the voxels that were tested."""
     [contrast] = design.contrasts
-    shuffles = relabellings(design, asked.permutations or MAX_PERMUTATIONS, asked.seed)
+    shuffles = draw_permutations(design, asked.permutations or MAX_PERMUTATIONS, asked.seed)
     by_scale: dict[heights.Scale, list[str]] = {}
     for kind in scorers:
         of_f = heights.squared if kind.startswith("cluster") else heights.one_sided_z
@@ -185,7 +185,7 @@ def _test(
                 uncorrected=asked.uncorrected,
                 advance=advance,
             )
-        _say_untested(found.estimates.tested, asked.input)
+        _report_untested(found.estimates.tested, asked.input)
         for index, kind in enumerate(kinds):
             _write_inference(asked, design, kind, found, index, maps)
             p = found.corrected[index]
@@ -203,7 +203,7 @@ def _test(
     return tested
 
 
-def _say_untested(tested: Bools, path: Path) -> None:
+def _report_untested(tested: Bools, path: Path) -> None:
     if not tested.any():
         raise BadDataError(
             f"No voxel of {path} can be tested: in each, too few volumes have a value, or "

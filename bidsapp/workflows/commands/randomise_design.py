@@ -106,7 +106,7 @@ def _checked(design: Design | None, name: str, asked: Randomise) -> Design:
         )
     if not asked.permutations and count_distinct(design) > MAX_PERMUTATIONS:
         raise UsageError(
-            f"-n 0 asks for every relabelling, but {name} has over {MAX_PERMUTATIONS:,}. "
+            f"-n 0 asks for every permutation, but {name} has over {MAX_PERMUTATIONS:,}. "
             "Give a number, such as -n 5000."
         )
     return design

@@ -26,7 +26,7 @@ from bidsapp.version import __version__
 from bidsapp.workflows.common import standard_space
 from bidsapp.workflows.engine.steps import as_json
 from bidsapp.workflows.participant.corrections.directions import Directions
-from bidsapp.workflows.participant.corrections.dwi_run import Part, find_brain
+from bidsapp.workflows.participant.corrections.dwi_run import DwiRun, find_brain
 from bidsapp.workflows.participant.corrections.ledger import Ledger
 from bidsapp.workflows.participant.corrections.spatial import correct
 
@@ -166,13 +166,13 @@ def anatomy_of_atlases() -> anatomy.Anatomy:
     courses = [standard_space.probability(*words) for words in _COURSES]
     brain = tissues.brain.grid.points(tissues.brain.data)
     grid = standard_space.GRID.spanning(brain.min(axis=0) - 16, brain.max(axis=0) + 16, 2.0)
-    return anatomy.from_atlases(tissues, tissues.brain.holding(np.stack(courses, axis=-1)), grid)
+    return anatomy.from_atlases(tissues, tissues.brain.with_data(np.stack(courses, axis=-1)), grid)
 
 
 def anatomy_of_scan(path: Path) -> anatomy.Anatomy:
     run = Run.beside(path)
     run = replace(run, sidecars=tuple(filter(Path.is_file, [sidecar_of(path)])))
-    part = Part.of(read_run(run))
+    part = DwiRun.of(read_run(run))
     require_tensor_data(part.scan.gradients, path.name)
     # Else the source's motion would become part of everyone's anatomy.
     scan = correct(Directions([part]), Ledger(USUAL_CORRECTIONS)).scan

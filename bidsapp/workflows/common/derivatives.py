@@ -37,7 +37,7 @@ def read_maps(files: ScanFiles, params: Iterable[str]) -> list[Image]:
 
 
 def origin_of(files: ScanFiles) -> Path:
-    """The sidecar that says what the scan came from. For ready-made maps, it is the mask's."""
+    """The sidecar that says what the scan came from. For precomputed maps, it is the mask's."""
     return sidecar_of(files.mask if is_from_maps(files) else files.preprocessed)
 
 
@@ -54,15 +54,15 @@ def sidecars(files: ScanFiles) -> list[Path]:
 
 def methods_of(scans: Iterable[ScanFiles]) -> str:
     """What was done to these scans, from their sidecars, and to how many where they differ."""
-    return " ".join(filter(None, map(_said_in, zip(*map(sidecars, scans), strict=True))))
+    return " ".join(filter(None, map(_methods_in, zip(*map(sidecars, scans), strict=True))))
 
 
 def tracking_of(scans: Iterable[ScanFiles]) -> str:
     """Likewise, how their bundles were found."""
-    return _said_in([sidecar_of(files.bundle_stats) for files in scans])
+    return _methods_in([sidecar_of(files.bundle_stats) for files in scans])
 
 
-def _said_in(paths: Sequence[Path]) -> str:
+def _methods_in(paths: Sequence[Path]) -> str:
     return merged([read_json(path).get("Methods", "") for path in paths])
 
 
@@ -97,5 +97,5 @@ def settings_of(files: ScanFiles) -> str:
             for some in parameters
             for name, value in some.items()
         )
-        or "ready-made maps"
+        or "precomputed maps"
     )

@@ -46,8 +46,8 @@ def registration_target() -> Image:
 
     def draw() -> dict[str, Array]:
         fa = target.typical_fa(tissues())
-        brain = resample(fa.holding(fa.data > 0), GRID).data > 0.5
-        return {"fa": brain * resample(fa.holding(blur(fa, 1.5)), GRID).data}
+        brain = resample(fa.with_data(fa.data > 0), GRID).data > 0.5
+        return {"fa": brain * resample(fa.with_data(blur(fa, 1.5)), GRID).data}
 
     return Image(cached_arrays(f"target-v{TARGET_VERSION}", draw)["fa"], GRID.affine)
 

@@ -29,7 +29,7 @@ _MOST_LEVELS_SHOWN = 8
 
 
 def balance_of(steps: Steps, owner: str, study: Study) -> list[Balance]:
-    key = {"the model": study.digest, "the table": digest([m.cells for m in study.members])}
+    key = {"the model": study.digest, "the table": digest([m.cells for m in study.participants])}
     key["its terms"] = digest([study.modelled, study.blocks, study.session_column, study.is_change])
     return steps.run(STEP, owner, key, [], lambda out: check_balance(study))
 
@@ -45,7 +45,9 @@ def check_balance(study: Study) -> list[Balance]:
         if column != study.axis.label
     ]
     taken = {*usual, study.axis.label}
-    others = _compare_others(study, [name for name in study.members[0].cells if name not in taken])
+    others = _compare_others(
+        study, [name for name in study.participants[0].cells if name not in taken]
+    )
     strongest = sorted((row for row in others if row.is_confound), key=lambda row: row.rank)
     for row in (*(row for row in rows if row.is_confound), *strongest[:_MOST_WARNINGS]):
         _warn(study, row)
@@ -87,7 +89,7 @@ def _compare_usual(study: Study, trait: Trait, name: str) -> Balance:
     row = replace(row, trait=name, is_usual=True)
     if row.p is None:
         return row
-    if len(trait.known) == len(study.members):  # a modelled site may fix the scanner
+    if len(trait.known) == len(study.participants):  # a modelled site may fix the scanner
         modelled |= association.is_spanned(values, _nuisance(study))
     same = not study.axis.levels and restating.restates(trait, study.axis.label, tested)
     differs = row.p < Balance.ALPHA or row.apart
@@ -189,7 +191,7 @@ def _warn(study: Study, row: Balance) -> None:
     term = row.column if row.column.isidentifier() else f"`{row.column}`"
     term = term if row.is_numeric else f"C({term})"
     term += f" * {study.session_column}" if study.is_change else ""
-    cells = filter(None, (member.cells.get(row.column) for member in study.members))
+    cells = filter(None, (participant.cells.get(row.column) for participant in study.participants))
     if row.is_numeric and any(as_number(cell) is None for cell in cells):  # dates, for one
         term = "it, written as plain numbers,"
     remedy = f"If the groups overlap in it, add {term} to --model."

@@ -17,9 +17,9 @@ from bidsapp.workflows.design.consistency import (
     who_has,
 )
 from bidsapp.workflows.design.freshness import require_fresh
-from bidsapp.workflows.design.model_spec import Question
+from bidsapp.workflows.design.model_spec import ModelSpec
 from bidsapp.workflows.design.paired_sessions import order_pair
-from bidsapp.workflows.design.study import Member
+from bidsapp.workflows.design.study import Participant
 from bidsapp.workflows.engine.job import Request
 
 
@@ -43,7 +43,7 @@ def read_table(request: Request) -> Table:
     return read_participants(path, labels_in(request.dataset.root) + labels_in(request.root))
 
 
-def gather(request: Request, table: Table, question: Question, read_raw: bool = True) -> Cohort:
+def gather(request: Request, table: Table, spec: ModelSpec, read_raw: bool = True) -> Cohort:
     """Without `read_raw`, the results are not checked against their stamps and the raw files."""
     selection, finished = request.settings.selection, ScanFiles.finished_in(request.root)
     if not finished:
@@ -53,28 +53,28 @@ def gather(request: Request, table: Table, question: Question, read_raw: bool = 
         )
     sessions = defaultdict(list)
     for files in finished:
-        if session_selected(files.source.session, selection):
-            sessions[files.source.participant].append(files)
-    processed = {files.source.participant for files in finished}
+        if session_selected(files.id.session, selection):
+            sessions[files.id.participant].append(files)
+    processed = {files.id.participant for files in finished}
     everyone = sorted({*labels_in(request.dataset.root), *table.rows, *processed})
     selected = set(select_participants(everyone, selection, request.dataset.root))
 
     pair: tuple[str, ...] = ()
-    if question.is_repeated:
-        found = {files.source.session for label in selected for files in sessions[label]}
-        baseline = question.settings.reference if question.tested == (question.session,) else None
+    if spec.is_repeated:
+        found = {files.id.session for label in selected for files in sessions[label]}
+        baseline = spec.settings.reference if spec.tested == (spec.session,) else None
         pair = order_pair(set(filter(None, found)), selection.session_label, baseline)
 
     scans, left_out = {}, {}
     for label in everyone:
-        own = {files.source.session: files for files in sessions[label]}
+        own = {files.id.session: files for files in sessions[label]}
         if label not in selected:
             left_out[f"sub-{label}"] = "Not selected, by --participant-label or --exclude."
         elif len(own) > 1 and not pair:
-            names = ", ".join(str(files.source.session) for files in sessions[label])
+            names = ", ".join(str(files.id.session) for files in sessions[label])
             raise UsageError(
                 f"sub-{label} has several sessions ({names}), and they must not count as several "
-                f"people. Choose one with --session-label, or add {question.session} to --model."
+                f"people. Choose one with --session-label, or add {spec.session} to --model."
             )
         elif label not in table.rows:
             leave_out(left_out, label, f"No row in {table.path.name}.")
@@ -108,7 +108,7 @@ def _warn_of_changes(first: ScanFiles, second: ScanFiles) -> None:
         messages.warn(
             "session-change",
             f"The sessions differ in {' and '.join(changed)}, which can pass for a true change.",
-            first.source.participant_id,
+            first.id.participant_id,
         )
 
 
@@ -117,36 +117,40 @@ def leave_out(left_out: dict[str, str], label: str, why: str) -> None:
     messages.warn("left-out", f"Left out: {why[0].lower()}{why[1:]}", f"sub-{label}")
 
 
-def qc_outliers(members: list[Member]) -> dict[str, dict[str, float]]:
-    pairs = (pair for member in members for pair in zip(member.scans, member.qc, strict=True))
-    return qc.outliers({str(files.source): values for files, values in pairs})
+def qc_outliers(participants: list[Participant]) -> dict[str, dict[str, float]]:
+    pairs = (
+        pair
+        for participant in participants
+        for pair in zip(participant.scans, participant.qc, strict=True)
+    )
+    return qc.outliers({str(files.id): values for files, values in pairs})
 
 
-def warn_of_doubts(members: list[Member]) -> None:
+def warn_of_doubts(participants: list[Participant]) -> None:
     """Say before the statistics whose QC is flagged. Only the user leaves anyone out for it."""
     by_settings, by_shell, by_corrections = defaultdict(list), defaultdict(list), defaultdict(list)
-    outlying = qc_outliers(members)
-    for files, values in (pair for m in members for pair in zip(m.scans, m.qc, strict=True)):
-        who = files.source.participant_id
-        by_corrections[derivatives.corrections_of(files)].append(str(files.source))
-        by_settings[derivatives.settings_of(files)].append(str(files.source))
-        by_shell[f"b {round(values.get('max_b', 0), -2):g}"].append(str(files.source))
+    outlying = qc_outliers(participants)
+    for files, values in (pair for m in participants for pair in zip(m.scans, m.qc, strict=True)):
+        who = files.id.participant_id
+        by_corrections[derivatives.corrections_of(files)].append(str(files.id))
+        by_settings[derivatives.settings_of(files)].append(str(files.id))
+        by_shell[f"b {round(values.get('max_b', 0), -2):g}"].append(str(files.id))
         if flagged := qc.flagged(values):
             messages.warn(
                 "qc-flag",
-                f"Analysed, but QC flags {files.source.session_id or 'this scan'}: "
+                f"Analysed, but QC flags {files.id.session_id or 'this scan'}: "
                 f"{'; '.join(flagged)}. Look at its report, "
-                f"and give --exclude {files.source.participant} if it failed.",
+                f"and give --exclude {files.id.participant} if it failed.",
                 who,
             )
-        if unusual := outlying[str(files.source)]:
+        if unusual := outlying[str(files.id)]:
             told = (
                 f"{qc.MEASURES[name].label} is {values[name]:.3g} (median {middle:.3g})"
                 for name, middle in unusual.items()
             )
             messages.warn(
                 "qc-outlier",
-                f"Analysed, but {files.source.session_id or 'this scan'} stands out from the "
+                f"Analysed, but {files.id.session_id or 'this scan'} stands out from the "
                 f"others: {'; '.join(told)}.",
                 who,
             )

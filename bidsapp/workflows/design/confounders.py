@@ -40,7 +40,7 @@ def coloured(study: Study, balance: Sequence[Balance]) -> Study:
         return study
     rows = [row for row in balance if row.differs and not row.restates]
     rows.sort(key=lambda row: (row.modelled, row.rank))
-    size = len(study.members)
+    size = len(study.participants)
     colourings = tuple(_colouring(trait_of(study, row), size) for row in rows[:MOST_COLOURINGS])
     return replace(study, axis=replace(study.axis, colourings=colourings))
 

@@ -23,7 +23,7 @@ def require_same_settings(request: Request, scans: Sequence[ScanFiles]) -> None:
     found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for files in scans:
         for name, value in _settings(files, tracked).items():
-            found[name][f"{name} {value}"].append(str(files.source))
+            found[name][f"{name} {value}"].append(str(files.id))
     if not (differing := [who_has(kinds) for kinds in found.values() if len(kinds) > 1]):
         return
     text = f"The scans were processed with different settings: {'; '.join(differing)}."
@@ -42,7 +42,7 @@ def warn_of_earlier_methods(scans: Sequence[ScanFiles]) -> None:
     outdated = {
         name: None
         for files in scans
-        for name, version in Steps(files.root).versions_for(str(files.source)).items()
+        for name, version in Steps(files.root).versions_for(str(files.id)).items()
         if version < present.get(name, 0)
     }
     if outdated:
@@ -71,6 +71,6 @@ def _settings(files: ScanFiles, tracked: bool) -> dict[str, str | None]:
     }
     return flags | {
         f"the method of {step} in version": str(version)
-        for step, version in Steps(files.root).versions_for(str(files.source)).items()
+        for step, version in Steps(files.root).versions_for(str(files.id)).items()
         if tracked or step != tractography.STEP.name
     }

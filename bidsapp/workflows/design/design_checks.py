@@ -9,25 +9,25 @@ from bidsapp.methods.stats.combat import FEWEST_PER_SITE
 from bidsapp.methods.stats.coverage import MIN_PER_GROUP, coverage
 from bidsapp.methods.stats.design import CROWDED, OVERCROWDED, Design
 from bidsapp.methods.stats.terms import Factor, term_name
-from bidsapp.workflows.design.model_spec import Question
+from bidsapp.workflows.design.model_spec import ModelSpec
 
 
-def require_sites_apart(question: Question, variables: dict[str, Factor | Floats]) -> None:
-    if not isinstance(site := variables.get(question.settings.harmonize or ""), Factor):
+def require_sites_apart(spec: ModelSpec, variables: dict[str, Factor | Floats]) -> None:
+    if not isinstance(site := variables.get(spec.settings.harmonize or ""), Factor):
         return
-    for name in question.tested:
+    for name in spec.tested:
         own = variables[name]
         values = own.codes if isinstance(own, Factor) else own
         if all(np.ptp(values[site.codes == code]) == 0 for code in set(site.codes.tolist())):
             raise BadDataError(
-                f"'{name}' and '{question.settings.harmonize}' coincide: no site has more than one "
+                f"'{name}' and '{spec.settings.harmonize}' coincide: no site has more than one "
                 f"value of '{name}'. No harmonisation can tell them apart. That takes scans of "
                 "both kinds from one site."
             )
 
 
-def can_harmonise(design: Design, question: Question, single_cases: bool) -> bool:
-    if not (site := question.settings.harmonize) or design.blocks is None:
+def can_harmonise(design: Design, spec: ModelSpec, single_cases: bool) -> bool:
+    if not (site := spec.settings.harmonize) or design.blocks is None:
         return False
     why = ""
     if single_cases:
@@ -44,7 +44,7 @@ def can_harmonise(design: Design, question: Question, single_cases: bool) -> boo
     return not why
 
 
-def require_suited(design: Design, question: Question) -> None:
+def require_suited(design: Design, spec: ModelSpec) -> None:
     statistic, groups = design.statistic, len(design.membership)
     if statistic != "t" and groups == 1:
         raise UsageError(
@@ -55,7 +55,7 @@ def require_suited(design: Design, question: Question) -> None:
             "--statistic ranksum compares two groups, with no other term in --model. For "
             "covariates or more groups, give --statistic t or welch."
         )
-    tested = term_name(question.tested)
+    tested = term_name(spec.tested)
     if design.membership.sum(axis=1).min() < MIN_PER_GROUP:
         raise BadDataError(
             f"One combination of the levels of '{tested}' holds a single participant, which cannot "
@@ -80,8 +80,8 @@ def require_suited(design: Design, question: Question) -> None:
         )
 
 
-def require_exchanges(design: Design, question: Question, modelled: list[str]) -> None:
-    blocks = question.settings.blocks
+def require_exchanges(design: Design, spec: ModelSpec, modelled: list[str]) -> None:
+    blocks = spec.settings.blocks
     if blocks and design.flips and blocks not in modelled:
         raise UsageError(
             f"This test flips signs and exchanges no one, so --blocks cannot allow for '{blocks}'. "
@@ -91,6 +91,6 @@ def require_exchanges(design: Design, question: Question, modelled: list[str]) -
         messages.inform("blocks-unused", "This test flips signs, so --blocks has no effect.")
     if blocks and not design.flips and not design.varies_within_blocks(design.contrasts[0]):
         raise BadDataError(
-            f"'{term_name(question.tested)}' never varies within a level of "
-            f"'{question.settings.blocks}', so the two cannot be told apart. Leave out --blocks."
+            f"'{term_name(spec.tested)}' never varies within a level of "
+            f"'{spec.settings.blocks}', so the two cannot be told apart. Leave out --blocks."
         )

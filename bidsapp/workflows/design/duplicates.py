@@ -28,7 +28,7 @@ def warn_of_copies(scans: Sequence[ScanFiles], among: Collection[str] = ()) -> s
     for files in scans:
         with suppress(VoxtractError):  # another job may be at work on it
             for own in read_json(derivatives.origin_of(files)).get("Fingerprints", ()):
-                owners.append(files.source)
+                owners.append(files.id)
                 prints.append(own)
     if not prints:
         return set()
@@ -64,10 +64,10 @@ def _warn_of_same_heads(scans: Sequence[ScanFiles], copies: Collection[Pair]) ->
         return np.where(values > 0, values, np.nan)
 
     r = identity.correlations(np.array(threads.each(read, scans)))
-    people = np.array([files.source.participant for files in scans])
+    people = np.array([files.id.participant for files in scans])
     is_other = people[:, None] != people
     for first, second in identity.same_heads(r, is_other):
-        one, other = scans[first].source, scans[second].source
+        one, other = scans[first].id, scans[second].id
         if frozenset(map(str, (one, other))) not in copies:
             messages.warn(
                 "head-repeated",

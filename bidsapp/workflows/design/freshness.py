@@ -30,7 +30,7 @@ def require_fresh(request: Request, scans: Sequence[ScanFiles]) -> None:
         then = {bids_dir / name: sha256 for name, sha256 in hashes.items()}
         if changed := [path for path in then if now.get(path, then[path]) != then[path]]:
             raise BadDataError(
-                f"The results of {files.source} in {files.root} were not made from the present "
+                f"The results of {files.id} in {files.root} were not made from the present "
                 f"{changed[0]}. If it has changed, run the participant level again. "
                 "Otherwise, check that the two folders belong together."
             )
@@ -39,14 +39,14 @@ def require_fresh(request: Request, scans: Sequence[ScanFiles]) -> None:
             *_edits(request, files, history),
         ):
             raise BadDataError(
-                f"The results of {files.source} are out of date: {fault}. Run the participant "
+                f"The results of {files.id} are out of date: {fault}. Run the participant "
                 "level again."
             )
         if not all(path in now for path in then):
             messages.warn(
                 "source-absent",
                 "Analysed from earlier results, though the dataset no longer holds the raw files.",
-                files.source.participant_id,
+                files.id.participant_id,
             )
 
 
@@ -61,7 +61,7 @@ def _set_changes(
     is_qsiprep = derivatives.corrections_of(files) == "QSIPrep"
     if is_qsiprep and not present:
         return
-    root = present[0].parents[len(files.source.parts) + 1] if is_qsiprep else request.dataset.root
+    root = present[0].parents[len(files.id.parts) + 1] if is_qsiprep else request.dataset.root
     if any(path not in then for path in _candidates(root, files)):
         for path in _taken_now(request, root if is_qsiprep else None, files, history):
             if (
@@ -74,7 +74,7 @@ def _set_changes(
 
 def _candidates(root: Path, files: ScanFiles) -> Iterator[Path]:
     """By name alone, all files that could bear on a scan. It spares most reruns the index."""
-    parts = files.source.parts
+    parts = files.id.parts
     above = [root.joinpath(*parts[:depth]) for depth in range(len(parts) + 1)]
     for folder in (*above, above[-1] / "dwi", above[-1] / "fmap"):
         for name in names_in(folder):
@@ -101,9 +101,9 @@ def _taken_now(
 
     if preprocessed:
         index, raw = Index(preprocessed, ["dwi"]), Index(request.dataset.root, ["dwi"])
-        return [p for run in qsiprep.runs_of(index, raw, files.source, wanted) for p in run.files]
+        return [p for run in qsiprep.runs_of(index, raw, files.id, wanted) for p in run.files]
     index = Index(request.dataset.root, dataset.SUFFIXES)
-    session = dataset.session_of(index, files.source, wanted, validate=False)
+    session = dataset.session_of(index, files.id, wanted, validate=False)
     if session.maps:
         return [*(given.image for given in session.maps), *session.maps[0].sidecars]
     if not all(run.image.is_file() for run in session.runs):
@@ -130,7 +130,7 @@ def _edits(request: Request, files: ScanFiles, history: History) -> Iterator[str
     if folder and folder.is_dir():
         endings = [*IMAGE_ENDINGS] * ("bundles" in settings["analyses"])
         endings += [".json"] * ("optic" in settings["analyses"])
-        mine = f"{files.source}_"
+        mine = f"{files.id}_"
         for path in folder.rglob(f"{mine}*"):
             is_edit = path.suffix != ".json" or "_edits" in path.name
             if is_edit and path.name.endswith(tuple(endings)) and path not in used:

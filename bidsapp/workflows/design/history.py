@@ -24,9 +24,7 @@ class History:
 
     def of(self, files: ScanFiles) -> Iterator[Record]:
         """The runs that finished this scan, the newest first."""
-        paths = self._paths[files.source.participant_id]
+        paths = self._paths[files.id.participant_id]
         for record in filter(None, map(read_record, paths)):
-            if any(
-                row["session_id"] == files.source.session_id for row in record.tables.get("qc", ())
-            ):
+            if any(row["session_id"] == files.id.session_id for row in record.tables.get("qc", ())):
                 yield record

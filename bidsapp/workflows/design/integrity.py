@@ -17,13 +17,13 @@ from bidsapp.workflows.engine.steps import Steps
 def require_as_written(request: Request, scans: Sequence[ScanFiles], history: History) -> None:
     steps, expected, unknown = Steps(request.root), dict[Path, str](), []
     for files in scans:
-        written = steps.outputs_of(str(files.source))
+        written = steps.outputs_of(str(files.id))
         if names.name_of(files.root, files.mask) not in written:  # its stamps were removed
             for record in history.of(files):
                 rows = (row for row in record.tables["files"] if row["role"] == "output")
                 written = {row["path"]: row["sha256"] for row in rows} | written
         if not written:
-            unknown.append(str(files.source))
+            unknown.append(str(files.id))
         hashes = {files.root / name: sha256 for name, sha256 in written.items()}
         for path in _read_by_groups(files, request.settings.scope, list(hashes)):
             if not path.is_file():

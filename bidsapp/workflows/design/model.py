@@ -19,75 +19,72 @@ from bidsapp.outputs.figures.group_figures import Axis
 from bidsapp.outputs.findings import NO_SLOPE
 from bidsapp.workflows.design import design_checks, paired_sessions
 from bidsapp.workflows.design.cohort import Cohort, leave_out
-from bidsapp.workflows.design.model_spec import Question
+from bidsapp.workflows.design.model_spec import ModelSpec
 from bidsapp.workflows.design.reference_level import described_reference, written_reference
 from bidsapp.workflows.design.slopes import slope_of
-from bidsapp.workflows.design.study import Member, Study
+from bidsapp.workflows.design.study import Participant, Study
 
 _MAX_TESTED_LEVELS = 12
 
 
-def design_study(cohort: Cohort, asked: Question, single_cases: bool = False) -> Study:
+def design_study(cohort: Cohort, asked: ModelSpec, single_cases: bool = False) -> Study:
     """With `single_cases` alone, no groups are compared, so a group may be one person."""
-    question = asked.between_people()
+    spec = asked.between_people()
     table, left_out, labels = cohort.table, dict(cohort.left_out), []
     for label in cohort.scans:
-        if lacking := [name for name in question.columns if table.rows[label][name] is None]:
+        if lacking := [name for name in spec.columns if table.rows[label][name] is None]:
             leave_out(left_out, label, f"No value for {' or '.join(lacking)} in {table.path.name}.")
         else:
             labels.append(label)
     if len(labels) < 3:
         raise BadDataError(
             f"Only {len(labels)} processed participants have values for "
-            f"{', '.join(question.columns)} in {table.path}. A test needs more."
+            f"{', '.join(spec.columns)} in {table.path}. A test needs more."
         )
 
     values = {
-        name: _values(table, variable, labels, question)
-        for name, variable in question.variables.items()
+        name: _values(table, variable, labels, spec) for name, variable in spec.variables.items()
     }
-    _check_ages(table, labels, question)
-    factors = [name for name in question.tested if isinstance(values[name], Levels)]
-    if question.settings.reference and question.tested and not factors:
-        raise UsageError(
-            f"--reference needs levels, but {term_name(question.tested)} holds numbers."
-        )
+    _check_ages(table, labels, spec)
+    factors = [name for name in spec.tested if isinstance(values[name], Levels)]
+    if spec.settings.reference and spec.tested and not factors:
+        raise UsageError(f"--reference needs levels, but {term_name(spec.tested)} holds numbers.")
     variables: dict[str, Factor | Floats] = {
         name: _factor(
             name,
             value,
             name in factors,
-            question.settings.reference if [name] == factors[:1] else None,
+            spec.settings.reference if [name] == factors[:1] else None,
             single_cases,
         )
         if isinstance(value, Levels)
         else value
         for name, value in values.items()
     }
-    blocks = _blocks(table, labels, question)
-    design_checks.require_sites_apart(question, variables)
-    design = build_design(variables, question.terms, question.tested, blocks, len(labels))
-    design = replace(design, statistic=question.settings.statistic)
-    modelled = [variable.column for variable in question.variables.values()]
+    blocks = _blocks(table, labels, spec)
+    design_checks.require_sites_apart(spec, variables)
+    design = build_design(variables, spec.terms, spec.tested, blocks, len(labels))
+    design = replace(design, statistic=spec.settings.statistic)
+    modelled = [variable.column for variable in spec.variables.values()]
     if not single_cases:
-        design_checks.require_suited(design, question)
-        design_checks.require_exchanges(design, question, modelled)
+        design_checks.require_suited(design, spec)
+        design_checks.require_exchanges(design, spec, modelled)
     if cohort.sessions:
-        if idle := [name for name in asked.variables if name not in question.variables]:
+        if idle := [name for name in asked.variables if name not in spec.variables]:
             messages.warn(
                 "not-fitted",
                 f"Not fitted, as it cancels in each person's change: {', '.join(idle)}. To allow "
                 f"for a term's bearing on the change, multiply it by {asked.session} in --model.",
             )
-        how = cohort.sessions, asked.is_change, not question.tested
+        how = cohort.sessions, asked.is_change, not spec.tested
         design = replace(
             design, contrasts=tuple(paired_sessions.reworded(c, *how) for c in design.contrasts)
         )
 
-    shown = factors + [name for name in question.tested if name not in factors]
+    shown = factors + [name for name in spec.tested if name not in factors]
     axes = [_axis(name, variables[name]) for name in shown] or [Axis("", (), (0.0,) * len(labels))]
-    members = [
-        Member(
+    participants = [
+        Participant(
             cohort.scans[label],
             table.rows[label],
             axes[0].text(at),
@@ -97,30 +94,32 @@ def design_study(cohort: Cohort, asked: Question, single_cases: bool = False) ->
         for at, label in enumerate(labels)
     ]
     return Study(
-        members=members,
+        participants=participants,
         left_out=dict(sorted(left_out.items())),
         design=design,
         formula=asked.formula,
         fitted=replace(asked, terms=[(), *filter(None, asked.fitted_terms)]).formula,
         tested=term_name(asked.tested),
-        columns=question.columns,
+        columns=spec.columns,
         modelled=modelled,
-        blocks=question.settings.blocks,
+        blocks=spec.settings.blocks,
         axis=replace(axes[0], against=axes[1] if len(axes) > 1 else None),
         sessions=cohort.sessions,
         session_column=asked.session if cohort.sessions else None,
         is_change=asked.is_change,
-        harmonised=design_checks.can_harmonise(design, question, single_cases),
-        slope=slope_of(table, question, variables),
+        harmonised=design_checks.can_harmonise(design, spec, single_cases),
+        slope=slope_of(table, spec, variables),
     )
 
 
 def one_sample(study: Study) -> Study:
     """The same people, and a test of their mean against 0."""
-    size = len(study.members)
+    size = len(study.participants)
     return replace(
         study,
-        members=[replace(member, level="all", group="all") for member in study.members],
+        participants=[
+            replace(participant, level="all", group="all") for participant in study.participants
+        ],
         design=build_design({}, [()], (), None, size),
         formula="1",
         fitted="1",
@@ -133,15 +132,15 @@ def one_sample(study: Study) -> Study:
 
 
 def _values(
-    table: Table, variable: Variable, labels: Sequence[str], question: Question
+    table: Table, variable: Variable, labels: Sequence[str], spec: ModelSpec
 ) -> Levels | Floats:
     """Numbers are levels where the dataset or the request shows that they are codes."""
     column, distinct = variable.column, {table.rows[label][variable.column] for label in labels}
-    is_tested = (variable.name,) == question.tested
+    is_tested = (variable.name,) == spec.tested
     as_levels = (
         column in table.levels
         or column.lower() == "group"
-        or (is_tested and (question.settings.reference is not None or len(distinct) == 2))
+        or (is_tested and (spec.settings.reference is not None or len(distinct) == 2))
     )
     values = read_variable(table, variable, labels, as_levels)
     if isinstance(values, Levels):
@@ -200,19 +199,19 @@ def _with_reference(name: str, factor: Factor, values: Levels, asked: str | None
     return Factor(levels, factor.codes, reference, words)
 
 
-def _check_ages(table: Table, labels: Sequence[str], question: Question) -> None:
+def _check_ages(table: Table, labels: Sequence[str], spec: ModelSpec) -> None:
     """The groups are compared on age even where the model leaves it out."""
     for column in table.columns:
-        if is_age(column) and column not in question.columns:
+        if is_age(column) and column not in spec.columns:
             ages = {label: as_number(table.rows[label][column] or "") for label in labels}
             known = {n: age for n, age in ages.items() if age and age not in CODES_FOR_MISSING}
             warn_of_odd_numbers(table, column, known)
 
 
-def _blocks(table: Table, labels: Sequence[str], question: Question) -> np.ndarray | None:
-    if not question.settings.blocks:
+def _blocks(table: Table, labels: Sequence[str], spec: ModelSpec) -> np.ndarray | None:
+    if not spec.settings.blocks:
         return None
-    blocks = read_variable(table, Variable(question.settings.blocks, "C"), labels)
+    blocks = read_variable(table, Variable(spec.settings.blocks, "C"), labels)
     assert isinstance(blocks, Levels)
     return np.unique(blocks.values, return_inverse=True)[1]
 

@@ -13,7 +13,7 @@ from bidsapp.workflows.design import covariates
 
 
 @dataclass(frozen=True)
-class Question:
+class ModelSpec:
     """`session` is the name by which a formula means the session. It is not among `variables`."""
 
     terms: list[Term]
@@ -59,7 +59,7 @@ class Question:
         """For a change, those that hold the session: the others cancel. For a mean, the others."""
         return [term for term in self.terms if (self.session in term) == self.is_change]
 
-    def between_people(self) -> "Question":
+    def between_people(self) -> "ModelSpec":
         """The same question, of one value for each person."""
 
         def rest(term: Term) -> Term:
@@ -74,7 +74,7 @@ def _folder_name(text: str) -> str:
     return re.sub(r"\W+", "-", text).strip("-")[:100] or "model"
 
 
-def read_question(table: Table, settings: Model) -> Question:
+def read_model_spec(table: Table, settings: Model) -> ModelSpec:
     for flag, given in (("--model", settings.model), ("--test", settings.test)):
         if given == "":  # refused as an empty term: it must not pass for the default
             read_formula(given, table, flag)
@@ -111,34 +111,30 @@ def read_question(table: Table, settings: Model) -> Question:
     if not tested:
         terms_text = ", ".join(map(term_name, named[1:])) or "none"
         raise UsageError(f"--test must name one term of the model. Its terms are: {terms_text}.")
-    question = Question(named, tested[0], variables, session, settings, table.columns)
-    return _with_site(question, table) if settings.harmonize else question
+    spec = ModelSpec(named, tested[0], variables, session, settings, table.columns)
+    return _with_site(spec, table) if settings.harmonize else spec
 
 
-def _with_site(question: Question, table: Table) -> Question:
+def _with_site(spec: ModelSpec, table: Table) -> ModelSpec:
     """The site is a factor of the model, and its blocks."""
-    settings, site = question.settings, str(question.settings.harmonize)
+    settings, site = spec.settings, str(spec.settings.harmonize)
     table.require(site, "--harmonize")
     if settings.blocks not in (None, site):
         raise UsageError(f"--harmonize makes '{site}' the blocks. Leave out --blocks.")
     uses = [
         term
-        for term in question.terms
-        if any(site == question.variables[n].column for n in term if n != question.session)
+        for term in spec.terms
+        if any(site == spec.variables[n].column for n in term if n != spec.session)
     ]
-    if (
-        site == question.session
-        or question.tested == (site,)
-        or any(term != (site,) for term in uses)
-    ):
+    if site == spec.session or spec.tested == (site,) or any(term != (site,) for term in uses):
         raise UsageError(
             f"--harmonize removes the differences between the levels of '{site}', so it cannot "
             "also be tested, be the session, or be in an interaction. Leave out one or the other."
         )
-    added = [(site,), (site, question.session)] if question.is_change else [(site,)]
+    added = [(site,), (site, spec.session)] if spec.is_change else [(site,)]
     return replace(
-        question,
-        terms=list(dict.fromkeys([*question.terms, *added])),
-        variables=question.variables | {site: Variable(site, "C")},
+        spec,
+        terms=list(dict.fromkeys([*spec.terms, *added])),
+        variables=spec.variables | {site: Variable(site, "C")},
         settings=replace(settings, blocks=site),
     )

@@ -10,12 +10,12 @@ from bidsapp.inputs.tables.units import unit_of
 from bidsapp.methods.stats.terms import Factor, Variables
 from bidsapp.outputs.findings import Slope
 from bidsapp.workflows.design import covariates
-from bidsapp.workflows.design.model_spec import Question
+from bidsapp.workflows.design.model_spec import ModelSpec
 
 
-def slope_of(table: Table, question: Question, variables: Variables) -> Slope:
-    numbers = {n: own for n in question.tested if not isinstance(own := variables[n], Factor)}
-    per = (f"per {_unit(table, question.variables[name])} of {name}" for name in numbers)
+def slope_of(table: Table, spec: ModelSpec, variables: Variables) -> Slope:
+    numbers = {n: own for n in spec.tested if not isinstance(own := variables[n], Factor)}
+    per = (f"per {_unit(table, spec.variables[name])} of {name}" for name in numbers)
     return Slope(
         " ".join(per), math.prod((float(np.ptp(own)) for own in numbers.values()), start=1.0)
     )

@@ -18,7 +18,7 @@ from bidsapp.workflows.engine.steps import digest
 
 
 @dataclass(frozen=True)
-class Member:
+class Participant:
     """One scan, or two with the baseline first. `group` joins the levels of the tested factors."""
 
     scans: tuple[ScanFiles, ...]
@@ -29,7 +29,7 @@ class Member:
 
     @property
     def id(self) -> str:
-        return self.scans[0].source.participant_id
+        return self.scans[0].id.participant_id
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Study:
     With two `sessions`, a member's value is their change if `is_change`, and else their mean.
     """
 
-    members: list[Member]
+    participants: list[Participant]
     left_out: dict[str, str]
     design: Design
     formula: str
@@ -57,7 +57,7 @@ class Study:
 
     @property
     def scans(self) -> list[ScanFiles]:
-        return [files for member in self.members for files in member.scans]
+        return [files for participant in self.participants for files in participant.scans]
 
     @property
     def tested_values(self) -> Factor | Floats:
@@ -65,9 +65,9 @@ class Study:
         positions = np.array(self.axis.positions)
         return Factor(self.axis.levels, positions.astype(int)) if self.axis.levels else positions
 
-    def value_of(self, member: Member, read: Callable[[ScanFiles], Floats]) -> Floats:
+    def value_of(self, participant: Participant, read: Callable[[ScanFiles], Floats]) -> Floats:
         """A member's row of the matrix, from what `read` gives for each of their scans."""
-        first, *others = map(read, member.scans)
+        first, *others = map(read, participant.scans)
         if not others:
             return first
         return others[0] - first if self.is_change else (others[0] + first) / 2
@@ -96,7 +96,7 @@ class Study:
         design = self.design
         contrasts = [(c.name, c.positive, c.aspect, c.weights.tolist()) for c in design.contrasts]
         blocks = None if design.blocks is None else design.blocks.tolist()
-        scans = [str(files.source) for files in self.scans]
+        scans = [str(files.id) for files in self.scans]
         model = [self.formula, design.statistic, design.matrix.tolist(), contrasts, blocks]
         model += [self.fitted, self.tested, self.columns, self.blocks, design.columns]
         model += [self.sessions, self.is_change]
@@ -104,5 +104,5 @@ class Study:
 
     @property
     def group_sizes(self) -> str:
-        sizes = Counter(member.level for member in self.members)
+        sizes = Counter(participant.level for participant in self.participants)
         return ", ".join(f"{level}: {sizes[level]}" for level in self.axis.levels)

@@ -9,7 +9,7 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
 from bidsapp.core.bundle import NODES, BundleName
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.files import read_json
 from bidsapp.methods.tracts.measures import laterality
@@ -32,13 +32,13 @@ class Tracked:
 
     study: Study
     names: list[BundleName]
-    rows: dict[Source, dict[BundleName, BundleRow]]
+    rows: dict[ScanId, dict[BundleName, BundleRow]]
     trackers: dict[BundleName, str | None]
 
     @classmethod
     def read(cls, study: Study) -> "Tracked":
         rows = {
-            scan.source: {row.name: row for row in bundle_tables.rows_if_any(scan)}
+            scan.id: {row.name: row for row in bundle_tables.rows_if_any(scan)}
             for scan in study.scans
         }
         names = []
@@ -107,20 +107,20 @@ class Tracked:
                 *filter(Path.is_file, bundle_tables.table_paths(scan)),
                 sidecar_of(scan.bundle_stats),
             ]
-            found = (name for name, row in self.rows[scan.source].items() if row.tracker)
+            found = (name for name, row in self.rows[scan.id].items() if row.tracker)
             paths += [self.mask(scan, name, space) for name in found for space in spaces]
         return paths
 
     def mask(self, scan: ScanFiles, name: BundleName, space: str | None = SPACE) -> Path:
-        return scan.tract_mask(name, space, self.rows[scan.source][name].desc)
+        return scan.tract_mask(name, space, self.rows[scan.id][name].desc)
 
     def profiles(self, metrics: Sequence[str], scan: ScanFiles) -> Floats:
         """(metrics, nodes of all the bundles of `ends`), with NaN where one is absent."""
-        own = bundle_tables.read_profiles(scan, self.rows[scan.source].values(), metrics)
+        own = bundle_tables.read_profiles(scan, self.rows[scan.id].values(), metrics)
         absent = np.full((len(metrics), NODES), np.nan)
         return np.hstack([own.get(name, absent) for name in self.ends])
 
-    def value(self, who: Source, name: BundleName, metric: str) -> float:
+    def value(self, who: ScanId, name: BundleName, metric: str) -> float:
         """NaN where it is absent."""
         if metric.endswith("_li"):
             sides = (self.value(who, BundleName(name.name, side), metric[:-3]) for side in "LR")
@@ -131,7 +131,7 @@ class Tracked:
     def presence(self) -> list[Presence]:
         """It warns of what is missing, and of what goes with the tested term."""
         groups = {
-            level: [s.source for at in np.flatnonzero(own) for s in self.study.members[at].scans]
+            level: [s.id for at in np.flatnonzero(own) for s in self.study.participants[at].scans]
             for level, own in self.study.axis.split().items()
         }
         table = [self._presence(name, groups) for name in self.names]
@@ -157,12 +157,12 @@ class Tracked:
 
     def _is_uneven(self, name: BundleName) -> bool:
         found = (
-            all(self.rows[scan.source][name].tracker for scan in member.scans)
-            for member in self.study.members
+            all(self.rows[scan.id][name].tracker for scan in participant.scans)
+            for participant in self.study.participants
         )
         return goes_with_tested(self.study, list(map(str, found)))
 
-    def _presence(self, name: BundleName, groups: dict[str, list[Source]]) -> Presence:
+    def _presence(self, name: BundleName, groups: dict[str, list[ScanId]]) -> Presence:
         missing = {
             level: [str(who) for who in own if not self.rows[who][name].tracker]
             for level, own in groups.items()
@@ -171,16 +171,16 @@ class Tracked:
         return Presence(name, self.trackers[name], found, missing)
 
 
-Rows = dict[Source, dict[BundleName, BundleRow]]
+Rows = dict[ScanId, dict[BundleName, BundleRow]]
 
 
 def _by_one_tracker(
     scans: Sequence[ScanFiles], shown: Rows, names: Sequence[BundleName], order: Sequence[str]
 ) -> tuple[Rows, dict[BundleName, str | None]]:
-    finds: dict[tuple[Source, BundleName], dict[str, BundleRow]] = {}
+    finds: dict[tuple[ScanId, BundleName], dict[str, BundleRow]] = {}
     for scan in scans:
-        for row in (*shown[scan.source].values(), *bundle_tables.rows_if_any(scan, others=True)):
-            finds.setdefault((scan.source, row.name), {}).update(
+        for row in (*shown[scan.id].values(), *bundle_tables.rows_if_any(scan, others=True)):
+            finds.setdefault((scan.id, row.name), {}).update(
                 {row.tracker: row} if row.tracker else {}
             )
     trackers = {
@@ -188,7 +188,7 @@ def _by_one_tracker(
         for name in names
     }
 
-    def row_of(who: Source, name: BundleName) -> BundleRow:
+    def row_of(who: ScanId, name: BundleName) -> BundleRow:
         empty = replace(shown[who][name], tracker=None, values=dict.fromkeys(bundle_tables.VALUES))
         return finds[who, name].get(trackers[name] or "", empty)
 
@@ -197,7 +197,7 @@ def _by_one_tracker(
 
 def _warn_of_lone_trackers(scans: Sequence[ScanFiles], settings: Sequence[dict]) -> None:
     if earlier := [
-        str(scan.source)
+        str(scan.id)
         for scan, own in zip(scans, settings, strict=True)
         if len(own.get("trackers", ())) > 1 and not scan.tracker_stats.is_file()
     ]:
@@ -209,6 +209,6 @@ def _warn_of_lone_trackers(scans: Sequence[ScanFiles], settings: Sequence[dict])
         )
 
 
-def _gaps(row: Presence, groups: dict[str, list[Source]]) -> str:
+def _gaps(row: Presence, groups: dict[str, list[ScanId]]) -> str:
     counts = (f"{len(own)} of {len(groups[level])} {level}" for level, own in row.missing.items())
     return f"{row.name} (missing in {', '.join(counts)})"

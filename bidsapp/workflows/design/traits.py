@@ -69,7 +69,7 @@ class Trait:
 
 def usual_columns(study: Study) -> dict[str, str]:
     """The usual trait that each of these columns holds. One that the table lacks is named too."""
-    names, found = list(study.members[0].cells), dict[str, str]()
+    names, found = list(study.participants[0].cells), dict[str, str]()
     for trait, pattern, _ in _USUAL:
         own = [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
         kept = sorted(own, key=len)[:_MOST_PER_TRAIT]
@@ -79,7 +79,7 @@ def usual_columns(study: Study) -> dict[str, str]:
 
 
 def read_usual(study: Study, column: str, trait: str) -> Trait:
-    cells = [member.cells.get(column) for member in study.members]
+    cells = [participant.cells.get(column) for participant in study.participants]
     if trait == "sex":
         cells = [cell and _SEXES.get(cell.lower(), cell) for cell in cells]
     if not any(numeric for name, _, numeric in _USUAL if name == trait):
@@ -96,7 +96,7 @@ def read_usual(study: Study, column: str, trait: str) -> Trait:
 
 def read_other(study: Study, column: str) -> Trait | None:
     """Numbers, dates or levels, by what the cells hold. None for IDs and free text."""
-    cells = [member.cells.get(column) for member in study.members]
+    cells = [participant.cells.get(column) for participant in study.participants]
     filled = [cell for cell in cells if cell]
     found = _numbers(column, [as_number(cell) if cell else None for cell in cells])
     if len(found.known) and len(found.known) >= _NUMERIC_SHARE * len(filled):

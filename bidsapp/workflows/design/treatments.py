@@ -35,23 +35,26 @@ def goes_with_tested(study: Study, values: Sequence[str]) -> bool:
 def warn_of_treatments(study: Study, analyses: Sequence[str]) -> None:
     """Where a fallback goes with the tested term, or differs between one person's sessions."""
     treated = [
-        [_treatment(*pair, analyses) for pair in zip(member.scans, member.qc, strict=True)]
-        for member in study.members
+        [
+            _treatment(*pair, analyses)
+            for pair in zip(participant.scans, participant.qc, strict=True)
+        ]
+        for participant in study.participants
     ]
-    for member, (first, *others) in zip(study.members, treated, strict=True):
+    for participant, (first, *others) in zip(study.participants, treated, strict=True):
         if changed := [name for own in others for name in first if first[name] != own[name]]:
             messages.warn(
                 "session-treatment",
                 f"The sessions were processed differently in {', '.join(changed)}, which can pass "
                 "for a true change.",
-                member.id,
+                participant.id,
             )
     for aspect in treated[0][0]:
         values = [" then ".join(dict.fromkeys(own[aspect] for own in scans)) for scans in treated]
         if goes_with_tested(study, values):
             kinds = defaultdict(list)
-            for member, value in zip(study.members, values, strict=True):
-                kinds[value].append(member.id)
+            for participant, value in zip(study.participants, values, strict=True):
+                kinds[value].append(participant.id)
             messages.warn(
                 "treatment-imbalance",
                 f"How the scans were processed goes with '{study.axis.label}', in {aspect}: "
@@ -62,7 +65,7 @@ def warn_of_treatments(study: Study, analyses: Sequence[str]) -> None:
 
 def _treatment(files: ScanFiles, values: qc.Values, analyses: Sequence[str]) -> Treatment:
     origin = read_json(derivatives.origin_of(files))
-    source = "ready-made maps" if derivatives.is_from_maps(files) else "raw scans"
+    source = "precomputed maps" if derivatives.is_from_maps(files) else "raw scans"
     applied = origin.get("Corrections", ())
 
     def flagged(name: str) -> str:

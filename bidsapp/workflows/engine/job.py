@@ -47,7 +47,7 @@ class Job:
     request: Request
     record: Record
     steps: Steps
-    said: list[Message] = field(default_factory=list)
+    messages: list[Message] = field(default_factory=list)
     resolved: dict[str, Any] = field(default_factory=dict)
     chosen_runs: dict[str, Any] = field(default_factory=dict)  # what --bids-filter-file held
 
@@ -83,11 +83,11 @@ def running(
                 atomic.sweep(top / own, alone=True)
         _save(job)
         try:
-            with messages.listening(job.said.append):
+            with messages.listening(job.messages.append):
                 yield job
             job.steps.require_unchanged(job.steps.files)
         except BaseException as error:
-            job.said.append(Message("error", "failed", str(explained(error))))
+            job.messages.append(Message("error", "failed", str(explained(error))))
             with suppress(OSError):  # the first fault is the one to report
                 _save(job, "failed")
             raise
@@ -132,7 +132,7 @@ def _save(job: Job, status: str = "running") -> None:
     for path, (role, sha256) in job.steps.files.items():
         if not str(path).startswith(ours):
             record.add("files", role=role, path=names.name_of(root, path), sha256=sha256)
-    for message in dict.fromkeys(job.said):
+    for message in dict.fromkeys(job.messages):
         whose = message.participant_id or record.participant_id
         record.add("messages", **asdict(replace(message, participant_id=whose)))
     record.save(root)

@@ -106,8 +106,8 @@ class Steps:
 
             self.before_change()
             load_scipy()
-            out, said = Writer(), list[Message]()
-            with messages.listening(said.append):
+            out, collected = Writer(), list[Message]()
+            with messages.listening(collected.append):
                 result = work(out)
             self.require_unchanged(inputs)
             sign = _sign_of(out.written)
@@ -118,7 +118,14 @@ class Steps:
             self._note_outputs(outputs)
             stored = _adapter(step.result).dump_python(result, mode="json")
             stamp = _Stamp(
-                FORMAT_VERSION, step.version, settings, hashes, outputs, lasting(said), stored, sign
+                FORMAT_VERSION,
+                step.version,
+                settings,
+                hashes,
+                outputs,
+                lasting(collected),
+                stored,
+                sign,
             )
             atomic.write(stamp_path, json.dumps(asdict(stamp)))
         # As a rerun will read it, or what follows would seem to have changed then.
@@ -157,7 +164,7 @@ class Steps:
             outputs |= dict.fromkeys(stamp.outputs) if untouched else stamp.outputs
         return outputs
 
-    def said_for(self, owner: str) -> list[Message]:
+    def messages_of(self, owner: str) -> list[Message]:
         """The messages of all the owner's finished steps."""
         return [message for stamp in self._stamps_of(owner).values() for message in stamp.messages]
 
@@ -216,9 +223,9 @@ class Steps:
         return names.at_work(self.root, name)
 
 
-def lasting(said: Iterable[Message]) -> list[Message]:
+def lasting(collected: Iterable[Message]) -> list[Message]:
     """The messages about the data, without those about which steps ran."""
-    return [message for message in dict.fromkeys(said) if not message.code.startswith("step-")]
+    return [message for message in dict.fromkeys(collected) if not message.code.startswith("step-")]
 
 
 def as_json(value: Any) -> Any:

@@ -49,21 +49,21 @@ def side_by_side(
         ended = _in_processes(work, items, lanes)
     else:
         ended = ((who, _attempt(work, item, threads.count())) for who, item in items)
-    for who, (outcome, said) in ended:
-        for message in said:
+    for who, (outcome, collected) in ended:
+        for message in collected:
             messages.send(replace(message, participant_id=message.participant_id or who))
         yield who, outcome
 
 
 def _attempt(work: Callable[[Any], Any], item: Any, thread_count: int) -> tuple[Any, list[Message]]:
-    said: list[Message] = []
+    collected: list[Message] = []
     try:
-        with messages.listening(said.append, alone=True), threads.limited(thread_count):
-            return work(item), said
+        with messages.listening(collected.append, alone=True), threads.limited(thread_count):
+            return work(item), collected
     except Exception as error:
         if debugging() and not isinstance(error, VoxtractError):
             raise
-        return explained(error), said
+        return explained(error), collected
 
 
 def _in_processes(

@@ -9,7 +9,7 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
 from bidsapp.core.metric import MEASURED
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.engine import ContrastResult, infer
 from bidsapp.outputs.derivatives.writer import Writer
@@ -38,13 +38,13 @@ def test_columns(
     run: GroupRun,
     analysis: str,
     columns: Sequence[tuple[Region, str]],
-    by_scan: Mapping[Source, Floats],
+    by_scan: Mapping[ScanId, Floats],
     out: Writer,
     draw: bool = True,
 ) -> Tabled:
     """`by_scan` has a value or NaN for each region and metric. Together, they are one family."""
     study, chosen = run.study, run.settings.statistics
-    data = np.array([study.value_of(m, lambda scan: by_scan[scan.source]) for m in study.members])
+    data = np.array([study.value_of(m, lambda scan: by_scan[scan.id]) for m in study.participants])
     for metric in dict.fromkeys(metric for _, metric in columns) if study.harmonised else ():
         alike = np.array([of == metric for _, of in columns])
         data[:, alike] = study.harmonise(data[:, alike])

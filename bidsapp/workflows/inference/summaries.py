@@ -62,7 +62,7 @@ def summarise(
     if picture:
         out.file(path, picture)
     tested = result.estimates.tested[at]
-    absent = len(study.members) - int((result.estimates.n[at] * tested).max())
+    absent = len(study.participants) - int((result.estimates.n[at] * tested).max())
     return Test(
         analysis=analysis,
         contrast=result.contrast.name,
@@ -72,7 +72,7 @@ def summarise(
         aspect=result.contrast.aspect,
         inference=chosen.inference,
         alpha=chosen.alpha,
-        n=len(study.members) - absent,
+        n=len(study.participants) - absent,
         df=study.design.df - absent if study.design.statistic == "t" else None,
         n_locations=int(tested.sum()),
         permutations=results.permutations,
@@ -94,7 +94,7 @@ def _detectable(
 
 
 def group_means(study: Study, values: Floats) -> tuple[GroupMean, ...]:
-    groups = np.array([member.group for member in study.members])
+    groups = np.array([participant.group for participant in study.participants])
     means = []
     for level in dict.fromkeys(groups[np.argsort(study.axis.positions, kind="stable")].tolist()):
         own = values[(groups == level) & np.isfinite(values)]

@@ -81,7 +81,7 @@ class VoxelAnalysis:
 
     def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
         results = self.results(metric, data)
-        self._say_untested(metric, results)
+        self._report_untested(metric, results)
         tests, found = [], []
         for result in results.contrasts:
             self._write_maps(metric, result, out)
@@ -94,7 +94,7 @@ class VoxelAnalysis:
     def methods(self, test: Test) -> str:
         return describe_test(self.study, self.statistics, self.neighbourhood, test)
 
-    def _say_untested(self, metric: str, results: Results) -> None:
+    def _report_untested(self, metric: str, results: Results) -> None:
         tested, label = results.contrasts[0].estimates.tested, METRICS[metric].label
         if not tested.any():
             raise BadDataError(
@@ -195,8 +195,8 @@ class VoxelAnalysis:
                 regions=self.run.places.regions(points[at]),
                 locations=tuple(at.tolist()),
                 values={
-                    member.id: known(mean)
-                    for member, mean in zip(self.study.members, means, strict=True)
+                    participant.id: known(mean)
+                    for participant, mean in zip(self.study.participants, means, strict=True)
                 },
             )
             found.append((row, at, means))

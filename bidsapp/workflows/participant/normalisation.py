@@ -8,7 +8,7 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.core.image import Image, bounding_box
 from bidsapp.core.metric import METRICS
-from bidsapp.core.morphology import shrunk
+from bidsapp.core.morphology import erode
 from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import nearest, sample
@@ -22,11 +22,11 @@ from bidsapp.workflows.common import derivatives, standard_space
 from bidsapp.workflows.engine.steps import Step, Steps
 
 REGISTER = Step("registration", 3, qc.Values)
-CARRY = Step("standard-maps", 2, type(None))
+WARP = Step("standard-maps", 2, type(None))
 _DEEP_MM, _TISSUE_FA = 15.0, 0.115  # the target gives fluid 0.08, and grey matter 0.12
 
 METHODS = (
-    f"FA was registered to {SPACE} with greedy (Yushkevich and others, 2016), first affinely and "
+    f"FA was registered to {SPACE} with greedy (Yushkevich et al., 2016), first affinely and "
     "then by a diffeomorphic deformation that maximised local correlation with an FA-like target "
     "drawn from the T1 template and the Juelich and Harvard-Oxford atlases."
 )
@@ -35,13 +35,13 @@ METHODS = (
 def register(steps: Steps, files: ScanFiles) -> qc.Values:
     settings = {"target_version": standard_space.TARGET_VERSION}
     inputs = [files.native("fa"), files.mask]
-    return steps.run(REGISTER, str(files.source), settings, inputs, partial(_register, files))
+    return steps.run(REGISTER, str(files.id), settings, inputs, partial(_register, files))
 
 
-def carry_maps(steps: Steps, files: ScanFiles, metrics: Sequence[str]) -> None:
+def warp_maps(steps: Steps, files: ScanFiles, metrics: Sequence[str]) -> None:
     params = sorted({"fa", *metrics})
     inputs = [files.to_standard, files.mask, *map(files.native, params)]
-    steps.run(CARRY, str(files.source), {"metrics": params}, inputs, partial(_carry, files, params))
+    steps.run(WARP, str(files.id), {"metrics": params}, inputs, partial(_warp, files, params))
 
 
 def _register(files: ScanFiles, out: Writer) -> qc.Values:
@@ -49,7 +49,7 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
     [fa] = derivatives.read_maps(files, ["fa"])
     warp = registration.register(target, fa)
     forward = warp.positions(target.grid)
-    backward = fa.holding(warp.inverse(fa.grid.centres()))
+    backward = fa.with_data(warp.inverse(fa.grid.centres()))
     for path, positions, space, way in (
         (files.to_standard, forward, MNI, f"the scan into {SPACE}"),
         (files.from_standard, backward, SCANNER, f"{SPACE} into the scan"),
@@ -58,7 +58,7 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
         sidecar = {"Description": description, "Methods": METHODS}
         out.displacement(path, positions, sidecar, space=space)
 
-    moved = target.holding(sample(fa, forward.data))
+    moved = target.with_data(sample(fa, forward.data))
     out.file(files.figure("registration"), _figure(moved, target))
     out.file(files.figure("thumbnail"), _thumbnail(moved))
     brain = standard_space.brain().data
@@ -83,14 +83,14 @@ def _register(files: ScanFiles, out: Writer) -> qc.Values:
 def _deep_brain_lost_ml(fa: Image, in_standard: Image) -> float:
     """Without the ventricles, and the mask's outermost slices, which motion can empty."""
     brain, target = standard_space.brain(), standard_space.registration_target()
-    deep = shrunk(brain.data, _DEEP_MM, brain.grid.voxel_mm) & (target.data > _TISSUE_FA)
+    deep = erode(brain.data, _DEEP_MM, brain.grid.voxel_mm) & (target.data > _TISSUE_FA)
     inside = ~np.isnan(fa.data)
     box = tuple(slice(side.start + 1, side.stop - 1) for side in bounding_box(inside))
-    lost = nearest(brain.holding(deep), in_standard.data[box][~inside[box]])
+    lost = nearest(brain.with_data(deep), in_standard.data[box][~inside[box]])
     return float(lost.sum()) * fa.grid.voxel_mm3 / 1000
 
 
-def _carry(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
+def _warp(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
     brain = standard_space.brain()
     positions = read_positions(files.to_standard).data[brain.data]
     for param, native in zip(params, derivatives.read_maps(files, params), strict=True):
@@ -107,7 +107,7 @@ def _thumbnail(moved: Image) -> bytes:
 
 
 def _figure(moved: Image, target: Image) -> bytes:
-    brain, white = standard_space.brain(), target.holding(target.data > 0.3)
+    brain, white = standard_space.brain(), target.with_data(target.data > 0.3)
     axial = slices.spread(brain, 2, (0.25, 0.38, 0.48, 0.56, 0.66, 0.78))
     upright = slices.spread(brain, 0, (0.28, 0.49)) + slices.spread(brain, 1, (0.3, 0.5, 0.7))
     layers = [slices.Layer(moved.zero_filled(), 0, 0.9, "FA")]

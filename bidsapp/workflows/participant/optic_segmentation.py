@@ -16,7 +16,7 @@ from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.inputs.images.optic_edits import FORMAT, FORMAT_VERSION, OpticEdits
 from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.optic import logtensors, segmentation
-from bidsapp.methods.optic.segmentation import SIDES, Field, Landmarks
+from bidsapp.methods.optic.segmentation import SIDES, Landmarks, TensorField
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.outputs.derivatives.headers import MNI, SCANNER
@@ -29,7 +29,7 @@ from bidsapp.workflows.engine.steps import Step, Steps
 
 STEP = Step("optic", 1, type(None))
 METHODS = (
-    "The optic radiations were segmented after El-Rafei and others (2011). Tensors were upsampled "
+    "The optic radiations were segmented after El-Rafei et al. (2011). Tensors were upsampled "
     "to about 0.9 mm in Log-Euclidean space and filtered (Perona and Malik, 1990). A statistical "
     "level set grew from the largest front-to-back component with an FA above "
     f"{segmentation.START_FA:g} on each side. What lay in front of the midbrain, the lateral "
@@ -68,7 +68,7 @@ class Outline:
             "Added": int((mask & ~self.mask.data).sum()),
             "Removed": int((~mask & self.mask.data).sum()),
         }
-        return Outline(self.mask.holding(mask), chosen, self.digest, about)
+        return Outline(self.mask.with_data(mask), chosen, self.digest, about)
 
     def voxels(self, dimensions: int) -> Bools:
         """The slice (X, Y), or the volume."""
@@ -83,7 +83,7 @@ class Outline:
 def segment_optic(steps: Steps, files: ScanFiles, edits: OpticEdits | None) -> None:
     inputs = [*scan_inputs(files), *html.template_files("editor")]
     inputs += [edits.path] if edits else []
-    steps.run(STEP, str(files.source), {}, inputs, partial(_segment, files, edits))
+    steps.run(STEP, str(files.id), {}, inputs, partial(_segment, files, edits))
 
 
 def scan_inputs(files: ScanFiles) -> list[Path]:
@@ -96,7 +96,7 @@ def landmarks() -> Landmarks:
     def region(word: str) -> Image:
         whole = Image(standard_space.probability(word), standard_space.FINE_GRID.affine)
         part = whole.part(np.s_[20:162, 5:135, 35:120])  # the box, and a margin
-        return part.holding(blur(part, _ATLAS_FWHM_MM))
+        return part.with_data(blur(part, _ATLAS_FWHM_MM))
 
     return Landmarks(*map(region, ("Optic_radiation", "Lateral_geniculate", "Brain-Stem")))
 
@@ -105,24 +105,24 @@ def _segment(files: ScanFiles, edits: OpticEdits | None, out: Writer) -> None:
     tensors, s0 = derivatives.read_maps(files, ["diffusivity", "s0"])
     to_scan = read_positions(files.to_standard)
     grid = segmentation.box_in_scan(to_scan, landmarks())
-    field = Field(logtensors.upsampled(tensors, grid))
+    field = TensorField(logtensors.upsampled(tensors, grid))
     standard = sample(read_positions(files.from_standard), grid.centres(), extend=True)
     found = segmentation.segment(field, standard, landmarks())
-    content = f"{files.source} {found.slice}".encode() + np.packbits(found.mask).tobytes()
+    content = f"{files.id} {found.slice}".encode() + np.packbits(found.mask).tobytes()
     digest = hashlib.sha256(content).hexdigest()[:16]
     automatic = Outline(Image(found.mask, grid.affine), found.slice, digest, None)
     outline = automatic.edited(edits) if edits else automatic
-    _say_edits(files, automatic, outline, field.brain.data)
-    _say_gaps(automatic, outline)
+    _report_edits(files, automatic, outline, field.brain.data)
+    _report_gaps(automatic, outline)
 
     automatic.write(out, files.optic_mask(automatic=True))
     outline.write(out, files.optic_mask())
-    spaces = {None: tensors.holding(tensors.grid.centres()), SPACE: to_scan}
+    spaces = {None: tensors.with_data(tensors.grid.centres()), SPACE: to_scan}
     for side, half in SIDES.items():
         name, own = BundleName(OPTIC_SEGMENT, side), np.zeros(grid.shape, np.float32)
         own[half] = outline.mask.data[half]
         for space, positions in spaces.items() if own.any() else ():
-            mask = positions.holding(sample(Image(own, grid.affine), positions.data) > 0.5)
+            mask = positions.with_data(sample(Image(own, grid.affine), positions.data) > 0.5)
             about = {"Type": "ROI", "Description": f"The {_named(side)}, segmented"}
             out.image(files.tract_mask(name, space), mask, about, space=MNI if space else SCANNER)
 
@@ -131,7 +131,7 @@ def _segment(files: ScanFiles, edits: OpticEdits | None, out: Writer) -> None:
     colours = maps["direction"] * maps["fa"][..., None]
     picture = optic_figures.segmentation(colours, outline.mask.data, outline.slice)
     out.file(files.figure("optic"), picture)
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "scan": str(files.source)}
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "scan": str(files.id)}
     header["segmentation"] = digest
     masks = (found.mask, found.slice), (outline.mask.data, outline.slice)
     out.file(files.optic_editor, optic_editor.page(header, maps, *masks, grid.voxel_mm))
@@ -141,7 +141,7 @@ def _named(side: str) -> str:
     return str(BundleName("optic radiation", side))
 
 
-def _say_edits(files: ScanFiles, automatic: Outline, outline: Outline, brain: Bools) -> None:
+def _report_edits(files: ScanFiles, automatic: Outline, outline: Outline, brain: Bools) -> None:
     before = sidecar_of(files.optic_mask())
     if edits := outline.edits:
         messages.inform(
@@ -165,7 +165,7 @@ def _say_edits(files: ScanFiles, automatic: Outline, outline: Outline, brain: Bo
         )
 
 
-def _say_gaps(automatic: Outline, outline: Outline) -> None:
+def _report_gaps(automatic: Outline, outline: Outline) -> None:
     for side, half in SIDES.items():
         length_mm = outline.voxels(2)[half].any(axis=0).sum() * outline.mask.grid.voxel_mm[1]
         if automatic.mask.data[half].any() and not outline.mask.data[half].any():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.bids.dataset import Session, labels_in
 from bidsapp.inputs.images.optic_edits import OpticEdits, find_optic_edits
@@ -21,23 +21,23 @@ class Extras:
     """Each is None if its analysis is not asked for."""
 
     bundles: tractography.Wanted | None
-    optic: dict[Source, OpticEdits] | None
+    optic: dict[ScanId, OpticEdits] | None
 
     @property
-    def edits(self) -> list[tuple[Path, Source]]:
+    def edits(self) -> list[tuple[Path, ScanId]]:
         drawn = self.bundles.drawn if self.bundles else []
-        return [(one.path, one.source) for one in drawn] + [
-            (one.path, one.source) for one in (self.optic or {}).values()
+        return [(one.path, one.id) for one in drawn] + [
+            (one.path, one.id) for one in (self.optic or {}).values()
         ]
 
     def run(self, steps: Steps, files: ScanFiles, settings: Settings) -> None:
-        owner = str(files.source)
+        owner = str(files.id)
         if self.bundles:
             tractography.find_bundles(steps, files, settings.tracking, self.bundles)
         else:
             steps.undo_if_stale(tractography.STEP.name, owner, tractography.scan_inputs(files))
         if self.optic is not None:
-            optic_segmentation.segment_optic(steps, files, self.optic.get(files.source))
+            optic_segmentation.segment_optic(steps, files, self.optic.get(files.id))
         else:
             steps.undo_if_stale(
                 optic_segmentation.STEP.name, owner, optic_segmentation.scan_inputs(files)
@@ -50,7 +50,7 @@ def read_extras(request: Request, found: Mapping[str, Sequence[Session]]) -> Ext
     optic = find_optic_edits(settings.edits)
     edited = Extras(bundles, optic).edits
     if edited:
-        _require_scans(request, [one.source for own in found.values() for one in own], edited)
+        _require_scans(request, [one.id for own in found.values() for one in own], edited)
     if optic and "optic" not in analyses:
         messages.warn(
             "edits-unused",
@@ -63,16 +63,16 @@ def read_extras(request: Request, found: Mapping[str, Sequence[Session]]) -> Ext
 
 
 def _require_scans(
-    request: Request, sources: Sequence[Source], edited: Sequence[tuple[Path, Source]]
+    request: Request, scan_ids: Sequence[ScanId], edited: Sequence[tuple[Path, ScanId]]
 ) -> None:
     """An edit of a scan that does not exist would be ignored in silence, so it is refused."""
     selection = request.settings.selection
-    everyone, selected = labels_in(request.dataset.root), {one.participant for one in sources}
+    everyone, selected = labels_in(request.dataset.root), {one.participant for one in scan_ids}
     all_sessions = not (selection.session_label or selection.bids_filter_file)
-    for path, source in edited:
-        misnamed = source.participant in selected and (all_sessions or not source.session)
-        if source not in sources and (misnamed or source.participant not in everyone):
+    for path, scan_id in edited:
+        misnamed = scan_id.participant in selected and (all_sessions or not scan_id.session)
+        if scan_id not in scan_ids and (misnamed or scan_id.participant not in everyone):
             raise BadDataError(
-                f"{path} is for {source}, but the dataset has no such scan. Start its name as "
+                f"{path} is for {scan_id}, but the dataset has no such scan. Start its name as "
                 "the scan's own files do, with the session if there is one, or move it away."
             )

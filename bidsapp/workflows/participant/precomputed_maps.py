@@ -31,12 +31,12 @@ from bidsapp.workflows.participant.models.tensor import fitting
 _NEED_DIRECTIONS = ("bundles", "optic")
 _LARGEST_ML = 2800  # no brain is this large, even with a generous mask
 _LEAST_SHARED = 0.8  # of the FA map's voxels; an ADC map with fewer is of another scan
-_METHODS = "Ready-made maps were used, so nothing was corrected and no tensor was fitted here."
+_METHODS = "Precomputed maps were used, so nothing was corrected and no tensor was fitted here."
 
 
 def take_maps(steps: Steps, files: ScanFiles, session: Session) -> qc.Values:
     """They are the same steps as for a scan, so that the files of the one replace the other's."""
-    paths, owner = paths_of(session), str(files.source)
+    paths, owner = paths_of(session), str(files.id)
     inputs = [*paths.values(), *session.maps[0].sidecars]
     hashes = preprocessing.source_hashes(steps, session, inputs)
     work = partial(_mask, files, paths, session.maps[0].sidecars, hashes)
@@ -69,7 +69,7 @@ def scope_for(scope: Scope, metrics: Sequence[str], whose: str) -> Scope:
         n for n in scope.analyses + scope.metrics if n not in possible.analyses + tuple(metrics)
     ]
     fault = (
-        f"For {whose}, there are ready-made maps of {' and '.join(metrics)} and no diffusion "
+        f"For {whose}, there are precomputed maps of {' and '.join(metrics)} and no diffusion "
         f"scan, so {', '.join(lost)} cannot be had"
     )
     if not (possible.analyses and possible.metrics):
@@ -83,11 +83,11 @@ def settings_for(settings: Settings, scans: Sequence[ScanFiles]) -> Settings:
     """The settings of a group run, within what all its scans have."""
     if not (ready := list(filter(derivatives.is_from_maps, scans))):
         return settings
-    whose = messages.listed([str(files.source) for files in ready], 4)
+    whose = messages.listed([str(files.id) for files in ready], 4)
     if len(ready) < len(scans):
         messages.warn(
             "mixed-sources",
-            f"Ready-made maps ({whose}) are compared with maps that voxtract fitted. They differ "
+            f"Precomputed maps ({whose}) are compared with maps that voxtract fitted. They differ "
             "by method alone, so make sure that the groups are alike in this.",
         )
     metrics = [n for n in ("fa", "md") if all(files.native(n).exists() for files in ready)]
@@ -103,9 +103,9 @@ def _mask(
 ) -> qc.Values:
     """Where every map has a value, so that what is absent is never tested as 0."""
     fa = read_fa(path := paths["fa"])
-    mask = fa.holding(fa.data > 0)
+    mask = fa.with_data(fa.data > 0)
     if "md" in paths:
-        mask = fa.holding(mask.data & (_adc(paths["md"], fa.grid) != 0))
+        mask = fa.with_data(mask.data & (_adc(paths["md"], fa.grid) != 0))
         if (shared := mask.data.sum() / (fa.data > 0).sum()) < _LEAST_SHARED:
             raise BadDataError(
                 f"{paths['md']} has a value in only {shared:.0%} of the voxels of {path.name}. "

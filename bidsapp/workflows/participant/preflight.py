@@ -50,7 +50,7 @@ def check_session(session: Session, settings: Settings) -> Checked:
     return checked
 
 
-def foretell_failures(found: Mapping[str, Sequence[Session]], settings: Settings) -> None:
+def preflight(found: Mapping[str, Sequence[Session]], settings: Settings) -> None:
     """Else the last participant's fault would show only hours into the run."""
     if len(found) < 2:
         return
@@ -80,7 +80,7 @@ def _check_runs(checked: Checked, session: Session, settings: Settings) -> None:
     if len(sound := [own for own in read if own]) < len(read):
         return
     joined = GradientTable.joined([table for _, table in sound])
-    # A weighted volume with no direction may prove to be a b0 once the image is read.
+    # A diffusion-weighted volume with no direction may prove to be a b0 once the image is read.
     hopeful = GradientTable(joined.bvals * joined.bvecs.any(axis=1), joined.bvecs)
     hopeful = hopeful[hopeful.up_to(settings.tensor.max_b)]
     checked.attempt(require_tensor_data, hopeful, ", ".join(run.image.name for run in runs))
@@ -114,7 +114,7 @@ def _check_maps(checked: Checked, session: Session, settings: Settings) -> None:
     files = [_check_image(checked, given.image, given.sidecars) for given in session.maps]
     for given, file in zip(session.maps, files, strict=True):
         if file:
-            told = f"{_size(file.grid)}; ready-made {given.metric.upper()}"
+            told = f"{_size(file.grid)}; precomputed {given.metric.upper()}"
             messages.inform("plan", f"{given.image.name}: {told}")
     if paths := checked.attempt(precomputed_maps.paths_of, session):
         checked.attempt(precomputed_maps.scope_for, settings.scope, list(paths), "some sessions")

@@ -26,7 +26,7 @@ from bidsapp.workflows.participant.corrections import cleaning, confounds
 from bidsapp.workflows.participant.corrections.directions import sort_by_direction
 from bidsapp.workflows.participant.corrections.distortion import Distortion
 from bidsapp.workflows.participant.corrections.drift import correct_drift
-from bidsapp.workflows.participant.corrections.dwi_run import Part, find_brain
+from bidsapp.workflows.participant.corrections.dwi_run import DwiRun, find_brain
 from bidsapp.workflows.participant.corrections.gradient_check import check_tables
 from bidsapp.workflows.participant.corrections.ledger import Ledger
 from bidsapp.workflows.participant.corrections.screening import screen, warn_of_echo_times
@@ -40,12 +40,12 @@ _MASKED = "The brain was masked on the mean b0 and diffusion-weighted images."
 def preprocess(
     steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing
 ) -> qc.Values:
-    runs, references = scans_and_references(session, "distortion" in settings.corrections)
-    inputs = files_of(runs, references)
+    given, references = scans_and_references(session, "distortion" in settings.corrections)
+    inputs = files_of(given, references)
     hashes = source_hashes(steps, session, inputs)
-    work = partial(_preprocess, files, runs, references, hashes, settings)
+    work = partial(_preprocess, files, given, references, hashes, settings)
     key = _parameters(settings) | {"the list of files": list(hashes)}
-    return steps.run(STEP, str(files.source), key, inputs, work)
+    return steps.run(STEP, str(files.id), key, inputs, work)
 
 
 def source_hashes(steps: Steps, session: Session, inputs: Sequence[Path]) -> dict[str, str]:
@@ -56,13 +56,13 @@ def source_hashes(steps: Steps, session: Session, inputs: Sequence[Path]) -> dic
 
 
 def measures(
-    parts: list[Part], used: list[Part], scan: Scan, mask: Image, ratios: dict[str, float]
+    runs: list[DwiRun], used: list[DwiRun], scan: Scan, mask: Image, ratios: dict[str, float]
 ) -> qc.Values:
     """Those that do not depend on who corrected the scan."""
     return {
-        "volumes_in": sum(part.source.volumes_in_file for part in parts),
+        "volumes_in": sum(run.acquisition.volumes_in_file for run in runs),
         "voxel_volume_mm3": scan.grid.voxel_mm3,
-        "non_finite_values": sum(part.source.non_finite for part in used),
+        "non_finite_values": sum(run.acquisition.non_finite for run in used),
         "brain_volume_ml": float(mask.data.sum()) * scan.grid.voxel_mm3 / 1000,
     } | _known(
         gradient_check=min(ratios.values(), default=None),
@@ -70,17 +70,17 @@ def measures(
     )
 
 
-def listed_runs(used: Sequence[Part]) -> list[dict[str, Any]]:
+def listed_runs(used: Sequence[DwiRun]) -> list[dict[str, Any]]:
     """For the sidecar: the runs that the corrected scan holds, in their order."""
     return [
-        {"Name": part.name, "Volumes": len(part.kept), "EchoTime": part.number("EchoTime")}
-        for part in used
+        {"Name": run.name, "Volumes": len(run.kept), "EchoTime": run.number("EchoTime")}
+        for run in used
     ]
 
 
-def fingerprints(parts: Sequence[Part]) -> list[list[int]]:
+def fingerprints(runs: Sequence[DwiRun]) -> list[list[int]]:
     """Of the runs as they came, so that a copy of one is known."""
-    return [identity.scan_fingerprint(part.scan) for part in parts if part.weighted_volumes > 1]
+    return [identity.scan_fingerprint(run.scan) for run in runs if run.weighted_volumes > 1]
 
 
 def _known(**values: float | None) -> qc.Values:
@@ -93,25 +93,25 @@ def _parameters(settings: Preprocessing) -> dict[str, Any]:
 
 def _preprocess(
     files: ScanFiles,
-    runs: Sequence[Run],
+    given: Sequence[Run],
     references: Sequence[Run],
     hashes: dict[str, str],
     settings: Preprocessing,
     out: Writer,
 ) -> qc.Values:
     ledger = Ledger(settings.corrections)
-    parts = [Part.of(read_run(run, settings.short_bvecs)) for run in runs]
-    prints = fingerprints(parts)
-    screen(parts)
-    require_tensor(parts)
-    ratios = check_tables(parts, settings.fix_gradients)
+    runs = [DwiRun.of(read_run(raw, settings.short_bvecs)) for raw in given]
+    prints = fingerprints(runs)
+    screen(runs)
+    require_tensor(runs)
+    ratios = check_tables(runs, settings.fix_gradients)
     directions = sort_by_direction(
-        [part for part in parts if len(part.kept)],
-        [Part.of(read_b0s(run)) for run in references],
+        [run for run in runs if len(run.kept)],
+        [DwiRun.of(read_b0s(raw)) for raw in references],
         ledger,
     )
     first, names = directions.main[0], require_tensor(directions.main)
-    warn_of_echo_times({part.name: part.source.metadata for part in directions.used})
+    warn_of_echo_times({run.name: run.acquisition.metadata for run in directions.used})
     snr = cleaning.signal_to_noise(first)
     drift = correct_drift(directions.used, ledger)
     cleaning.clean(directions.used, ledger)
@@ -119,9 +119,9 @@ def _preprocess(
     scan = corrected.scan
     mask = first.brain if scan is first.scan else find_brain(scan, names)
 
-    stored = first.source.stored.affine
+    stored = first.acquisition.stored.affine
     sidecar = {"SkullStripped": False, "SourceHashes": hashes, "Parameters": _parameters(settings)}
-    every = [part.source.metadata for part in directions.used]
+    every = [run.acquisition.metadata for run in directions.used]
     sidecar |= acquisition_facts(every, scan.grid.voxel_mm, scan.gradients)
     sidecar |= {"Corrections": ledger.applied, "GradientCheck": ratios}
     sidecar |= {"Runs": listed_runs(directions.used), "Fingerprints": prints}
@@ -137,29 +137,29 @@ def _preprocess(
         out.file(files.figure(name), picture)
     return (
         confounds.summary(columns, corrected.sides)
-        | measures(parts, directions.used, scan, mask, ratios)
+        | measures(runs, directions.used, scan, mask, ratios)
         | _known(signal_drift_percent=drift)
         | _known(snr=snr, distortion_left_percent=distortion.left_percent if distortion else None)
     )
 
 
-def require_tensor(parts: list[Part]) -> str:
-    names = ", ".join(part.name for part in parts)
-    require_tensor_data(GradientTable.joined([part.scan.gradients for part in parts]), names)
+def require_tensor(runs: list[DwiRun]) -> str:
+    names = ", ".join(run.name for run in runs)
+    require_tensor_data(GradientTable.joined([run.scan.gradients for run in runs]), names)
     return names
 
 
-def _write_field(out: Writer, files: ScanFiles, distortion: Distortion, first: Part) -> None:
+def _write_field(out: Writer, files: ScanFiles, distortion: Distortion, first: DwiRun) -> None:
     sidecar = {
         "Description": f"How far susceptibility had moved each voxel in {first.name}.",
         "Units": "mm",
         "WorldDirection": (distortion.direction.round(6) + 0.0).tolist(),
     }
-    out.image(files.field, distortion.shift.reordered(first.source.stored.affine), sidecar)
+    out.image(files.field, distortion.shift.reordered(first.acquisition.stored.affine), sidecar)
 
 
 def _draw(ledger: Ledger, corrected: Corrected, mask: Image, columns: confounds.Columns) -> None:
-    scan, raw = corrected.scan, corrected.sides[0].parts[0].scan
+    scan, raw = corrected.scan, corrected.sides[0].runs[0].scan
     ledger.figures["mask"] = correction_figures.mask(scan.mean_b0(), scan.mean_weighted(), mask)
     if ledger.done & {"motion", "eddy"}:
         own = max(raw.gradients.bands, key=len).tolist()

@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from bidsapp import messages
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 
 
-def compare_protocols(protocols: Mapping[Source, Mapping[str, str | None]]) -> None:
+def compare_protocols(protocols: Mapping[ScanId, Mapping[str, str | None]]) -> None:
     """Each session has the facts of `covariates.acquisition_facts`."""
     kinds = defaultdict(list)
-    for source, facts in protocols.items():
-        kinds["; ".join(filter(None, (facts["Protocol"], facts["Scanner"])))].append(str(source))
+    for scan_id, facts in protocols.items():
+        kinds["; ".join(filter(None, (facts["Protocol"], facts["Scanner"])))].append(str(scan_id))
     for kind, own in sorted(kinds.items(), key=lambda item: (-len(item[1]), item[0])):
         who = f" ({messages.listed(own)})" if len(kinds) > 1 else ""
         messages.inform("plan", f"Protocol of {len(own)} of {len(protocols)} sessions{who}: {kind}")

@@ -24,7 +24,7 @@ from bidsapp.workflows.design.covariates import acquisition_facts
 from bidsapp.workflows.engine.steps import Steps
 from bidsapp.workflows.participant import preprocessing
 from bidsapp.workflows.participant.corrections.directions import Directions
-from bidsapp.workflows.participant.corrections.dwi_run import Part
+from bidsapp.workflows.participant.corrections.dwi_run import DwiRun
 from bidsapp.workflows.participant.corrections.gradient_check import check_tables
 from bidsapp.workflows.participant.corrections.ledger import Ledger
 from bidsapp.workflows.participant.corrections.screening import screen
@@ -35,7 +35,7 @@ _METHODS = "The scans were corrected, and the brain was masked, by QSIPrep."
 
 def adopt(steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing) -> qc.Values:
     """It is the same step as preprocessing, so that the files of the one replace the other's."""
-    inputs = [path for run in session.runs for path in (*run.files, *qsiprep.extras_of(run))]
+    inputs = [path for raw in session.runs for path in (*raw.files, *qsiprep.extras_of(raw))]
     inputs += map(qsiprep.mask_of, session.runs)
     used = asdict(settings) | {"preprocessed": "QSIPrep"}  # its folder may move
     del used["corrections"]
@@ -47,31 +47,31 @@ def adopt(steps: Steps, files: ScanFiles, session: Session, settings: Preprocess
     voxel_mm = qsiprep.raw_voxel_mm(session.runs[0])
     work = partial(_adopt, files, session.runs, sidecar, voxel_mm, settings)
     key = used | {"the raw voxel size": voxel_mm}
-    return steps.run(preprocessing.STEP, str(files.source), key, inputs, work)
+    return steps.run(preprocessing.STEP, str(files.id), key, inputs, work)
 
 
 def _adopt(
     files: ScanFiles,
-    runs: Sequence[Run],
+    given: Sequence[Run],
     sidecar: Sidecar,
     voxel_mm: Sequence[float],
     settings: Preprocessing,
     out: Writer,
 ) -> qc.Values:
-    parts = [_read(run, settings.short_bvecs) for run in runs]
-    prints = preprocessing.fingerprints(parts)
-    screen(parts)
-    preprocessing.require_tensor(parts)
-    ratios = check_tables(parts, settings.fix_gradients)
-    used = sorted((part for part in parts if len(part.kept)), key=lambda p: not p.weighted_volumes)
+    runs = [_read(raw, settings.short_bvecs) for raw in given]
+    prints = preprocessing.fingerprints(runs)
+    screen(runs)
+    preprocessing.require_tensor(runs)
+    ratios = check_tables(runs, settings.fix_gradients)
+    used = sorted((run for run in runs if len(run.kept)), key=lambda p: not p.weighted_volumes)
     scan, first = correct(Directions(used), Ledger(("none",))).scan, used[0]
-    mask, stored = first.brain, first.source.stored
+    mask, stored = first.brain, first.acquisition.stored
     messages.inform(
         "preprocessed",
-        f"{', '.join(part.name for part in used)}: taken from QSIPrep, with its mask, and not "
+        f"{', '.join(run.name for run in used)}: taken from QSIPrep, with its mask, and not "
         "corrected again.",
     )
-    every = [part.source.metadata for part in used]
+    every = [run.acquisition.metadata for run in used]
     sidecar = dict(sidecar) | acquisition_facts(every, voxel_mm, scan.gradients)
     sidecar |= {"Runs": preprocessing.listed_runs(used), "Fingerprints": prints}
     sidecar |= {"SkullStripped": False, "Corrections": ["QSIPrep"], "GradientCheck": ratios}
@@ -79,19 +79,19 @@ def _adopt(
     out.image(files.mask, mask.reordered(stored.affine), {"Type": "Brain"})
     picture = correction_figures.mask(scan.mean_b0(), scan.mean_weighted(), mask)
     out.file(files.figure("mask"), picture)
-    return preprocessing.measures(parts, used, scan, mask, ratios) | qsiprep.motion_of(list(runs))
+    return preprocessing.measures(runs, used, scan, mask, ratios) | qsiprep.motion_of(list(given))
 
 
-def _read(run: Run, short_bvecs: str) -> Part:
-    source = read_run(qsiprep.with_bvec_axes(run, short_bvecs), short_bvecs)
+def _read(raw: Run, short_bvecs: str) -> DwiRun:
+    source = read_run(qsiprep.with_bvec_axes(raw, short_bvecs), short_bvecs)
     # The raw sidecar's axes are not those of the resampled image.
-    part = Part.of(replace(source, scan=replace(source.scan, slice_axis=2, phase_encoding=None)))
-    given, grid = read_volume(qsiprep.mask_of(run)), part.scan.grid
-    inside = np.asarray(nearest(given.holding(given.data > 0.5), grid.centres()), bool)
+    run = DwiRun.of(replace(source, scan=replace(source.scan, slice_axis=2, phase_encoding=None)))
+    given, grid = read_volume(qsiprep.mask_of(raw)), run.scan.grid
+    inside = np.asarray(nearest(given.with_data(given.data > 0.5), grid.centres()), bool)
     if not inside.any():
         raise BadDataError(
-            f"{qsiprep.mask_of(run)} is empty, or lies outside {run.image.name}. "
+            f"{qsiprep.mask_of(raw)} is empty, or lies outside {raw.image.name}. "
             "Look at QSIPrep's report."
         )
-    part.brain = Image(inside, grid.affine)
-    return part
+    run.brain = Image(inside, grid.affine)
+    return run

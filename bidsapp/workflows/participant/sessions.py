@@ -42,7 +42,7 @@ def valid_sessions(request: Request) -> Found:
     if faults := [fault for own in found.values() for session in own for fault in session.faults]:
         more = f"\n… and {len(faults) - _MOST_FAULTS} more." * (len(faults) > _MOST_FAULTS)
         raise InvalidDatasetError(
-            f"{request.dataset.root} is not a valid BIDS dataset. Mend it, leave those "
+            f"{request.dataset.root} is not a valid BIDS dataset. Fix it, leave those "
             "participants out with --exclude, or give --skip-bids-validation.\n"
             + "\n".join(faults[:_MOST_FAULTS])
             + more
@@ -79,6 +79,6 @@ def _tilt_doubt(bvec: Path, axes: list[Floats]) -> Message | None:
         "warning",
         "shared-bvec",
         f"The inherited {bvec.name} serves {what} by up to {degrees:.0f}°. Unless the gradients "
-        "turned with the slices, fibre directions are off by that much; FA and MD are not. "
+        "rotated with the slices, fibre directions are off by that much; FA and MD are not. "
         "Give each scan the bvec of its own conversion.",
     )

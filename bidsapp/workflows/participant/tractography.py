@@ -21,7 +21,7 @@ from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.space.sampling import resample, sample
 from bidsapp.methods.tracts import measures, search
 from bidsapp.methods.tracts.search import Found
-from bidsapp.methods.tracts.tracking import WANDER_DEG, Field, Limits
+from bidsapp.methods.tracts.tracking import WANDER_DEG, DirectionField, Limits
 from bidsapp.outputs.derivatives import bundle_tables, tractograms
 from bidsapp.outputs.derivatives.bundle_tables import BundleRow
 from bidsapp.outputs.derivatives.headers import MNI, SCANNER
@@ -36,7 +36,7 @@ from bidsapp.workflows.engine.steps import Step, Steps
 
 STEP = Step("bundles", 2, type(None))
 _HOW = {
-    "fact": f"FACT (Mori and others, 1999), from seeds at most {search.SEED_MM:g} mm apart",
+    "fact": f"FACT (Mori et al., 1999), from seeds at most {search.SEED_MM:g} mm apart",
     "interpolated": "interpolated directions, from seeds in the bundle's waypoints",
     "probabilistic": f"interpolated directions that wandered at random by {WANDER_DEG:g}°",
 }
@@ -69,14 +69,14 @@ def read_wanted(settings: Tracking) -> Wanted:
 
 
 def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, wanted: Wanted) -> None:
-    drawn = [mask for mask in wanted.drawn if mask.source == files.source]
+    drawn = [mask for mask in wanted.drawn if mask.id == files.id]
     definitions = wanted.catalogue.definitions
     inputs = [*scan_inputs(files), *wanted.catalogue.files, *(mask.path for mask in drawn)]
     key = _parameters(settings) | {"streamline_formats": sorted({*settings.streamline_formats})}
     key |= {f"the bundle {item.name.name}": item.digest for item in definitions}
     key["the masks in --edits"] = [mask.path.name for mask in drawn]
     work = partial(_find, files, settings, definitions, drawn)
-    steps.run(STEP, str(files.source), key, inputs, work)
+    steps.run(STEP, str(files.id), key, inputs, work)
 
 
 def scan_inputs(files: ScanFiles) -> list[Path]:
@@ -94,14 +94,14 @@ def _find(
     drawn: Sequence[Drawn],
     out: Writer,
 ) -> None:
-    _say_what_is_no_longer_drawn(files, drawn)
+    _report_what_is_no_longer_drawn(files, drawn)
     maps = derivatives.read_maps(files, METRICS)
     fa, warp = maps[0], read_positions(files.from_standard)
     definitions = [with_drawn(item, drawn, fa.grid) for item in definitions]
     limits = Limits(settings.track_fa, settings.track_angle, settings.track_min_length)
-    field = Field.of(read_image(files.native("v1")), fa, limits)
+    field = DirectionField.of(read_image(files.native("v1")), fa, limits)
     found = search.find_bundles(field, warp, definitions, settings.trackers)
-    stacked = fa.holding(np.stack([image.data for image in maps], axis=-1))
+    stacked = fa.with_data(np.stack([image.data for image in maps], axis=-1))
     scan = _Scan(files, stacked, warp, settings.streamline_formats, out)
 
     entries: list[tuple[BundleRow, Found | None]] = []
@@ -125,7 +125,7 @@ def _find(
     sidecar = {"Parameters": _parameters(settings), "Methods": _methods(settings, bool(drawn))}
     out.json(sidecar_of(files.bundle_stats), sidecar)
     out.file(files.figure("bundles"), tract_figures.gallery(_upright(fa), shown))
-    _say([row for row, _ in measured if not row.is_other], settings)
+    _report_bundles([row for row, _ in measured if not row.is_other], settings)
 
 
 def _firsts(
@@ -169,7 +169,7 @@ class _Scan:
 
         random = found.tracker == "probabilistic"
         mask = measures.mask_of(lines, grid, random=random)
-        moved = lines.holding(sample(self.to_standard, lines.points, extend=True))
+        moved = lines.with_data(sample(self.to_standard, lines.points, extend=True))
         standard = measures.mask_of(moved, standard_space.GRID, random=random)
         for image, space in ((mask, None), (standard, SPACE)):
             sidecar = {"Type": "ROI", "Description": f"The {name}"}
@@ -202,15 +202,15 @@ def _methods(settings: Tracking, drawn: bool) -> str:
         f"{settings.track_min_length:g} mm were dropped. "
         "Bundles were selected by regions in standard space"
         f"{' and masks drawn on the scan' if drawn else ''}, and cleared of stray streamlines "
-        "(after Yeatman and others, 2012)."
+        "(after Yeatman et al., 2012)."
     )
 
 
-def _say_what_is_no_longer_drawn(files: ScanFiles, drawn: Sequence[Drawn]) -> None:
+def _report_what_is_no_longer_drawn(files: ScanFiles, drawn: Sequence[Drawn]) -> None:
     try:
         steered = {row.name for row in bundle_tables.rows_if_any(files) if row.drawn}
     except BadDataError:
-        return  # an altered table is mended by this very run
+        return  # an altered table is fixed by this very run
     if dropped := sorted(map(str, steered - {mask.bundle for mask in drawn})):
         messages.warn(
             "bundle-undrawn",
@@ -219,7 +219,7 @@ def _say_what_is_no_longer_drawn(files: ScanFiles, drawn: Sequence[Drawn]) -> No
         )
 
 
-def _say(rows: Sequence[BundleRow], settings: Tracking) -> None:
+def _report_bundles(rows: Sequence[BundleRow], settings: Tracking) -> None:
     if missing := [str(row.name) for row in rows if not row.tracker]:
         messages.warn(
             "bundle-missing",

@@ -7,7 +7,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from bidsapp.core.arrays import Floats
-from bidsapp.core.morphology import grown, shrunk
+from bidsapp.core.morphology import dilate, erode
 from bidsapp.inputs.atlases import label_atlases
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.messages import listed
@@ -46,7 +46,10 @@ def check_clusters(
 ) -> list[Check]:
     clusters = [cluster for cluster in clusters if not cluster.participant_id]
     rows = to_try(run.study, balance)
-    cells = [[member.cells.get(row.column) for row in rows] for member in run.study.members]
+    cells = [
+        [participant.cells.get(row.column) for row in rows]
+        for participant in run.study.participants
+    ]
     key = {
         "the findings": digest([clusters, overlaps, findings]),
         "the traits": digest([balance, cells]),
@@ -90,7 +93,7 @@ def _check(cards: _Cards, out: Writer) -> list[Check]:
     )
     for cluster in cards.clusters:
         study = studies[is_sided(cluster.analysis)]
-        model = _Model(study, cluster)
+        model = _ClusterMeans(study, cluster)
         found = {
             "agreement": _agreement(cards, cluster),
             "leave_one_out": model.without_one(),
@@ -98,7 +101,7 @@ def _check(cards: _Cards, out: Writer) -> list[Check]:
             "misregistration": _misregistration(model, cluster, warped.get(cluster.cluster_id)),
             "volume": _volume(model, warped.get(cluster.cluster_id)),
             "ventricle": places.ventricle(cards.points_in(cluster)),
-            "edge": places.edge(cluster, cards.points_in(cluster), len(study.members)),
+            "edge": places.edge(cluster, cards.points_in(cluster), len(study.participants)),
         }
         for name, (passes, value, text) in found.items():
             verdict = "unknown" if passes is None else "passes" if passes else "doubt"
@@ -128,7 +131,7 @@ class _Traits:
     def of(cls, study: Study, balance: Sequence[Balance]) -> "_Traits":
         rows = to_try(study, balance)
         traits = [trait_of(study, r) for n, r in enumerate(rows) if r.is_usual or n < _MOST_TRAITS]
-        size = len(study.members)
+        size = len(study.participants)
         return cls(
             {own.column: own.covariates(size) for own in traits if own.width <= MOST_COLUMNS},
             [row.column for row in rows if row.is_confound],
@@ -137,7 +140,7 @@ class _Traits:
 
 
 @dataclass(frozen=True, eq=False)
-class _Model:
+class _ClusterMeans:
     """The participants' means in one cluster."""
 
     study: Study
@@ -149,7 +152,9 @@ class _Model:
 
     @property
     def values(self) -> Floats:
-        return np.array([self.cluster.values[member.id] for member in self.study.members], float)
+        return np.array(
+            [self.cluster.values[participant.id] for participant in self.study.participants], float
+        )
 
     def adjusted(self, extra: Floats) -> Refit:
         return robustness.with_covariates(self.values, self.study.design, self.contrast, extra)
@@ -160,7 +165,7 @@ class _Model:
         return (
             refit.holds,
             refit.share,
-            f"{opening}ithout {self.study.members[who].id}, {_told(refit)}.",
+            f"{opening}ithout {self.study.participants[who].id}, {_told(refit)}.",
         )
 
     def can_try(self, extra: Floats) -> bool:
@@ -245,7 +250,7 @@ def _votes(cards: _Cards, cluster: Cluster) -> Iterator[tuple[str, bool]]:
             yield f"the test of the {one.name}", one.verdict.endswith("agrees")
 
 
-def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> Answer:
+def _misregistration(model: _ClusterMeans, cluster: Cluster, warped: Floats | None) -> Answer:
     sentences, shift_mm, doubts = [], np.nan, []
     if cluster.misregistration is not None:
         sentences.append(
@@ -280,7 +285,7 @@ def _misregistration(model: _Model, cluster: Cluster, warped: Floats | None) -> 
     return not any(doubts), shift_mm, " ".join(sentences)
 
 
-def _volume(model: _Model, warped: Floats | None) -> Answer:
+def _volume(model: _ClusterMeans, warped: Floats | None) -> Answer:
     if warped is None:
         return None, np.nan, "This analysis registers masks: see the table of their sizes."
     [size], [p] = model.differences(warped[:, :1])
@@ -299,11 +304,12 @@ class _Surroundings:
         atlas, brain = label_atlases.harvard_oxford(), standard_space.brain()
         keys = [key for key, name in atlas.names.items() if "ventricle" in name]
         fluid = (
-            resample(atlas.labels.holding(np.isin(atlas.labels.data, keys)), brain.grid).data > 0.5
+            resample(atlas.labels.with_data(np.isin(atlas.labels.data, keys)), brain.grid).data
+            > 0.5
         )
         self._run = run
-        self._by_fluid = brain.holding(grown(fluid, _NEAR_MM, brain.grid.voxel_mm))
-        self._deep = brain.holding(shrunk(brain.data, _EDGE_MM, brain.grid.voxel_mm))
+        self._by_fluid = brain.with_data(dilate(fluid, _NEAR_MM, brain.grid.voxel_mm))
+        self._deep = brain.with_data(erode(brain.data, _EDGE_MM, brain.grid.voxel_mm))
         self._count_map = cache(read_image)
 
     def ventricle(self, points: Floats) -> Answer:

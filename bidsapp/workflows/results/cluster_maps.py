@@ -58,5 +58,5 @@ def _write(
 
 def _project_back(run: GroupRun, numbers: Ints, name: str, out: Writer, scan: ScanFiles) -> None:
     image = maps.projected_back(numbers, run.skeleton.landings(scan)[0], open_nifti(scan.mask).grid)
-    path = run.files.folder / "tbss" / "native" / f"{scan.source}_{name}"
+    path = run.files.folder / "tbss" / "native" / f"{scan.id}_{name}"
     out.image(path, image, _SIDECAR, intent=LABELS)

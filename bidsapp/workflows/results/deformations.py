@@ -36,9 +36,9 @@ def in_clusters(run: GroupRun, clusters: Mapping[int, tuple[Cluster, Floats]]) -
         warps = run.space.warps
 
         def one(scan: ScanFiles) -> Floats:
-            return _measured(read_positions(warps[scan.source]), list(plain.values()))
+            return _measured(read_positions(warps[scan.id]), list(plain.values()))
 
-        rows = threads.each(partial(run.study.value_of, read=one), run.study.members)
+        rows = threads.each(partial(run.study.value_of, read=one), run.study.participants)
         found |= dict(zip(plain, np.stack(rows, axis=1), strict=True))
     if sided:
         space = left_right.space_of(run)
@@ -49,7 +49,7 @@ def in_clusters(run: GroupRun, clusters: Mapping[int, tuple[Cluster, Floats]]) -
             first, second = (_measured(side, left) for side in space.positions(scan))
             return (first - second) * signs[:, None]
 
-        rows = threads.each(partial(run.study.value_of, read=difference), run.study.members)
+        rows = threads.each(partial(run.study.value_of, read=difference), run.study.participants)
         found |= dict(zip(sided, np.stack(rows, axis=1), strict=True))
     return found
 

@@ -9,7 +9,7 @@ from bidsapp.outputs.findings import Balance, Check, Cluster, Findings
 from bidsapp.outputs.reports import html, references, wording
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.design.cohort import qc_outliers
-from bidsapp.workflows.design.study import Member, Study
+from bidsapp.workflows.design.study import Participant, Study
 from bidsapp.workflows.engine.steps import Step, digest, lasting
 from bidsapp.workflows.results.viewer_data import viewer_data
 
@@ -17,7 +17,7 @@ REPORT = Step("report", 2, type(None))
 
 
 @dataclass(frozen=True)
-class Results:
+class GroupResults:
     """`clusters` are those of `findings`, numbered. `methods` has a paragraph for each part."""
 
     balance: list[Balance]
@@ -28,10 +28,10 @@ class Results:
     methods: list[str]
 
 
-def write_report(run: GroupRun, results: Results) -> None:
+def write_report(run: GroupRun, results: GroupResults) -> None:
     job, files, study = run.job, run.files, run.study
     findings, clusters, methods = results.findings, results.clusters, results.methods
-    said = lasting(job.said)
+    collected = lasting(job.messages)
     parameters = job.parameters(of_methods=True)
     dataset = job.request.dataset
 
@@ -63,7 +63,7 @@ def write_report(run: GroupRun, results: Results) -> None:
             stored=files.path,
             name=files.name,
             study=study,
-            outlying=qc_outliers(study.members),
+            outlying=qc_outliers(study.participants),
             balance=results.balance,
             findings=findings,
             tests=[test for found in findings for test in found.tests],
@@ -75,14 +75,14 @@ def write_report(run: GroupRun, results: Results) -> None:
             },
             viewer=viewer_data(files, findings, of_groups),
             wording=wording,
-            messages=said,
+            messages=collected,
             methods=methods,
             parameters=parameters,
         )
         out.file(files.folder / files.report.name, page)
 
-    content = [dataset.name, dataset.simulated, parameters, said, results, study.left_out]
-    content += [(member.qc, member.cells) for member in study.members]
+    content = [dataset.name, dataset.simulated, parameters, collected, results, study.left_out]
+    content += [(participant.qc, participant.cells) for participant in study.participants]
     inputs = [
         file
         for file, (role, _) in job.steps.files.items()
@@ -97,13 +97,13 @@ def _write_design(out: Writer, path: Path, study: Study) -> None:
     """The table's cells as given, then the matrix as fitted."""
     fitted = [f"design_{name}" for name in study.design.columns]
     rows = (
-        {name: member.cells[name] for name in study.columns}
-        | {"participant_id": member.id, "session_id": _sessions(member)}
+        {name: participant.cells[name] for name in study.columns}
+        | {"participant_id": participant.id, "session_id": _sessions(participant)}
         | dict(zip(fitted, row, strict=True))
-        for member, row in zip(study.members, study.design.matrix.tolist(), strict=True)
+        for participant, row in zip(study.participants, study.design.matrix.tolist(), strict=True)
     )
     out.table(path, ["participant_id", "session_id", *study.columns, *fitted], rows)
 
 
-def _sessions(member: Member) -> str | None:
-    return " ".join(filter(None, (scan.source.session_id for scan in member.scans))) or None
+def _sessions(participant: Participant) -> str | None:
+    return " ".join(filter(None, (scan.id.session_id for scan in participant.scans))) or None

@@ -35,14 +35,14 @@ _PACKAGED = {
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class AtlasLabels:
     """`chosen` gives the regions to test. `tracts` name clusters, the earlier before the later."""
 
     chosen: tuple[Atlas, ...]
     tracts: tuple[Atlas, ...]
 
     @classmethod
-    def of(cls, given: Sequence[str | Path], jhu_by_default: bool = True) -> "Places":
+    def of(cls, given: Sequence[str | Path], jhu_by_default: bool = True) -> "AtlasLabels":
         """From --atlas. Without `jhu_by_default`, those labels are used only on request."""
         jhu = label_images.installed_jhu()
         if "jhu" in given and not jhu:

@@ -52,7 +52,7 @@ class Skeleton:
     def landings(self, scan: ScanFiles) -> tuple[Floats, Floats]:
         """For each skeleton voxel, the point (n, 3) in the scan that it is read at, and how far
         the search went for it, in mm. Both are NaN where the scan lacks the voxel."""
-        stored = np.load(self.files.landings(scan.source), allow_pickle=False)
+        stored = np.load(self.files.landings(scan.id), allow_pickle=False)
         return stored[:, :3], stored[:, 3]
 
     def read(self, metric: str, scan: ScanFiles) -> Floats:
@@ -61,7 +61,7 @@ class Skeleton:
         return sample(maps.eroded(native), self.landings(scan)[0])
 
     def inputs(self, scans: list[ScanFiles]) -> list[Path]:
-        landings = (self.files.landings(scan.source) for scan in scans)
+        landings = (self.files.landings(scan.id) for scan in scans)
         return [self.files.mean_fa, self.files.mask, *landings]
 
 
@@ -70,7 +70,7 @@ def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
     key = digest([settings.skeleton_threshold, *map(job.steps.sha256, given)])[:8]
     files = SkeletonFiles(space.files, key)
     owner = files.folder.relative_to(job.request.root).as_posix()
-    inputs = [p for s in space.scans for p in (space.warps[s.source], s.mask, s.native("fa"))]
+    inputs = [p for s in space.scans for p in (space.warps[s.id], s.mask, s.native("fa"))]
     job.steps.run(MEAN, space.files.folder.name, {}, inputs, partial(_write_mean, space, files))
     # A given skeleton belongs to its template, so that every study searches it in the same way.
     guide = space.files.given_fa if given and isinstance(space.kind, Path) else files.mean_fa
@@ -94,7 +94,7 @@ def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
     methods = (
         f"FA maps were eroded by one voxel. {source} Each participant's highest FA across the "
         "tract was projected onto it, and the other metrics were read at the same places (Smith "
-        "and others, 2006)."
+        "et al., 2006)."
     )
     return Skeleton(files, methods)
 
@@ -102,7 +102,7 @@ def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
 def _moved_fa(space: CommonSpace, points: Floats, scan: ScanFiles) -> tuple[Floats, Floats]:
     """The eroded FA at points of the common space, and where in the scan those lie."""
     [fa] = derivatives.read_maps(scan, ["fa"])
-    native = sample(read_positions(space.warps[scan.source]), points, extend=True)
+    native = sample(read_positions(space.warps[scan.id]), points, extend=True)
     return sample(maps.eroded(fa), native), native
 
 
@@ -126,7 +126,7 @@ def _write_skeleton(files: SkeletonFiles, settings: Tbss, out: Writer) -> None:
         require_ridges(mask, threshold)
         picture = skeleton_figures.thresholds(mean_fa, cut_at, threshold)
         out.file(files.figure("thresholds"), picture)
-    out.image(files.mask, mean_fa.holding(mask), {"Type": "ROI"}, space=MNI)
+    out.image(files.mask, mean_fa.with_data(mask), {"Type": "ROI"}, space=MNI)
     out.file(files.figure("skeleton"), skeleton_figures.on_mean_fa(mean_fa, mask))
 
 
@@ -153,7 +153,7 @@ def _project_all(space: CommonSpace, files: SkeletonFiles, guide: Path, out: Wri
     mask, fa = read_mask(files.mask), read_image(guide)
     distances = projection.distance_map(mask.data)
     sidecar = TENSOR_MAP | {"Description": "Distance to the nearest skeleton voxel", "Units": "mm"}
-    out.image(files.distances, mask.holding(distances * (fa.data > 0)), sidecar, space=MNI)
+    out.image(files.distances, mask.with_data(distances * (fa.data > 0)), sidecar, space=MNI)
     search, points = search_around(mask.data, distances, fa)
 
     def project(scan: ScanFiles) -> Path:
@@ -161,9 +161,9 @@ def _project_all(space: CommonSpace, files: SkeletonFiles, guide: Path, out: Wri
         places, mm = search.project(values)
         landings = np.column_stack([native[places], mm])
         landings[np.isnan(mm)] = np.nan
-        with atomic.writing(files.landings(scan.source)) as file:
+        with atomic.writing(files.landings(scan.id)) as file:
             np.save(file, landings)
-        return files.landings(scan.source)
+        return files.landings(scan.id)
 
     with progress.task("Projection", len(space.scans)) as advance:
         for path in threads.stream(project, space.scans):

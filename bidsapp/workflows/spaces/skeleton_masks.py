@@ -66,7 +66,7 @@ def _read_skeleton(path: Path, threshold: float) -> Image:
         raise BadDataError(
             f"{path} is empty or solid, not one voxel thick. Give --skeleton a skeleton."
         )
-    return image.holding(chosen)
+    return image.with_data(chosen)
 
 
 def given_mask(path: Path, threshold: float, mean_fa: Image) -> Bools:

@@ -67,7 +67,7 @@ class SymmetricSpace:
     changes: list[float]
 
     def warps(self, scans: Sequence[ScanFiles]) -> list[Path]:
-        return [self.files.warp(scan.source, side) for scan in scans for side in SIDES]
+        return [self.files.warp(scan.id, side) for scan in scans for side in SIDES]
 
     def positions(self, scan: ScanFiles) -> list[Image]:
         """For each voxel of `HALF`, its place in the scan's left and right hemisphere."""
@@ -82,7 +82,7 @@ class SymmetricSpace:
     def methods(self) -> str:
         return (
             "Each scan and its mirror image were registered to a symmetric study template "
-            f"{APPROACHES[self.files.approach].text} (after Mohammadi and others, 2012). The "
+            f"{APPROACHES[self.files.approach].text} (after Mohammadi et al., 2012). The "
             f"template changed by {100 * self.changes[-1]:.1f} % in round {len(self.changes)}, "
             "the last."
         )
@@ -92,13 +92,15 @@ class SymmetricSpace:
 def target() -> Image:
     """The standard target, averaged with its mirror image."""
     plain = standard_space.registration_target()
-    return plain.holding((plain.data + plain.data[::-1]) / 2 * (plain.data * plain.data[::-1] > 0))
+    return plain.with_data(
+        (plain.data + plain.data[::-1]) / 2 * (plain.data * plain.data[::-1] > 0)
+    )
 
 
 @workers.reused()
 def symmetric_space(job: Job, scans: Sequence[ScanFiles], approach: str) -> SymmetricSpace:
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
-    scans = sorted(scans, key=lambda files: str(files.source))
+    scans = sorted(scans, key=lambda files: str(files.id))
     files, changes, inputs = _template(job, scans, approach)
     space = SymmetricSpace(files, scans, changes)
 
@@ -127,7 +129,7 @@ def _template(
     inputs = [path for scan in scans for path in (scan.mask, *map(scan.native, params))]
     if approach.after:
         inputs += _template(job, scans, approach.after)[2]
-    written = [*map(files.mean, params), *(files.coarse(s.source, x) for s in scans for x in SIDES)]
+    written = [*map(files.mean, params), *(files.coarse(s.id, x) for s in scans for x in SIDES)]
 
     def work(out: Writer) -> list[float]:
         changes: list[float] = []
@@ -179,7 +181,7 @@ def _as_left(scan: ScanFiles, param: str) -> list[Image]:
     """The map and its mirror image, ready to be registered."""
     [image] = derivatives.read_maps(scan, [param])
     if param == "s0":  # its scale is arbitrary, and fluid would outweigh all else
-        image = image.holding((image.data / np.nanmedian(image.data) / 4).clip(0, 1))
+        image = image.with_data((image.data / np.nanmedian(image.data) / 4).clip(0, 1))
     return [image.reordered(), mirrored(image)]
 
 
@@ -190,7 +192,7 @@ def _prepared(image: Image, param: str) -> Image:
 def _starts(files: SymmetricFiles, scan: ScanFiles) -> list[Image]:
     if after := APPROACHES[files.approach].after:
         earlier = SymmetricFiles(files.root, files.key, after)
-        return [read_positions(earlier.coarse(scan.source, side)) for side in SIDES]
+        return [read_positions(earlier.coarse(scan.id, side)) for side in SIDES]
 
     def work(out: Writer) -> list[list[list[float]]]:
         images = (_prepared(image, "fa") for image in _as_left(scan, "fa"))
@@ -198,9 +200,9 @@ def _starts(files: SymmetricFiles, scan: ScanFiles) -> list[Image]:
 
     with messages.muted():  # it is asked for in every round
         inputs, version = [scan.native("fa"), scan.mask], {"target": standard_space.TARGET_VERSION}
-        affines = Steps(scan.root).run(AFFINE, f"symmetric/{scan.source}", version, inputs, work)
+        affines = Steps(scan.root).run(AFFINE, f"symmetric/{scan.id}", version, inputs, work)
     coarse = target().part(_COARSE)
-    return [coarse.holding(transformed(np.array(m), coarse.grid.centres())) for m in affines]
+    return [coarse.with_data(transformed(np.array(m), coarse.grid.centres())) for m in affines]
 
 
 def _fixed(approach: Approach, template: Image) -> Image:
@@ -219,9 +221,7 @@ def _round(
         points = centres
         if template:
             step = registration.follow(_fixed(approach, template), maps[-1], start, "coarse")
-            Writer().displacement(
-                files.coarse(scan.source, side), _then(step, start), {}, space=MNI
-            )
+            Writer().displacement(files.coarse(scan.id, side), _then(step, start), {}, space=MNI)
             points = sample(step, centres, extend=True)
         native = sample(start, points, extend=True)
         moved.append(
@@ -231,7 +231,7 @@ def _round(
 
 
 def _then(first: Image, second: Image) -> Image:
-    return first.holding(sample(second, first.data, extend=True))
+    return first.with_data(sample(second, first.data, extend=True))
 
 
 def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
@@ -241,12 +241,12 @@ def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
     for side, image, fa in zip(
         SIDES, _as_left(scan, approach.contrast), _as_left(scan, "fa"), strict=True
     ):
-        start = read_positions(files.coarse(scan.source, side))
+        start = read_positions(files.coarse(scan.id, side))
         fine = registration.follow(fixed, _prepared(image, approach.contrast), start, "fine")
         # Rounded as it will be stored, but before the mirroring, so that both sides round alike.
         points = np.rint(_then(_then(anchor, fine), start).data * 256) / 256
         moved.append([sample(fa, points)])
         about = {"Description": "ITK displacement field onto the template's left hemisphere."}
-        native = anchor.holding(points if side == "L" else points * FLIP)
-        Writer().displacement(files.warp(scan.source, side), native, about, space=MNI)
+        native = anchor.with_data(points if side == "L" else points * FLIP)
+        Writer().displacement(files.warp(scan.id, side), native, about, space=MNI)
     return np.array(moved)

@@ -44,7 +44,7 @@ class SymmetricSkeleton:
         return self.folder / "hemi-L_param-fa_dwimap.nii.gz"
 
     def path(self, scan: ScanFiles) -> Path:
-        return self.folder / f"{scan.source}.npy"
+        return self.folder / f"{scan.id}.npy"
 
     def landings(self, scan: ScanFiles) -> Floats:
         """(sides, skeleton voxels, 6): the tract's centre in the scan, and in the template."""
@@ -86,7 +86,7 @@ def _build(space: SymmetricSpace, made: SymmetricSkeleton, threshold: float, out
     require_ridges(mask, threshold)
     about = TENSOR_MAP | {"Description": "Mean of the eroded FA of both hemispheres"}
     out.image(made.mean_fa, fa, about, space=MNI)
-    out.image(made.mask, fa.holding(mask), {"Type": "ROI"}, space=MNI)
+    out.image(made.mask, fa.with_data(mask), {"Type": "ROI"}, space=MNI)
 
     search, points = skeleton.search_around(mask, projection.distance_map(ridges), fa)
 

@@ -58,13 +58,13 @@ def read_fa(path: Path) -> Image:
             f"The highest value of {path} is {top:g}. Give an FA image, from 0 to 1 or from 0 to "
             f"{_FSL_SCALE:,}."
         )
-    return image.holding(fa)
+    return image.with_data(fa)
 
 
 def users_target(path: Path) -> Image:
     """At 1 mm. One that is in MNI space stays as it is, and another is registered there."""
     fa, standard = read_fa(path), standard_space.registration_target()
-    coarse = fa.holding(blur(fa, 1.5)).inside(fa.data > 0)
+    coarse = fa.with_data(blur(fa, 1.5)).inside(fa.data > 0)
     warp = registration.register(standard, coarse)
     similarity = registration.similarity(standard, warp.pull(coarse, standard.grid))
     if not similarity >= _LEAST_SIMILARITY:

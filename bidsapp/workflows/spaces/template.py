@@ -11,7 +11,7 @@ import numpy as np
 from bidsapp import progress
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import VoxtractError
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.inputs.images.transforms import read_positions
@@ -59,7 +59,7 @@ class CommonSpace:
     files: TemplateFiles
     kind: str | Path
     scans: list[ScanFiles]
-    warps: dict[Source, Path]
+    warps: dict[ScanId, Path]
     methods: str
 
     @property
@@ -71,7 +71,7 @@ def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> Comm
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
     scans = _in_order(scans)
     template, inputs, word = _identify(job.steps, scans, kind)
-    warps = [s.to_standard if kind == "standard" else template.warp(s.source) for s in scans]
+    warps = [s.to_standard if kind == "standard" else template.warp(s.id) for s in scans]
 
     def build(out: Writer) -> str:
         name = ""
@@ -85,8 +85,8 @@ def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> Comm
         return _METHODS[word].format(name=name)
 
     methods = job.steps.run(TEMPLATE, template.folder.name, {"template": word}, inputs, build)
-    sources = [files.source for files in scans]
-    return CommonSpace(template, kind, scans, dict(zip(sources, warps, strict=True)), methods)
+    scan_ids = [files.id for files in scans]
+    return CommonSpace(template, kind, scans, dict(zip(scan_ids, warps, strict=True)), methods)
 
 
 def make_target(
@@ -116,7 +116,7 @@ def mean_of_covered(rows: Iterable[Floats], advance: Advance = lambda done: None
 
 
 def _in_order(scans: Sequence[ScanFiles]) -> list[ScanFiles]:
-    return sorted(scans, key=lambda files: str(files.source))
+    return sorted(scans, key=lambda files: str(files.id))
 
 
 def _identify(
@@ -133,7 +133,7 @@ def _identify(
 
 
 def _owner(template: TemplateFiles, files: ScanFiles) -> str:
-    return f"{template.folder.name}/{files.source}"
+    return f"{template.folder.name}/{files.id}"
 
 
 def _inputs(files: ScanFiles) -> list[Path]:
@@ -148,12 +148,12 @@ def _write_target(
         fine = targets.users_target(kind)
         sidecar = TENSOR_MAP | {"Description": f"FA of {kind.name}"}
         out.image(template.given_fa, fine, sidecar, space=MNI)
-        coarse = resample(fine.holding(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
+        coarse = resample(fine.with_data(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
         out.image(template.initial_fa, coarse, sidecar, space=MNI)
         return kind.name
     chosen = [targets.most_typical(scans)] if kind == "typical" else scans
     _write_mean(template.initial_fa, chosen, [files.to_standard for files in chosen], out)
-    return str(chosen[0].source) if kind == "typical" else ""
+    return str(chosen[0].id) if kind == "typical" else ""
 
 
 def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], out: Writer) -> None:
@@ -162,7 +162,7 @@ def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], o
         return sample(fa, read_positions(warps[index]).data)
 
     mean = mean_of_covered(threads.stream(moved, range(len(scans))))
-    sidecar = {"Description": "Mean FA", "Scans": [str(files.source) for files in scans]}
+    sidecar = {"Description": "Mean FA", "Scans": [str(files.id) for files in scans]}
     out.image(path, Image(mean, standard_space.GRID.affine), TENSOR_MAP | sidecar, space=MNI)
 
 
@@ -170,7 +170,7 @@ def register_each(
     job: Job, title: str, work: Callable[[ScanFiles], Result], scans: Sequence[ScanFiles]
 ) -> Iterator[Result]:
     """In processes side by side, and in the order of their ending. One failure stops them all."""
-    items, memory = [(str(s.source), s) for s in scans], job.request.settings.resources.mem_mb
+    items, memory = [(str(s.id), s) for s in scans], job.request.settings.resources.mem_mb
     with progress.task(title, len(scans)) as advance:
         for who, outcome in workers.side_by_side(work, items, costs.REGISTRATION_MB, memory):
             if isinstance(outcome, VoxtractError):
@@ -190,7 +190,7 @@ def register(template: TemplateFiles, files: ScanFiles, steps: Steps | None = No
         positions = registration.refine(target, fa, affine).positions(target.grid)
         description = "ITK displacement field that resamples the scan into the study template."
         about = {"Description": description}
-        out.displacement(template.warp(files.source), positions, about, space=MNI)
+        out.displacement(template.warp(files.id), positions, about, space=MNI)
         return [path.relative_to(template.root).as_posix() for path in out.written]
 
     inputs = [template.initial_fa, *_inputs(files)]

@@ -26,5 +26,5 @@ def test_a_mirrored_atlas_is_refused():
     atlas = label_atlases.juelich_tracts()
     with pytest.raises(BadDataError, match="mirrored"):
         label_atlases.check_sides(
-            replace(atlas, labels=atlas.labels.holding(atlas.labels.data[::-1]))
+            replace(atlas, labels=atlas.labels.with_data(atlas.labels.data[::-1]))
         )

@@ -5,7 +5,7 @@ import pytest
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.atlases import label_images, label_names
 from bidsapp.workflows.common.standard_space import GRID
-from bidsapp.workflows.spaces.atlas_labels import Places
+from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 
 NAMES = {1: "Fornix L", 7: "Genu, corpus callosum"}
 
@@ -36,14 +36,14 @@ def test_names_are_read_from_the_usual_lists(tmp_path, ending, text):
 
 def test_a_users_atlas_names_clusters_with_the_side_first(tmp_path):
     peak = np.array([40.0, -30, -6])
-    places = Places.of([write_atlas(tmp_path / "mine.nii.gz")])
+    places = AtlasLabels.of([write_atlas(tmp_path / "mine.nii.gz")])
     assert places.label(peak[None]).startswith("right blob")
 
 
-def test_labels_without_names_go_by_number(tmp_path, said):
+def test_labels_without_names_go_by_number(tmp_path, logged):
     atlas = label_images.read_atlas(write_atlas(tmp_path / "mine.nii.gz", names=""))
     assert list(atlas.names.values()) == ["region 1", "region 7"]
-    assert [message.code for message in said] == ["unnamed-regions"]
+    assert [message.code for message in logged] == ["unnamed-regions"]
 
 
 @pytest.mark.parametrize(
@@ -55,4 +55,4 @@ def test_labels_without_names_go_by_number(tmp_path, said):
 )
 def test_an_atlas_that_cannot_be_right_is_refused(tmp_path, how, words):
     with pytest.raises(BadDataError, match=words):
-        Places.of([write_atlas(tmp_path / "mine.nii.gz", **how)])
+        AtlasLabels.of([write_atlas(tmp_path / "mine.nii.gz", **how)])

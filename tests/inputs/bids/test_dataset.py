@@ -37,12 +37,12 @@ def test_gradients_and_sidecars_are_inherited_and_the_nearest_wins(find):
     ]
 
 
-def test_runs_are_gathered_by_session_and_a_participant_without_any_is_named(find, said):
-    assert [(str(s.source), len(s.runs)) for s in find()["02"]] == [
+def test_runs_are_gathered_by_session_and_a_participant_without_any_is_named(find, logged):
+    assert [(str(s.id), len(s.runs)) for s in find()["02"]] == [
         ("sub-02_ses-a", 2),
         ("sub-02_ses-b", 1),
     ]
-    assert [(m.code, m.participant_id) for m in said] == [("no-scan", "sub-03")]
+    assert [(m.code, m.participant_id) for m in logged] == [("no-scan", "sub-03")]
 
 
 def test_labels_select_with_or_without_their_prefix(find):

@@ -50,9 +50,11 @@ def test_the_parts_of_one_multipart_scan_are_joined(tmp_path):
     ("name", "used"),
     [("ses-prestroke", True), ("ses-forrestgump_acq-forrest", True), ("ses-a_acq-rest", False)],
 )
-def test_an_unlinked_field_map_is_for_fmri_only_if_a_whole_word_says_so(tmp_path, said, name, used):
+def test_an_unlinked_field_map_is_for_fmri_only_if_a_whole_word_says_so(
+    tmp_path, logged, name, used
+):
     bids = tmp_path / "bids"
     BALL.write(bids, f"sub-01_{name.split('_')[0]}", PhaseEncodingDirection="j")
     write_fieldmap(bids, f"sub-01_{name}")
     files, _ = fit_only(bids, tmp_path / "out", corrections="distortion")
-    assert files.field.exists() == bool(told(said, "fieldmap-unlinked")) == used
+    assert files.field.exists() == bool(told(logged, "fieldmap-unlinked")) == used

@@ -65,13 +65,13 @@ def test_a_count_mismatch_gives_all_three_counts(run):
 
 
 @pytest.mark.parametrize(("bright", "b0s", "volumes"), [(True, 2, 14), (False, 1, 13)])
-def test_a_null_vector_is_a_b0_or_a_trace_by_its_brightness(tmp_path, said, bright, b0s, volumes):
+def test_a_null_vector_is_a_b0_or_a_trace_by_its_brightness(tmp_path, logged, bright, b0s, volumes):
     extra = BALL.data[..., :1] if bright else BALL.data[..., 1:].mean(axis=-1, keepdims=True)
     bvecs = np.vstack([BALL.world_bvecs, np.zeros(3)])
     ball = Ball(np.concatenate([BALL.data, extra], axis=-1), LAS, np.r_[BALL.bvals, 1000], bvecs)
     gradients = read_run(Run.beside(ball.write(tmp_path))).scan.gradients
     assert (gradients.is_b0.sum(), len(gradients)) == (b0s, volumes)
-    assert ("used as one" if bright else "dropped") in said[0].text
+    assert ("used as one" if bright else "dropped") in logged[0].text
 
 
 def test_a_scale_factor_is_applied(run):
@@ -81,13 +81,13 @@ def test_a_scale_factor_is_applied(run):
     np.testing.assert_allclose(read_run(run).scan.volumes, expected, atol=0.01)
 
 
-def test_the_sform_wins_over_the_qform_with_a_warning(run, said):
+def test_the_sform_wins_over_the_qform_with_a_warning(run, logged):
     image = nib.Nifti1Image(BALL.data, LAS)
     image.set_qform(np.diag([4.0, 4, 4, 1]), code=1, update_affine=False)
     image.set_sform(LAS, code=1)
     nib.save(image, run.image)
     np.testing.assert_allclose(read_run(run).stored.affine, LAS)
-    assert [message.code for message in said] == ["qform-sform"]
+    assert [message.code for message in logged] == ["qform-sform"]
 
 
 def test_a_truncated_file_is_refused_by_name(run):

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.images.optic_edits import find_optic_edits
 
@@ -22,7 +22,7 @@ SAVED = {
 def applied(folder):
     automatic = np.zeros((4, 3, 3), bool)
     automatic[0, 1, :2] = True
-    return find_optic_edits(folder)[Source("01", "a")].applied(automatic, "abc")
+    return find_optic_edits(folder)[ScanId("01", "a")].applied(automatic, "abc")
 
 
 @pytest.mark.parametrize("name", [NAME, "edits (1).JSON", f"{NAME}.txt"])

@@ -6,7 +6,7 @@ from bidsapp.errors import UsageError
 from bidsapp.inputs.tables.formula import read_formula, require_lower_terms
 from bidsapp.inputs.tables.participants import Table
 from bidsapp.settings.levels import Settings
-from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.model_spec import read_model_spec
 
 TABLE = Table(Path("participants.tsv"), ("group", "age", "years ill"), {})
 
@@ -60,4 +60,4 @@ def test_a_term_that_a_shell_emptied_is_refused(text):
 @pytest.mark.parametrize("given", [{"model": ""}, {"model": "group + age", "test": ""}])
 def test_an_emptied_formula_does_not_become_the_default(given):
     with pytest.raises(UsageError, match="empty term"):
-        read_question(TABLE, Settings.from_values(given).model)
+        read_model_spec(TABLE, Settings.from_values(given).model)

@@ -46,10 +46,10 @@ def test_ways_of_saving_the_table_give_the_same_values(read, content):
     assert read_variable(table, Variable("age"), LABELS).tolist() == [30.5, 41, 52]
 
 
-def test_levels_that_differ_in_case_are_one_level_and_it_is_said(read, said):
+def test_levels_that_differ_in_case_are_one_level_and_it_is_said(read, logged):
     table = read(CLEAN.replace("contrôle", "Patient").encode())
     assert set(read_variable(table, Variable("group"), LABELS).values) == {"patient"}
-    assert "'Patient'" in said[0].text
+    assert "'Patient'" in logged[0].text
 
 
 def test_a_word_among_numbers_is_refused_and_not_taken_as_a_level(read):
@@ -67,9 +67,9 @@ def ages(read, *cells):
     return read_variable(read(f"id;age\n{rows}".encode()), Variable("age"), LABELS).tolist()
 
 
-def test_a_capped_age_is_89_and_it_is_said(read, said):
+def test_a_capped_age_is_89_and_it_is_said(read, logged):
     assert ages(read, "89+", "41", "52") == [89, 41, 52]
-    assert [message.code for message in said] == ["capped-value"]
+    assert [message.code for message in logged] == ["capped-value"]
 
 
 def test_a_mark_is_decimal_where_its_column_shows_it_and_else_refused(read):
@@ -80,11 +80,11 @@ def test_a_mark_is_decimal_where_its_column_shows_it_and_else_refused(read):
             ages(read, *cells)
 
 
-def test_spaces_can_stand_for_tabs_and_a_short_row_is_named(read, said):
+def test_spaces_can_stand_for_tabs_and_a_short_row_is_named(read, logged):
     table = read(CLEAN.replace("\t", "   ").replace("41", "").rstrip().encode())
     assert [table.rows[label]["age"] for label in LABELS] == ["30.5", None, "52"]
     table = read(CLEAN.replace("\tcontrôle", "").encode())
-    assert "on line 3." in said[-1].text
+    assert "on line 3." in logged[-1].text
 
 
 @pytest.mark.parametrize(

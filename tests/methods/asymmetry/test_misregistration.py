@@ -1,4 +1,4 @@
-"""The equations of Mohammadi and others (2012), each on a case small enough for paper."""
+"""The equations of Mohammadi et al. (2012), each on a case small enough for paper."""
 
 import numpy as np
 import pytest

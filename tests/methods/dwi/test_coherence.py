@@ -29,8 +29,8 @@ def test_every_planted_flip_and_swap_is_found_and_its_remedy_undoes_it(real):
         verdict = coherence.check(planted, brain, axes)
         assert verdict.given < 0.98 < verdict.best
         weighted = ~scan.gradients.is_b0
-        mended = verdict.remedy.applied(wrong, axes)
-        assert degrees_between(mended[weighted], true[weighted]).max() < 0.1
+        fixed = verdict.remedy.applied(wrong, axes)
+        assert degrees_between(fixed[weighted], true[weighted]).max() < 0.1
 
 
 def test_of_all_real_runs_only_the_two_wrong_ones_are_flagged():

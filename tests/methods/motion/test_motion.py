@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bidsapp.core.morphology import shrunk
+from bidsapp.core.morphology import erode
 from bidsapp.core.scan import PhaseEncoding
 from bidsapp.methods.motion import dropout
-from bidsapp.methods.motion.series import Series
+from bidsapp.methods.motion.series import VolumeSeries
 from bidsapp.methods.motion.trace import trace
 from bidsapp.workflows.commands.simulate import anatomy_of_scan
 from tests import planting
@@ -39,7 +39,7 @@ def test_planted_motion_and_eddy_currents_are_undone(real):
     assert np.median(planting.errors_mm(planted, own, brain)[1:]) > 3
     assert np.median(planting.errors_mm(poses, truth, brain)[1:]) < 0.5
 
-    inside = shrunk(brain.data, 8.0, brain.grid.voxel_mm)
+    inside = erode(brain.data, 8.0, brain.grid.voxel_mm)
     fa, v1 = planting.fa_and_v1(steady, inside)
 
     def errors(other):
@@ -65,7 +65,7 @@ def test_planted_dropout_is_found_with_few_false_alarms(real):
     scan, brain, *_ = real
     damaged, planted = planting.with_dropout(scan, brain, seed=0)
     poses = planting.corrected(damaged, brain)[1]
-    found = np.array(dropout.find(Series.of([damaged], brain, True, True), poses).slices)
+    found = np.array(dropout.find(VolumeSeries.of([damaged], brain, True, True), poses).slices)
     assert planted.sum() > 10
     assert found[planted].mean() >= 0.9
     assert found[~planted].mean() < 0.01
@@ -73,7 +73,7 @@ def test_planted_dropout_is_found_with_few_false_alarms(real):
 
 def test_framewise_displacement_adds_shifts_and_turns_at_50_mm(real):
     scan, brain, *_ = real
-    series = Series.of([scan], brain, motion=True, eddy=False)
+    series = VolumeSeries.of([scan], brain, motion=True, eddy=False)
     poses, centre = np.tile(np.eye(4), (len(scan.volumes), 1, 1)), series.volumes[0].freedom.centre
     poses[2:, :2, :2] = [[np.cos(0.02), -np.sin(0.02)], [np.sin(0.02), np.cos(0.02)]]
     poses[2:, :3, 3] = centre - poses[2, :3, :3] @ centre + [1, -2, 0.5]

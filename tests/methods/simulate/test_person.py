@@ -13,8 +13,8 @@ GRID = Grid.spanning(np.full(3, -40.0), np.full(3, 40.0), 4.0)
 BRAIN = Image(np.linalg.norm(GRID.centres(), axis=-1) < 30, GRID.affine)
 ROD = tensor.as_elements(EVALS[1] * np.eye(3) + (EVALS[0] - EVALS[1]) * np.outer(FIBRE, FIBRE))
 HEAD = anatomy.Anatomy(
-    BRAIN.holding(BRAIN.data[..., None] * ROD),
-    BRAIN.holding(BRAIN.data * 1000.0),
+    BRAIN.with_data(BRAIN.data[..., None] * ROD),
+    BRAIN.with_data(BRAIN.data * 1000.0),
     BRAIN,
     GRID.centres(),
 )

@@ -9,7 +9,7 @@ from bidsapp.errors import BadDataError
 from bidsapp.methods.stats import linear, neighbourhood
 from bidsapp.methods.stats.coverage import coverage
 from bidsapp.methods.stats.engine import Inference, infer
-from bidsapp.methods.stats.permutations import relabellings
+from bidsapp.methods.stats.permutations import draw_permutations
 from bidsapp.methods.stats.permuted import PermutedModel
 from bidsapp.methods.stats.terms import Factor, build_design
 from bidsapp.system import threads
@@ -108,10 +108,10 @@ def test_three_against_three_enumerates_twenty_and_cannot_go_below_a_tenth():
     assert results.contrasts[0].p_fwe.min() == 0.1
 
 
-def test_relabellings_stay_within_blocks_and_never_repeat_when_exhaustive():
+def test_permutations_stay_within_blocks_and_never_repeat_when_exhaustive():
     blocks = np.array([0, 0, 1, 1, 0, 0, 1, 1])
     for wanted, count in ((1000, 36), (20, 20)):
-        orders = relabellings(two_groups(4, 4, blocks=blocks), wanted, 0).orders
+        orders = draw_permutations(two_groups(4, 4, blocks=blocks), wanted, 0).orders
         assert len(orders) == count and (blocks[orders] == blocks).all()
         assert (np.sort(orders) == np.arange(8)).all() and orders[0].tolist() == list(range(8))
         assert count == 20 or len({tuple(order >= 4) for order in orders}) == 36
@@ -121,7 +121,7 @@ def test_a_permuted_statistic_with_absentees_is_freedman_lane_among_those_presen
     age, data = np.random.default_rng(3).uniform(20, 70, 14), noise(14, 2)
     data[[1, 2, 9], 1] = np.nan
     design = two_groups(6, 8, age=age)
-    cover, shuffles = coverage(data, design), relabellings(design, 25, 0)
+    cover, shuffles = coverage(data, design), draw_permutations(design, 25, 0)
     model = PermutedModel.prepare(linear.fit(data, design, design.contrasts[0], cover)[1], cover)
     for order, heights in zip(
         shuffles.orders, model.heights(shuffles.orders, shuffles.signs), strict=True

@@ -9,7 +9,7 @@ from bidsapp.inputs.tables.participants import Table
 from bidsapp.methods.stats.design import Contrast
 from bidsapp.methods.stats.terms import Factor, build_design
 from bidsapp.settings.levels import Model
-from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.model_spec import read_model_spec
 from bidsapp.workflows.design.paired_sessions import reworded
 
 LONG = "patients with a first episode of psychosis who "
@@ -84,4 +84,4 @@ def test_sessions_that_differ_only_in_case_are_told_apart():
 )
 def test_two_columns_never_share_a_default_folder(tmp_path, tested, folder):
     table = Table(tmp_path / "participants.tsv", ("group", "CD4", "CD4+", "CD4-", "CD8+"), {})
-    assert read_question(table, Model(test=tested)).name == folder
+    assert read_model_spec(table, Model(test=tested)).name == folder

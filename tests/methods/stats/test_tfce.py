@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from bidsapp.methods.stats import neighbourhood
-from bidsapp.methods.stats.clusters import Cluster, local_maxima
+from bidsapp.methods.stats.clusters import Component, local_maxima
 from bidsapp.methods.stats.tfce import max_tfce, tfce
 
 
@@ -59,5 +59,5 @@ def test_a_slice_has_eight_neighbours_and_chains_do_not_touch():
 def test_local_maxima_come_strongest_first_and_lie_apart():
     heights = -np.array([3, 5, 4, 4.5, 3, 2, 1, 2, 4, 3])
     points = np.outer(np.arange(10), [2, 0, 0])
-    found = local_maxima(Cluster(np.arange(10), 1), heights, neighbourhood.chains(1, 10), points)
+    found = local_maxima(Component(np.arange(10), 1), heights, neighbourhood.chains(1, 10), points)
     assert found == [1, 8]

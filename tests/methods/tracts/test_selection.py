@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bidsapp.core.bundle import Box, BundleName, Definition, Region, Sphere
+from bidsapp.core.bundle import Box, BundleName, Definition, Roi, Sphere
 from bidsapp.core.image import Grid, Image
 from bidsapp.methods.tracts import measures, selection
 from bidsapp.methods.tracts.search import common_tracker, find_bundles
 from bidsapp.methods.tracts.streamlines import Streamlines
-from bidsapp.methods.tracts.tracking import Field, Limits
+from bidsapp.methods.tracts.tracking import DirectionField, Limits
 
 GRID = Grid.spanning(np.full(3, -40.0), np.full(3, 40.0), 2.0)
 ALL, SHIFT = (-np.inf, np.inf), np.array([0, 100, 0], np.float32)
@@ -16,11 +16,11 @@ WARP = Image(GRID.centres() + SHIFT, GRID.affine)  # so that the two spaces cann
 
 
 def slab(low, high, name="slab"):
-    return Region(name, Box((ALL, (100 + low, 100 + high), ALL)))
+    return Roi(name, Box((ALL, (100 + low, 100 + high), ALL)))
 
 
 def ball(x, y):
-    return Region("ball", Sphere((x, 100 + y, 0), 2.5))
+    return Roi("ball", Sphere((x, 100 + y, 0), 2.5))
 
 
 def straight(*pairs):
@@ -59,7 +59,7 @@ def test_streamlines_run_from_start_to_end_and_are_cut_there():
         ({"exclude": (ball(-10, 28),)}, [-20, 0]),
         ({"include": (ball(-10, 0),), "instead": (ball(-20, 0),)}, [-10, -20]),
         ({"include": (ball(-10, 0),), "instead": (ball(-20, 0),), "also": (ball(-20, 9),)}, [-20]),
-        ({"within": (Region("w", Box(((-25, -3), (75, 125), ALL))),)}, [-10, -20]),
+        ({"within": (Roi("w", Box(((-25, -3), (75, 125), ALL))),)}, [-10, -20]),
         ({"length_mm": (45, 100)}, []),
         ({"length_mm": (0, 30)}, []),
     ],
@@ -70,7 +70,7 @@ def test_each_rule_picks_what_it_should(changes, expected):
 
 def test_a_drawn_mask_is_read_in_the_scans_own_space():
     mask = Image(np.linalg.norm(GRID.centres() - [-20, 0, 0], axis=-1) < 3, GRID.affine)
-    assert picked_at(include=(Region("drawn", mask, native=True),)) == [-20]
+    assert picked_at(include=(Roi("drawn", mask, native=True),)) == [-20]
 
 
 def test_a_stray_goes_and_the_bundle_stays():
@@ -92,7 +92,7 @@ def tube(swerve=0.0):
     v1 = np.stack([swerve * (np.abs(y) < 9), np.ones_like(y), 0 * z], axis=-1)
     fa = np.where(np.hypot(x + 20, z) < 5, 0.6, 0)
     v1 /= np.linalg.norm(v1, axis=-1, keepdims=True)
-    return Field.of(Image(v1, GRID.affine), Image(fa, GRID.affine), Limits())
+    return DirectionField.of(Image(v1, GRID.affine), Image(fa, GRID.affine), Limits())
 
 
 TRACKERS = ("fact", "interpolated", "probabilistic")
@@ -130,5 +130,5 @@ def test_a_cohort_gets_the_first_tracker_that_finds_nearly_as_many_as_any(missed
 
 
 def test_a_scan_with_no_white_matter_has_no_bundle():
-    field = Field.of(WARP, WARP.holding(np.zeros(GRID.shape)), Limits())
+    field = DirectionField.of(WARP, WARP.with_data(np.zeros(GRID.shape)), Limits())
     assert find_bundles(field, WARP, [BASE], TRACKERS) == [{}]

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from bidsapp.core.image import Grid, Image
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.streamlines import Streamlines
-from bidsapp.methods.tracts.tracking import Field, Limits
+from bidsapp.methods.tracts.tracking import DirectionField, Limits
 from bidsapp.system import threads
 
 RADIUS = 25.0
@@ -54,7 +54,7 @@ GRIDS = pytest.mark.parametrize(
 @GRIDS
 @pytest.mark.parametrize("along", [np.array([0, 1.0, 0]), SLANT], ids=["straight", "slanted"])
 def test_a_rod_is_followed_to_both_ends(grid, along, tracker):
-    [line] = Field.of(*rod(grid, along), Limits()).track(np.zeros((1, 3)), tracker).each()
+    [line] = DirectionField.of(*rod(grid, along), Limits()).track(np.zeros((1, 3)), tracker).each()
     assert np.linalg.norm(np.cross(line, along), axis=1).max() < 1e-3
     assert sorted(line[[0, -1]] @ along) == pytest.approx([-30, 30], abs=2.5)
 
@@ -62,7 +62,7 @@ def test_a_rod_is_followed_to_both_ends(grid, along, tracker):
 @BOTH
 @GRIDS
 def test_an_arch_is_followed_at_its_radius(grid, tracker):
-    lines = Field.of(*arch(grid), Limits()).track(np.array([[0, RADIUS, 0]]), tracker)
+    lines = DirectionField.of(*arch(grid), Limits()).track(np.array([[0, RADIUS, 0]]), tracker)
     x, y, z = lines.points.T
     assert np.abs(np.hypot(x, y) - RADIUS).max() < (0.3 if tracker == "interpolated" else 0.8)
     assert np.abs(z).max() < 1e-3 and lines.lengths_mm == pytest.approx(np.pi * RADIUS, rel=0.05)
@@ -71,13 +71,13 @@ def test_an_arch_is_followed_at_its_radius(grid, tracker):
 @BOTH
 def test_all_48_storage_orders_give_the_same_streamlines(tracker):
     images, seeds = arch(grid_of((3, 3, 5), (20, -35, 10))), np.array([[0, RADIUS, 0], [18, 18, 2]])
-    expected = Field.of(*images, Limits()).track(seeds, tracker)
+    expected = DirectionField.of(*images, Limits()).track(seeds, tracker)
     assert len(expected) == 2
     for axes, signs in product(permutations(range(3)), product((1, -1), repeat=3)):
         order = np.column_stack([axes, signs])
         affine = images[0].affine @ orientations.inv_ornt_aff(order, images[0].grid.shape)
         stored = [Image(orientations.apply_orientation(i.data, order), affine) for i in images]
-        found = Field.of(*stored, Limits()).track(seeds, tracker)
+        found = DirectionField.of(*stored, Limits()).track(seeds, tracker)
         np.testing.assert_allclose(found.points, expected.points, atol=1e-3)
 
 
@@ -86,19 +86,21 @@ def test_all_48_storage_orders_give_the_same_streamlines(tracker):
 def test_a_bend_of_50_degrees_is_passed_only_under_a_wider_limit(limit, passes, tracker):
     grid, bent = grid_of((1, 3, 2)), [np.sin(np.radians(50)), np.cos(np.radians(50)), 0]
     directions = np.where(grid.centres()[..., 1:2] > 1, bent, [0, 1, 0])
-    field = Field.of(*phantom(grid, directions, np.ones(grid.shape)), Limits(max_angle_deg=limit))
+    field = DirectionField.of(
+        *phantom(grid, directions, np.ones(grid.shape)), Limits(max_angle_deg=limit)
+    )
     assert (field.track(np.array([[0, -9, 0]]), tracker).points[:, 1].max() > 9) == passes
 
 
 @pytest.mark.parametrize("limits", [Limits(min_fa=0.75), Limits(min_length_mm=65)])
 def test_low_fa_and_short_fibres_give_nothing(limits):
-    field = Field.of(*rod(grid_of(), SLANT), limits)
+    field = DirectionField.of(*rod(grid_of(), SLANT), limits)
     assert len(field.track(np.array([[0, 0, 0], [500, 0, 0]]))) == 0
 
 
 def test_every_passable_voxel_is_seeded_whatever_the_threads():
     v1, fa = arch(grid_of((2, 2, 3)))
-    field = Field.of(v1, fa, Limits(min_length_mm=0))
+    field = DirectionField.of(v1, fa, Limits(min_length_mm=0))
     np.testing.assert_allclose(field.seeds(), fa.grid.points(fa.data > 0.2), atol=1e-4)
     with threads.limited(1):
         alone = field.track(field.seeds(1.0))

@@ -14,7 +14,9 @@ def contents(study):
     return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
 
 
-def test_an_interrupted_run_leaves_the_earlier_one_whole_and_then_resumes(copy, monkeypatch, said):
+def test_an_interrupted_run_leaves_the_earlier_one_whole_and_then_resumes(
+    copy, monkeypatch, logged
+):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
@@ -23,9 +25,9 @@ def test_an_interrupted_run_leaves_the_earlier_one_whole_and_then_resumes(copy, 
         patch.setattr(group_level, "write_report", interrupt)
         assert copy.run("group", *flags) == 1
     assert contents(copy) == before
-    said.clear()
+    logged.clear()
     assert copy.run("group", *flags) == 0
-    assert "group/group: vba is up to date." in map(str, said)
+    assert "group/group: vba is up to date." in map(str, logged)
     after = contents(copy)
     assert b"design_age" in after["design.tsv"] and not any("tbss" in name for name in after)
 

@@ -51,15 +51,15 @@ def test_a_record_that_changes_replaces_its_rows_and_past_runs_stay(tmp_path):
         assert stored.sql("select count(*) from messages").fetchall() == [(2,)]
 
 
-def test_a_damaged_database_is_built_again_and_a_damaged_record_is_named(tmp_path, said):
+def test_a_damaged_database_is_built_again_and_a_damaged_record_is_named(tmp_path, logged):
     save(tmp_path)
     (tmp_path / "voxtract.duckdb").write_text("not a database")
     (tmp_path / "records" / "cut.json").write_text('{"format_v')
     assert len(query(tmp_path, "from runs")) == 1
-    assert [message.code for message in said] == ["database-rebuilt", "damaged-record"]
+    assert [message.code for message in logged] == ["database-rebuilt", "damaged-record"]
 
 
-def test_damage_in_any_block_is_found_and_the_file_is_built_again(tmp_path, said):
+def test_damage_in_any_block_is_found_and_the_file_is_built_again(tmp_path, logged):
     record = Record("participant", None, "sub-01", "voxtract", status="done")
     for number in range(40_000):  # enough for blocks of their own, which opening never reads
         record.add("qc", name=f"{number**3:x}", value=number**0.5)
@@ -72,7 +72,7 @@ def test_damage_in_any_block_is_found_and_the_file_is_built_again(tmp_path, said
         database.refresh(tmp_path)
         with duckdb.connect(path, read_only=True) as stored:
             assert stored.sql(sql).fetchall() == [tuple(expected[0].values())]
-    assert {message.code for message in said} == {"database-rebuilt"}
+    assert {message.code for message in logged} == {"database-rebuilt"}
 
 
 @pytest.mark.parametrize("folders", [1, 2])
@@ -114,7 +114,7 @@ sys.exit(main())
 
 
 @pytest.mark.parametrize("by_signal", [True, False])
-def test_an_interrupted_update_is_not_taken_for_damage(tmp_path, monkeypatch, said, by_signal):
+def test_an_interrupted_update_is_not_taken_for_damage(tmp_path, monkeypatch, logged, by_signal):
     def load(connection, *others):
         stop = (lambda: os.kill(os.getpid(), signal.SIGINT)) if by_signal else connection.interrupt
         threading.Timer(0.3, stop).start()
@@ -130,7 +130,7 @@ def test_an_interrupted_update_is_not_taken_for_damage(tmp_path, monkeypatch, sa
             database.refresh(tmp_path)
     finally:
         signal.signal(signal.SIGINT, before)
-    assert said == []
+    assert logged == []
 
 
 def test_json_keeps_columns_of_one_name_and_is_valid(tmp_path, capsys):
@@ -168,20 +168,20 @@ def test_a_run_is_running_while_it_holds_its_lock_and_killed_after(tmp_path):
 
 
 @pytest.mark.parametrize("rows", [{"qc": [{"value": "high"}]}, {"no_table": [{}]}, {"qc": [1]}])
-def test_a_record_with_impossible_rows_costs_no_other_record(tmp_path, said, rows):
+def test_a_record_with_impossible_rows_costs_no_other_record(tmp_path, logged, rows):
     records = [save(tmp_path) for _ in range(7)]
     records[3].tables |= rows
     records[3].save(tmp_path)
     found = sorted(row["run_id"] for row in query(tmp_path, "from messages"))
     assert found == sorted(record.run_id for record in records if record is not records[3])
-    [warning] = said
+    [warning] = logged
     assert records[3].run_id in warning.text
 
 
-def test_a_renamed_copy_of_a_record_does_not_count_twice(tmp_path, said):
+def test_a_renamed_copy_of_a_record_does_not_count_twice(tmp_path, logged):
     path = path_of(tmp_path, save(tmp_path).run_id)
     shutil.copy(path, path.with_stem(f"{path.stem} (copy)"))
-    assert len(query(tmp_path, "from messages")) == 1 and "(copy)" in said[0].text
+    assert len(query(tmp_path, "from messages")) == 1 and "(copy)" in logged[0].text
 
 
 def test_a_database_without_its_records_is_read_but_never_replaced_by_an_empty_one(tmp_path):
@@ -218,7 +218,7 @@ def test_schema_1_is_migrated_with_the_runs_that_only_it_holds(tmp_path):
         ]
 
 
-def test_a_query_spans_folders_and_each_keeps_its_own_latest_run(tmp_path, said):
+def test_a_query_spans_folders_and_each_keeps_its_own_latest_run(tmp_path, logged):
     folders = [tmp_path / "it's one", tmp_path / "two"]
     for folder, runs in zip(folders, (2, 1), strict=True):
         for number in range(runs):
@@ -231,9 +231,9 @@ def test_a_query_spans_folders_and_each_keeps_its_own_latest_run(tmp_path, said)
         for change in ("drop view runs", "delete from f0.store.runs"):
             with pytest.raises(duckdb.Error, match="read-only"):
                 both.execute(change)
-    assert said == [] and not list(tmp_path.rglob("*.duckdb"))
+    assert logged == [] and not list(tmp_path.rglob("*.duckdb"))
 
     bidsapp.open_database(folders[0], shutil.copytree(folders[0], tmp_path / "copy")).close()
-    assert [message.code for message in said] == ["shared-runs"]
+    assert [message.code for message in logged] == ["shared-runs"]
     with pytest.raises(UsageError, match="given twice"):
         bidsapp.open_database(folders[1], folders[1] / ".." / "two")

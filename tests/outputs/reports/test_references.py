@@ -17,7 +17,7 @@ def test_every_work_that_a_methods_text_can_cite_has_an_entry():
 
 
 def test_only_what_is_cited_is_written():
-    text = references.bibliography("As El-Rafei and others (2011) did (Smith and Nichols, 2009).")
+    text = references.bibliography("As El-Rafei et al. (2011) did (Smith and Nichols, 2009).")
     assert [line for line in text.splitlines() if "@" in line] == [
         "@article{elrafei2011,",
         "@article{smith2009,",

@@ -11,7 +11,7 @@ from bidsapp.outputs.reports import wording
 from bidsapp.settings.levels import Model
 from bidsapp.workflows.design.cohort import Cohort
 from bidsapp.workflows.design.model import design_study
-from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.model_spec import read_model_spec
 
 
 def nothing_found(metric, effect, **more):
@@ -31,7 +31,7 @@ def slope_of(tmp_path, tested, units):
     (tmp_path / "participants.json").write_text(json.dumps({"age": {"Units": units}}))
     table = Table(tmp_path / "participants.tsv", ("group", "age", "dose"), rows)
     cohort = Cohort(table, dict.fromkeys(rows, ()), {}, ())
-    return design_study(cohort, read_question(table, Model(test=tested))).slope
+    return design_study(cohort, read_model_spec(table, Model(test=tested))).slope
 
 
 @pytest.mark.parametrize(

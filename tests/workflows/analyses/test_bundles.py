@@ -66,7 +66,7 @@ def test_the_planted_cluster_touches_the_left_optic_radiation(study):
     assert value_at(share, [-36, -50, 6]) > 0.5 and not value_at(share, TRUTH * [-1, 1, 1])
 
 
-def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path, said):
+def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path, logged):
     files, edits = first_scan(copy), tmp_path / "edits"
     edits.mkdir()
     drawn = edits / "sub-01_hemi-L_tract-opticradiation_desc-not_mask.nii.gz"
@@ -90,7 +90,7 @@ def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path, s
     drawn.rename(edits / drawn.name.replace("sub-01", "sub-1"))
     assert copy.run("participant", "--dry-run", *flags) == 65
     assert copy.run("participant", "--participant-label", "01", "--trackers", "fact") == 0
-    assert "are not now, for: left optic radiation." in str(said)
+    assert "are not now, for: left optic radiation." in str(logged)
 
 
 def test_a_length_in_centimetres_is_refused(study, tmp_path, capsys):
@@ -133,8 +133,8 @@ def epilepsy(study, tmp_path_factory):
     folder, source = tmp_path_factory.mktemp("epilepsy"), first_scan(study)
     made, rng = Study(folder / "bids", folder / "out"), np.random.default_rng(1)
     for n, values in enumerate(planted_values()):
-        files = ScanFiles(made.out, type(source.source)(f"{n:02}"))
-        (made.bids / str(files.source)).mkdir(parents=True)
+        files = ScanFiles(made.out, type(source.id)(f"{n:02}"))
+        (made.bids / str(files.id)).mkdir(parents=True)
         files.mask.parent.mkdir(parents=True)
         for path in source.mask.parent.iterdir():
             if "tract-" not in path.name:

@@ -70,7 +70,7 @@ def test_each_scan_has_a_projection_distance(study):
 
 def test_a_scan_that_gives_nothing_to_the_skeleton_is_named_and_not_counted(copy, monkeypatch):
     def landings(skeleton, scan, real=Skeleton.landings):
-        lacks = scan.source.participant == "03"
+        lacks = scan.id.participant == "03"
         return tuple(part * np.nan if lacks else part for part in real(skeleton, scan))
 
     monkeypatch.setattr(Skeleton, "landings", landings)

@@ -17,7 +17,7 @@ from bidsapp.settings.levels import Model
 from bidsapp.workflows.design.balance import check_balance
 from bidsapp.workflows.design.cohort import Cohort
 from bidsapp.workflows.design.model import design_study
-from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.model_spec import read_model_spec
 from tests.conftest import Study
 from tests.support import query, read_tsv
 
@@ -29,7 +29,7 @@ SCORE = (20 + 6 * ILL + 2 * NOISE[0]).round(2)
 
 
 @pytest.fixture
-def compare(tmp_path, said):
+def compare(tmp_path, logged):
     """Gives the rows by column, and the warnings."""
 
     def run(formula, **columns):
@@ -39,11 +39,11 @@ def compare(tmp_path, said):
             for n, row in enumerate(zip(*cells, strict=True))
         }
         table = Table(tmp_path / "participants.tsv", tuple(columns), rows)
-        asked = read_question(table, Model(model=formula, test=formula.split()[0]))
+        asked = read_model_spec(table, Model(model=formula, test=formula.split()[0]))
         study = design_study(Cohort(table, dict.fromkeys(rows, ()), {}, ()), asked)
-        said.clear()
+        logged.clear()
         found = {row.column: row for row in check_balance(study)}
-        return found, [message.text for message in said if message.severity == "warning"]
+        return found, [message.text for message in logged if message.severity == "warning"]
 
     return run
 
@@ -73,7 +73,7 @@ def test_groups_that_were_scanned_in_different_years_are_warned_of(compare, form
     assert rows["when"].summaries["patient"].startswith("2021.2 ±") and "plain numbers" in warning
 
 
-def test_what_cannot_explain_a_finding_raises_no_warning(compare, said):
+def test_what_cannot_explain_a_finding_raises_no_warning(compare, logged):
     rows, warnings = compare(
         "group",
         group=GROUP,
@@ -89,7 +89,7 @@ def test_what_cannot_explain_a_finding_raises_no_warning(compare, said):
         duration=SCORE * ILL,
     )
     assert warnings == [] and rows["severity"].p is rows["duration"].p is None
-    notes = " ".join(message.text for message in said)
+    notes = " ".join(message.text for message in logged)
     assert "free text: 'row', 'SubjectID', 'remark'" in notes
     assert "not as a confound: 'is_ill', 'dx', 'subtype'" in notes
 

@@ -82,25 +82,25 @@ def test_an_emptied_description_of_our_own_is_written_again(copy):
     assert json.loads(path.read_text())["DatasetType"] == "derivative"
 
 
-def test_results_of_an_earlier_method_are_named(copy, said):
+def test_results_of_an_earlier_method_are_named(copy, logged):
     for path in copy.out.glob("steps/sub-*/preprocessing.json"):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 1}))
     assert copy.run("group", "--dry-run") == 0
-    assert "earlier method of preprocessing" in told(said, "method-outdated")
+    assert "earlier method of preprocessing" in told(logged, "method-outdated")
 
 
-def test_one_scan_under_two_ids_is_named_however_it_is_stored(copy, said):
+def test_one_scan_under_two_ids_is_named_however_it_is_stored(copy, logged):
     first, second = (copy.bids / f"sub-0{n}/dwi/sub-0{n}_dwi.nii.gz" for n in (1, 7))
     image = nib.load(first).as_reoriented([[0, -1], [1, 1], [2, 1]])
     nib.save(nib.Nifti1Image(image.get_fdata(dtype=np.float32) * 1.7, image.affine), second)
     assert copy.run("participant", "--participant-label", "07") == 0
-    assert "sub-01 and sub-07 hold the same scan" in told(said, "scan-repeated")
-    said.clear()
+    assert "sub-01 and sub-07 hold the same scan" in told(logged, "scan-repeated")
+    logged.clear()
     assert copy.run("group", "--dry-run") == 0
-    assert told(said, "scan-repeated").count("hold the same scan") == 1
+    assert told(logged, "scan-repeated").count("hold the same scan") == 1
 
 
-def test_one_head_that_was_scanned_twice_is_named_at_the_group_level(copy, said):
+def test_one_head_that_was_scanned_twice_is_named_at_the_group_level(copy, logged):
     first, second = (copy.bids / f"sub-0{n}/dwi/sub-0{n}_dwi.nii.gz" for n in (1, 2))
     image = nib.load(first)
     noise = np.random.default_rng(0).normal(0, 25, image.shape)
@@ -108,5 +108,5 @@ def test_one_head_that_was_scanned_twice_is_named_at_the_group_level(copy, said)
     assert copy.run("participant", "--participant-label", "02") == 0
     flags = "--analyses bundles --metrics fa --permutations 10"
     assert copy.run("group", *flags.split()) == 0
-    both = told(said, "head-repeated") + told(said, "scan-repeated")
+    both = told(logged, "head-repeated") + told(logged, "scan-repeated")
     assert "sub-01 and sub-02 look like one head" in both and "sub-03" not in both

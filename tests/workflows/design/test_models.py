@@ -14,7 +14,7 @@ from bidsapp.settings.levels import Model
 from bidsapp.workflows.design.balance import check_balance
 from bidsapp.workflows.design.cohort import Cohort
 from bidsapp.workflows.design.model import design_study
-from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.model_spec import read_model_spec
 from bidsapp.workflows.design.paired_sessions import order_pair
 from tests.support import load, pass_for_written, query, read_tsv, value_at
 from tests.workflows.commands.test_group_level import QUICK, TRUTH, edit_table, statmap
@@ -38,15 +38,15 @@ def thesis(tmp_path, first_age=None, **model):
     rows["00"]["Age"] = first_age or rows["00"]["Age"]
     table = Table(tmp_path / "participants.tsv", tuple(rows["00"]), rows)
     cohort = Cohort(table, dict.fromkeys(rows, ()), {}, ())
-    study = design_study(cohort, read_question(table, Model(**model)))
+    study = design_study(cohort, read_model_spec(table, Model(**model)))
     return {row.column: row for row in check_balance(study)}
 
 
-def test_the_age_difference_of_the_thesis_is_caught(tmp_path, said):
+def test_the_age_difference_of_the_thesis_is_caught(tmp_path, logged):
     rows = thesis(tmp_path)
     assert rows["Age"].summaries == {"control": "43.21 ± 10.98", "injured": "52.21 ± 13.56"}
     assert rows["Age"].p == pytest.approx(0.015, rel=0.02) and not rows["gender"].differs
-    warned = [message.text for message in said if message.code == "imbalance"]
+    warned = [message.text for message in logged if message.code == "imbalance"]
     assert len(warned) == 3 and "p = 0.015" in warned[0] and "add Age to --model" in warned[0]
 
 
@@ -60,10 +60,10 @@ def test_signs_are_not_flipped_among_matched_pairs(tmp_path):
         thesis(tmp_path, model="group + C(pair)", blocks="pair", statistic="welch")
 
 
-def test_what_the_model_covers_raises_no_warning(tmp_path, said):
+def test_what_the_model_covers_raises_no_warning(tmp_path, logged):
     rows = thesis(tmp_path, model="group + Age + site")
     assert all(rows[name].differs and rows[name].modelled for name in ("Age", "site", "scanner"))
-    assert not [message for message in said if message.severity == "warning"]
+    assert not [message for message in logged if message.severity == "warning"]
 
 
 def test_head_motion_is_compared_and_can_be_modelled(copy, capsys):

@@ -11,7 +11,7 @@ from bidsapp.outputs.derivatives import qc
 from bidsapp.settings.levels import Settings
 from bidsapp.workflows.design.cohort import Cohort
 from bidsapp.workflows.design.model import design_study
-from bidsapp.workflows.design.model_spec import read_question
+from bidsapp.workflows.design.model_spec import read_model_spec
 
 LABELS = [f"{number:02}" for number in range(1, 9)]
 CODES, NAMED = "1 1 1 1 2 2 2 2", {"1": "patient", "2": "control"}
@@ -31,13 +31,13 @@ def design(tmp_path, monkeypatch):
         table = read_participants(tmp_path / "participants.tsv", LABELS)
         settings = Settings.from_values({"model": model, "reference": reference})
         scans = dict.fromkeys(LABELS, (SimpleNamespace(qc=None),))
-        return design_study(Cohort(table, scans, {}, ()), read_question(table, settings.model))
+        return design_study(Cohort(table, scans, {}, ()), read_model_spec(table, settings.model))
 
     return made
 
 
-def warnings(said):
-    return [str(message) for message in said if message.severity == "warning"]
+def warnings(logged):
+    return [str(message) for message in logged if message.severity == "warning"]
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,9 @@ def test_controls_are_the_baseline_and_names_that_codes_gave_are_kept(
     study = design({"group": {"Levels": levels}}, reference=reference, group=cells)
     [tested] = study.design.contrasts
     assert tested.name == contrast
-    assert [member.level == study.reference for member in study.members] == [False] * 4 + [True] * 4
+    assert [participant.level == study.reference for participant in study.participants] == [
+        False
+    ] * 4 + [True] * 4
     assert ((study.design.matrix @ tested.weights[0]) > 0).tolist() == [True] * 4 + [False] * 4
 
 
@@ -85,23 +87,23 @@ def test_a_reference_that_fits_no_level_or_two_is_refused_with_their_names(desig
 
 
 @pytest.mark.parametrize("column", ["sex", "Geschlecht"])
-def test_spellings_of_one_sex_are_one_level(design, said, column):
+def test_spellings_of_one_sex_are_one_level(design, logged, column):
     study = design(model=f"group + {column}", **{column: "M male F Female M f woman m"})
     is_male = study.design.matrix[0, 2] == study.design.matrix[:, 2:].T
     assert is_male.tolist() == [[True, True, False, False, True, False, False, True]]
-    assert any("'male'" in text for text in warnings(said))
+    assert any("'male'" in text for text in warnings(logged))
 
 
 @pytest.mark.parametrize("odd", ["-", "?", "Unknown", "#REF!", "-99"])
-def test_a_mark_for_missing_that_becomes_a_group_is_named(design, said, odd):
+def test_a_mark_for_missing_that_becomes_a_group_is_named(design, logged, odd):
     design(group=f"a a a b b b {odd} {odd}")
-    [warning] = warnings(said)
+    [warning] = warnings(logged)
     assert f"'{odd}'" in warning and "sub-07, sub-08" in warning
 
 
-def test_a_code_that_the_sidecar_does_not_list_is_named(design, said):
+def test_a_code_that_the_sidecar_does_not_list_is_named(design, logged):
     design({"group": {"Levels": NAMED}}, group="1 1 1 2 2 2 9 9")
-    assert "'9'" in warnings(said)[0]
+    assert "'9'" in warnings(logged)[0]
 
 
 @pytest.mark.parametrize(
@@ -113,9 +115,9 @@ def test_a_code_that_the_sidecar_does_not_list_is_named(design, said):
         ("group + score", "score", "520"),
     ],
 )
-def test_an_impossible_age_or_a_far_value_is_named(design, said, model, column, odd):
+def test_an_impossible_age_or_a_far_value_is_named(design, logged, model, column, odd):
     design(model=model, **{column: f"{AGES} {odd}"})
-    [warning] = warnings(said)
+    [warning] = warnings(logged)
     assert warning.startswith(f"sub-08: '{column}' is {odd},")
 
 
@@ -127,6 +129,6 @@ def test_an_impossible_age_or_a_far_value_is_named(design, said, model, column, 
         ({"age": {"Units": "months"}}, {"age": f"{AGES} 130"}),
     ],
 )
-def test_signs_centred_ages_and_months_are_not_doubted(design, said, sidecar, columns):
+def test_signs_centred_ages_and_months_are_not_doubted(design, logged, sidecar, columns):
     design(sidecar, model="group + age", **columns)
-    assert warnings(said) == []
+    assert warnings(logged) == []

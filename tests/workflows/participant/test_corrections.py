@@ -42,7 +42,7 @@ def write(bids, name, scan, shift=None, **sidecar):
 
 
 @pytest.mark.parametrize("reverse", ["whole run", "short run", "fmap", "unsigned"])
-def test_a_planted_field_is_measured_and_undone(head, tmp_path, said, reverse):
+def test_a_planted_field_is_measured_and_undone(head, tmp_path, logged, reverse):
     scan, brain, shift = head
     keys = [{"PhaseEncodingDirection": way} for way in ("j", "j-")]
     if reverse == "unsigned":
@@ -69,7 +69,7 @@ def test_a_planted_field_is_measured_and_undone(head, tmp_path, said, reverse):
         for image in (was, ideal, load(files.preprocessed)[..., 0])
     )
     assert left - best < 0.1 * (before - best)
-    assert ("midpoint" in told(said, "phase-sign-unknown")) == (reverse == "unsigned")
+    assert ("midpoint" in told(logged, "phase-sign-unknown")) == (reverse == "unsigned")
 
 
 def test_a_reference_with_half_the_readout_time_gives_the_same_field(head, tmp_path):
@@ -84,7 +84,7 @@ def test_a_reference_with_half_the_readout_time_gives_the_same_field(head, tmp_p
     assert np.abs(np.abs(load(files.field)) - 3.5 * np.abs(shift))[brain.data].mean() < 0.3
 
 
-def test_motion_and_dropout_reach_the_tables_and_the_slice_is_mended(head, tmp_path):
+def test_motion_and_dropout_reach_the_tables_and_the_slice_is_fixed(head, tmp_path):
     scan, brain, _ = head
     poses, index = np.tile(np.eye(4), (len(scan.volumes), 1, 1)), scan.grid.shape[2] // 2
     poses[8:, 0, 3] = 2.0
@@ -97,12 +97,12 @@ def test_motion_and_dropout_reach_the_tables_and_the_slice_is_mended(head, tmp_p
     assert values["max_fd"] == pytest.approx(2, rel=0.3)
     assert (values["num_bad_slices"], rows[5]["num_bad_slices"]) == (1, "1")
     inside = brain.data[:, :, index]
-    mended, true = load(files.preprocessed)[:, :, index, 5], scan.volumes[5, :, :, index]
-    assert np.median(mended[inside] / true[inside]) == pytest.approx(1, rel=0.03)
+    fixed, true = load(files.preprocessed)[:, :, index, 5], scan.volumes[5, :, :, index]
+    assert np.median(fixed[inside] / true[inside]) == pytest.approx(1, rel=0.03)
 
 
 @pytest.mark.parametrize("fix", [False, True])
-def test_a_flipped_run_gives_only_its_b0s_unless_it_is_fixed(tmp_path, said, fix):
+def test_a_flipped_run_gives_only_its_b0s_unless_it_is_fixed(tmp_path, logged, fix):
     scan, brain = planting.read_with_brain(shared("scans/sub-07/dwi/sub-07_dwi.nii.gz"))
     flipped = scan.gradients.bvecs @ scan.grid.axes * [1, -1, 1] @ scan.grid.axes.T
     wrong = replace(scan, gradients=replace(scan.gradients, bvecs=flipped))
@@ -111,7 +111,7 @@ def test_a_flipped_run_gives_only_its_b0s_unless_it_is_fixed(tmp_path, said, fix
     files, values = fit_only(tmp_path / "bids", tmp_path / "out", fix_gradients=fix)
     assert values["volumes_used"] == (42 if fix else 22)
     assert (values["gradient_check"] > 1) == fix
-    assert "sub-01_run-1_dwi" in told(said, "gradients-fixed" if fix else "gradient-check")
+    assert "sub-01_run-1_dwi" in told(logged, "gradients-fixed" if fix else "gradient-check")
     fa, v1 = planting.fa_and_v1(scan, brain.data)
     found = load(files.native("v1"))[brain.data]
     assert np.nanmedian(degrees_between(found[fa > 0.4], v1[fa > 0.4])) < 1e-3
@@ -131,12 +131,12 @@ def test_a_flipped_run_gives_only_its_b0s_unless_it_is_fixed(tmp_path, said, fix
     ],
 )
 def test_a_correction_that_does_not_apply_is_skipped_with_its_reason(
-    tmp_path, said, correction, directions, sidecar, reason
+    tmp_path, logged, correction, directions, sidecar, reason
 ):
     ball = Ball.make(bvals=[0] + [1000] * directions)
     ball.write(tmp_path / "bids", **sidecar)
     files, _ = fit_only(tmp_path / "bids", tmp_path / "out", corrections=correction)
-    assert reason in told(said, f"{correction}-skipped")
+    assert reason in told(logged, f"{correction}-skipped")
     assert json.loads(sidecar_of(files.preprocessed).read_text())["Corrections"] == []
     np.testing.assert_allclose(load(files.preprocessed), ball.data, rtol=1e-6)
 
@@ -158,32 +158,32 @@ def test_the_robust_fit_is_not_pulled_by_outlying_samples(tmp_path):
     assert errors["robust"] < 0.03 < 0.1 < errors["wls"]
 
 
-def test_a_blank_volume_is_left_out_and_passes_for_no_motion(head, tmp_path, said):
+def test_a_blank_volume_is_left_out_and_passes_for_no_motion(head, tmp_path, logged):
     scan = replace(head[0], volumes=head[0].volumes.copy())
     scan.volumes[7] = 0
     write(tmp_path / "bids", "dwi/sub-01_dwi", scan)
     _, values = fit_only(tmp_path / "bids", tmp_path / "out", corrections=["denoise", "motion"])
-    assert "volume 7 " in told(said, "blank-volume")
+    assert "volume 7 " in told(logged, "blank-volume")
     assert values["volumes_used"] == values["volumes_in"] - 1
     assert values["max_fd"] < 1 and 40 < values["snr"] < 120
 
 
-def test_a_reference_that_is_not_opposite_or_timed_in_milliseconds_is_named(head, tmp_path, said):
+def test_a_reference_that_is_not_opposite_or_timed_in_milliseconds_is_named(head, tmp_path, logged):
     scan, _, shift = head
     bids, keys = tmp_path / "bids", {"TotalReadoutTime": 0.05}
     reference = "fmap/sub-01_dir-AP_epi", scan.subset(scan.gradients.is_b0), shift
     write(bids, "dwi/sub-01_dwi", scan, shift, PhaseEncodingDirection="j", **keys)
     write(bids, *reference, PhaseEncodingDirection="j-", **keys)
     fit_only(bids, tmp_path / "out", corrections="distortion")
-    assert "really opposite" in told(said, "no-distortion-found")
+    assert "really opposite" in told(logged, "no-distortion-found")
     write(bids, *reference, PhaseEncodingDirection="j-", TotalReadoutTime=50)
     with pytest.raises(BadDataError, match="Give both in seconds"):
         fit_only(bids, tmp_path / "out", corrections="distortion")
 
 
-def test_a_copied_run_and_an_invalid_direction_are_named(tmp_path, said):
+def test_a_copied_run_and_an_invalid_direction_are_named(tmp_path, logged):
     for run in (1, 2):
         Ball.make().write(tmp_path / "bids", f"sub-01_run-{run}", PhaseEncodingDirection="AP")
     fit_only(tmp_path / "bids", tmp_path / "out")
-    assert "sub-01_run-2_dwi.nii.gz holds the same" in told(said, "run-repeated")
-    assert "'AP'" in told(said, "phase-direction-invalid")
+    assert "sub-01_run-2_dwi.nii.gz holds the same" in told(logged, "run-repeated")
+    assert "'AP'" in told(logged, "phase-direction-invalid")

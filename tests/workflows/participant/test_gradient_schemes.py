@@ -46,19 +46,19 @@ def with_short_vectors(bids, true_bvals, stated):
     ("stated", "words"),
     [(TWO_SHELLS, "right as they stand"), ([0] + [1100] * 24, "multiplied by the squared length")],
 )
-def test_the_signal_tells_what_short_vectors_mean(tmp_path, said, stated, words):
+def test_the_signal_tells_what_short_vectors_mean(tmp_path, logged, stated, words):
     with_short_vectors(tmp_path / "bids", TWO_SHELLS, stated)
     assert_true_tensor(fit_only(tmp_path / "bids", tmp_path / "out")[0])
-    assert words in told(said, "short-bvecs")
+    assert words in told(logged, "short-bvecs")
 
 
-def test_a_refusal_advises_the_right_reading_and_a_wrong_one_is_doubted(tmp_path, said):
+def test_a_refusal_advises_the_right_reading_and_a_wrong_one_is_doubted(tmp_path, logged):
     with_short_vectors(tmp_path / "bids", TWO_SHELLS, TWO_SHELLS)
     with pytest.raises(BadDataError, match=r"give --short-bvecs ignore\.$"):
         fit_only(tmp_path / "bids", tmp_path / "out", short_bvecs="refuse")
     fit_only(tmp_path / "bids", tmp_path / "out", short_bvecs="scale")
-    assert "gives wrong diffusivities" in told(said, "short-bvecs-doubted")
-    assert "falls below 100" in told(said, "scaled-to-b0")
+    assert "gives wrong diffusivities" in told(logged, "short-bvecs-doubted")
+    assert "falls below 100" in told(logged, "scaled-to-b0")
 
 
 @pytest.mark.parametrize(
@@ -74,10 +74,10 @@ def test_drift_is_measured_and_removed_where_the_b0s_span_the_scan(tmp_path, bva
     assert_true_tensor(files, 1e-3)
 
 
-def test_drift_is_skipped_with_its_reason_where_they_do_not(tmp_path, said):
+def test_drift_is_skipped_with_its_reason_where_they_do_not(tmp_path, logged):
     Ball.make([0] * 4 + [1000] * 12).write(tmp_path / "bids")
     files, values = fit_only(tmp_path / "bids", tmp_path / "out", corrections="drift")
-    assert "do not span it" in told(said, "drift-skipped")
+    assert "do not span it" in told(logged, "drift-skipped")
     assert "signal_drift_percent" not in values and not sidecar(files.preprocessed)["Corrections"]
 
 
@@ -95,8 +95,8 @@ def test_a_volume_is_fitted_against_the_b0s_of_its_own_echo_time(tmp_path, high_
 
 
 @pytest.mark.parametrize("scale", [1e17, 1e-20])
-def test_intensities_of_any_size_give_the_same_tensor(tmp_path, said, scale):
+def test_intensities_of_any_size_give_the_same_tensor(tmp_path, logged, scale):
     ball = Ball.make()
     replace(ball, data=ball.data * scale).write(tmp_path / "bids")
     assert_true_tensor(fit_only(tmp_path / "bids", tmp_path / "out", corrections="outliers")[0])
-    assert told(said, "intensity-scaled")
+    assert told(logged, "intensity-scaled")

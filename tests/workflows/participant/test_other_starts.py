@@ -1,4 +1,4 @@
-"""Starting from QSIPrep's results, and from ready-made maps."""
+"""Starting from QSIPrep's results, and from precomputed maps."""
 
 import json
 import shutil
@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError, MissingInputError, UsageError
 from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
 from bidsapp.settings.levels import Scope
@@ -120,7 +120,7 @@ def small_maps():
 
 
 @pytest.mark.parametrize(("fa_scale", "md_scale"), [(1, 1), (1000, 1e6), (10_000, 1e-6)])
-def test_maps_in_any_usual_unit_and_axis_order_give_the_same(tmp_path, said, fa_scale, md_scale):
+def test_maps_in_any_usual_unit_and_axis_order_give_the_same(tmp_path, logged, fa_scale, md_scale):
     fa, md = small_maps()
     md[5, 5, 5] = 0
     turned = nib.Nifti1Image(md * md_scale, LAS).as_reoriented([[1, -1], [0, -1], [2, 1]])
@@ -129,7 +129,7 @@ def test_maps_in_any_usual_unit_and_axis_order_give_the_same(tmp_path, said, fa_
     np.testing.assert_array_equal(load(files.mask), md > 0)
     np.testing.assert_allclose(load(files.native("fa")), fa * (md > 0), rtol=1e-6)
     np.testing.assert_allclose(load(files.native("md")), md, rtol=1e-6)
-    assert len({m.text for m in said if m.code == "map-scaled"}) == 2 * (fa_scale != 1)
+    assert len({m.text for m in logged if m.code == "map-scaled"}) == 2 * (fa_scale != 1)
 
 
 @pytest.mark.parametrize(
@@ -144,23 +144,23 @@ def test_a_map_that_cannot_be_right_is_refused(tmp_path, fa_scale, md_scale, vox
         fit_only(tmp_path / "bids", tmp_path / "out")
 
 
-def test_only_what_needs_more_than_the_maps_is_left_out(said):
+def test_only_what_needs_more_than_the_maps_is_left_out(logged):
     assert scope_for(Scope(), ["fa"], "sub-01") == Scope(
         analyses=("vba", "tbss", "regions"), metrics=("fa",)
     )
-    assert "bundles, md cannot be had" in said[0].text
+    assert "bundles, md cannot be had" in logged[0].text
     with pytest.raises(MissingInputError, match="Ask for other"):
         scope_for(Scope(metrics=("ear",)), ["fa", "md"], "sub-01")
 
 
 def test_the_group_level_runs_what_an_fa_map_allows(copy, capsys):
-    files = ScanFiles(copy.out, Source("01"))
+    files = ScanFiles(copy.out, ScanId("01"))
     shutil.rmtree(copy.bids / "sub-01/dwi")
     write_maps(copy.bids, FA=nib.load(files.native("fa")))
     assert copy.run("participant", "--participant-label", "01") == 0
     assert not any(p.exists() for p in (files.preprocessed, files.native("md"), files.bundle_stats))
     page = (copy.out / "sub-01.html").read_text()
-    assert "ready-made" in page and "tensor was fitted to" not in page
+    assert "precomputed" in page and "tensor was fitted to" not in page
     flags = "--name maps --analyses regions bundles --permutations 100 --exclude 03 04 07 08"
     assert copy.run("group", *flags.split(), "--template", "standard") == 0
     assert "bundles, md cannot be had" in capsys.readouterr().err

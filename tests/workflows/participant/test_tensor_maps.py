@@ -68,12 +68,12 @@ def test_runs_with_another_gain_and_field_of_view_are_joined(tmp_path):
     np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-3)
 
 
-def test_without_unwarping_the_fuller_of_two_phase_directions_is_used(tmp_path, said):
+def test_without_unwarping_the_fuller_of_two_phase_directions_is_used(tmp_path, logged):
     Ball.make(bvals=[0, 0]).write(tmp_path / "bids", "sub-01_dir-AP", PhaseEncodingDirection="j-")
     Ball.make().write(tmp_path / "bids", "sub-01_dir-PA", PhaseEncodingDirection="j")
     _, values = fit_only(tmp_path / "bids", tmp_path / "out")
     assert (values["volumes_in"], values["volumes_used"]) == (15, 13)
-    assert any("sub-01_dir-AP_dwi" in m.text for m in said if m.code == "one-phase-direction")
+    assert any("sub-01_dir-AP_dwi" in m.text for m in logged if m.code == "one-phase-direction")
 
 
 def test_bad_voxels_are_isolated_and_counted(tmp_path):
@@ -184,8 +184,8 @@ def test_nothing_beside_the_scan_is_mistaken_for_it(tmp_path):
     assert degrees_between(value_at(files.native("v1"), LEFT), FIBRE) < 0.05
 
 
-def test_runs_with_different_echo_times_are_not_joined_in_silence(tmp_path, said):
+def test_runs_with_different_echo_times_are_not_joined_in_silence(tmp_path, logged):
     for run, seconds in ((1, 0.07), (2, 0.095)):
         Ball.make().write(tmp_path / "bids", f"sub-01_run-{run}", EchoTime=seconds)
     fit_only(tmp_path / "bids", tmp_path / "out")
-    assert any("run-2_dwi.nii.gz 95 ms" in m.text for m in said if m.code == "echo-times-differ")
+    assert any("run-2_dwi.nii.gz 95 ms" in m.text for m in logged if m.code == "echo-times-differ")

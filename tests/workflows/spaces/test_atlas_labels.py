@@ -8,7 +8,7 @@ import pytest
 
 from bidsapp.inputs.atlases import label_atlases, label_images
 from bidsapp.workflows.common import standard_space
-from bidsapp.workflows.spaces.atlas_labels import Places
+from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from tests.support import query
 
 SHIFTS = np.vstack([np.eye(3), -np.eye(3)])
@@ -22,7 +22,7 @@ def white():
 
 
 def names_when_shifted(points, *share):
-    places = Places((), (label_atlases.juelich_tracts(),))
+    places = AtlasLabels((), (label_atlases.juelich_tracts(),))
     return {places.label(points + shift, *share) for shift in SHIFTS}
 
 
@@ -90,8 +90,12 @@ def test_an_output_folder_keeps_its_atlas_when_another_is_installed(copy, instal
     assert atlases_used(copy.out) == {"Juelich"} and "--atlas jhu" in capsys.readouterr().err
     kept = json.loads((copy.out / "atlas.json").read_text())
     assert (kept["format_version"], kept["atlas"]) == (1, "juelich")
-    assert Places.of([], False).titles == Places.of(["harvard-oxford"], False).titles == ["Juelich"]
-    assert Places.of(["jhu"], False).titles == ["JHU", "Juelich"]
+    assert (
+        AtlasLabels.of([], False).titles
+        == AtlasLabels.of(["harvard-oxford"], False).titles
+        == ["Juelich"]
+    )
+    assert AtlasLabels.of(["jhu"], False).titles == ["JHU", "Juelich"]
 
 
 def test_the_loss_of_the_folders_atlas_is_a_warning(copy, install, capsys):

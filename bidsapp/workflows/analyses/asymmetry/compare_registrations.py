@@ -1,4 +1,4 @@
-"""--compare-registrations: the four approaches of Mohammadi and others (2012), on this study.
+"""--compare-registrations: the four approaches of Mohammadi et al. (2012), on this study.
 
 As there, FA alone is compared, left against right in everyone, and TBSS rests on the approach fa.
 """
@@ -62,7 +62,7 @@ def _compare(
     run: GroupRun, spaces: Mapping[str, SymmetricSpace], skeleton: SymmetricSkeleton, out: Writer
 ) -> Findings:
     templates = [read_image(space.files.fa) for space in spaces.values()]
-    template = templates[0].holding(np.mean([own.data for own in templates], axis=0))
+    template = templates[0].with_data(np.mean([own.data for own in templates], axis=0))
     white = white_matter(template, run.settings.vba.white_matter_fa)
     unfolding, folder = Unfolding.of(white), run.files.folder / STEP.name
     rows: list[RegistrationMeasure] = []
@@ -81,7 +81,7 @@ def _compare(
     tbss, variances, found = thick.data[unfolding.mask.data], {}, {}
     for name, space in spaces.items():
         # With two sessions, the first stands for the participant.
-        firsts = (member.scans[0] for member in run.study.members)
+        firsts = (participant.scans[0] for participant in run.study.participants)
         sides = np.array(threads.each(partial(space.sides, "fa", white), firsts))
         variances[name] = misregistration.symmetrised_variance(sides[:, 0], sides[:, 1])
         about = "Symmetrised variance of the FA masks"
@@ -94,8 +94,8 @@ def _compare(
             note(name, "voxels_alone", misregistration.found_alone(one_sided < p, tbss), p)
         found[name] = one_sided < PAPERS_P[0]
 
-    critical, prone = misregistration.critical_f(len(run.study.members)), {}
-    f_test = Intent("f test", (len(run.study.members) - 2,) * 2)
+    critical, prone = misregistration.critical_f(len(run.study.participants)), {}
+    f_test = Intent("f test", (len(run.study.participants) - 2,) * 2)
     for name, other in permutations(spaces, 2):
         ratio = misregistration.f_ratio(variances[name], variances[other])
         about = f"Critical value {critical:.3f}"
@@ -115,7 +115,7 @@ def _compare(
     out.file(paths["maps"], picture)
     out.table(folder / "measures.tsv", list(vars(rows[0])), map(vars, rows))
     methods = (
-        "Four registrations were compared by the measures of Mohammadi and others (2012): "
+        "Four registrations were compared by the measures of Mohammadi et al. (2012): "
         + "; ".join(f"{name}, {approach.text}" for name, approach in APPROACHES.items())
         + f". The critical F was {critical:.2f}."
     )
@@ -146,7 +146,10 @@ def _uncorrected_p(run: GroupRun, sides: Floats, white: Image, unfolding: Unfold
 
 def _thickened_tbss(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> Image:
     """Where the tract centres behind the TBSS findings lie, in over a tenth of the participants."""
-    half, scans = read_mask(skeleton.mask), [member.scans[0] for member in run.study.members]
+    half, scans = (
+        read_mask(skeleton.mask),
+        [participant.scans[0] for participant in run.study.participants],
+    )
     data = np.array(threads.each(partial(skeleton.difference, "fa"), scans))
     inference = replace(inference_of(run.settings.statistics), method="tfce")
     [result] = infer(data, run.study.design, neighbourhood.skeleton(half.data), inference).contrasts
@@ -159,7 +162,7 @@ def _thickened_tbss(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> 
     probability, folder = Image(counts / len(scans), grid.affine), run.files.folder / STEP.name
     about = {"Description": "TBSS findings, projected back, on the side with the higher FA"}
     out.image(folder / "desc-tbss_probseg.nii.gz", probability, about, space=MNI)
-    thick = probability.holding(probability.data > _LEAST_PROBABILITY)
+    thick = probability.with_data(probability.data > _LEAST_PROBABILITY)
     out.image(folder / "desc-tbss_mask.nii.gz", thick, about | {"Type": "ROI"}, space=MNI)
     return thick
 

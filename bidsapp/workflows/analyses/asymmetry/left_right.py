@@ -84,7 +84,7 @@ class _Sided(VoxelAnalysis):
 def require_b0(settings: Settings, study: Study) -> None:
     chosen = settings.asymmetry
     by_b0 = "asymmetry" in settings.scope.analyses and chosen.registration in ("b0", "multi")
-    lacking = [str(scan.source) for scan in study.scans if not scan.native("s0").is_file()]
+    lacking = [str(scan.id) for scan in study.scans if not scan.native("s0").is_file()]
     if lacking and (by_b0 or chosen.compare_registrations):
         raise MissingInputError(
             f"The registrations b0 and multi need a b0 image, and there is none of "
@@ -196,7 +196,7 @@ def _skeleton(
     methods = (
         "The symmetric mean FA was also thinned to a skeleton above "
         f"{run.settings.tbss.skeleton_threshold:g}. Both hemispheres were projected onto it (Smith "
-        f"and others, 2006), and their difference was tested. {analysis.methods(tests[0])}"
+        f"et al., 2006), and their difference was tested. {analysis.methods(tests[0])}"
     )
     mask = run.files.relative(mask_path)
     return Findings(

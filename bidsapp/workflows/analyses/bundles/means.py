@@ -40,7 +40,7 @@ Column = tuple[BundleName, str]
 
 
 def require_tracked(settings: Settings, study: Study) -> None:
-    lacking = [str(scan.source) for scan in study.scans if not scan.bundle_stats.is_file()]
+    lacking = [str(scan.id) for scan in study.scans if not scan.bundle_stats.is_file()]
     if lacking and "bundles" in settings.scope.analyses:
         raise MissingInputError(
             f"No bundles were tracked in {messages.listed(lacking)}. Run the participant level "
@@ -137,7 +137,7 @@ def _draw(run: GroupRun, part: Tabled, out: Writer) -> dict[str, str]:
 
 def _write_shares(run: GroupRun, tracked: Tracked, out: Writer) -> None:
     def share_of(name: BundleName) -> Image | None:
-        scans = [scan for scan in run.study.scans if tracked.rows[scan.source][name].tracker]
+        scans = [scan for scan in run.study.scans if tracked.rows[scan.id][name].tracker]
         total = np.zeros(standard_space.GRID.shape, np.float32)
         for scan in scans:
             total += read_mask(tracked.mask(scan, name)).data

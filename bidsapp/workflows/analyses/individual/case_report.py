@@ -19,7 +19,7 @@ from bidsapp.outputs.findings import Cluster
 from bidsapp.outputs.reports import html
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.common import derivatives
-from bidsapp.workflows.design.study import Member
+from bidsapp.workflows.design.study import Participant
 from bidsapp.workflows.design.tracked_bundles import Tracked
 
 _MOST_PICTURES = 8
@@ -57,13 +57,16 @@ class Normal:
 def write(
     run: GroupRun,
     normal: Normal,
-    member: Member,
+    participant: Participant,
     shown: Sequence[tuple[Cluster, Floats]],
     least_p: float,
     out: Writer,
 ) -> Path:
-    folder, row = run.files.folder / "individual" / member.id, run.study.members.index(member)
-    [fa] = derivatives.read_maps(member.scans[0], ["fa"])
+    folder, row = (
+        run.files.folder / "individual" / participant.id,
+        run.study.participants.index(participant),
+    )
+    [fa] = derivatives.read_maps(participant.scans[0], ["fa"])
     pictures, profiles = [], {}
     for place, (cluster, points) in enumerate(shown[:_MOST_PICTURES], 1):
         pictures.append((cluster, path := folder / f"finding{place}.png"))
@@ -82,7 +85,7 @@ def write(
         "case.html",
         dataset=run.job.request.dataset,
         run_id=run.job.record.run_id,
-        member=member,
+        participant=participant,
         reference=run.study.reference,
         clusters=[cluster for cluster, _ in shown],
         pictures=pictures,
@@ -90,7 +93,11 @@ def write(
         normal=normal,
         least_p=least_p,
         alpha=run.settings.statistics.alpha,
-        messages=[said for said in run.job.said if said.participant_id == member.id],
+        messages=[
+            collected
+            for collected in run.job.messages
+            if collected.participant_id == participant.id
+        ],
     )
-    out.file(path := folder.with_name(f"{member.id}.html"), page)
+    out.file(path := folder.with_name(f"{participant.id}.html"), page)
     return path

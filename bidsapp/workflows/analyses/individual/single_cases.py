@@ -47,7 +47,7 @@ class _Space:
 
 
 def _controls(study: Study) -> Bools:
-    return np.array([member.level == study.reference for member in study.members])
+    return np.array([participant.level == study.reference for participant in study.participants])
 
 
 def require_controls(settings: Settings, study: Study) -> None:
@@ -80,21 +80,21 @@ def analyse(run: GroupRun) -> Findings:
     inputs = [
         *run.skeleton.inputs(scans),
         run.space.mean_fa,
-        *(run.space.warps[s.source] for s in scans),
+        *(run.space.warps[s.id] for s in scans),
     ]
     tracked = _tracked(run.study)
     inputs += [*html.template_files(), *(tracked.files((SPACE, None)) if tracked else ())]
-    dataset, said = run.job.request.dataset, lasting(run.job.said)
+    dataset, collected = run.job.request.dataset, lasting(run.job.messages)
     key = asdict(run.settings.vba) | {"fwhm": run.settings.vba_fwhm}
     key["what its reports show"] = digest(
-        [dataset.name, dataset.simulated, [m for m in said if m.participant_id]]
-        + [member.cells for member in run.study.members]
+        [dataset.name, dataset.simulated, [m for m in collected if m.participant_id]]
+        + [participant.cells for participant in run.study.participants]
     )
     return run.step(STEP, key, inputs, partial(_analyse, run, tracked))
 
 
 def _tracked(study: Study) -> Tracked | None:
-    if untracked := [str(s.source) for s in study.scans if not s.bundle_stats.is_file()]:
+    if untracked := [str(s.id) for s in study.scans if not s.bundle_stats.is_file()]:
         messages.inform(
             "individual-untracked",
             f"No one's bundles are compared, as none were tracked in {messages.listed(untracked)}.",
@@ -107,7 +107,7 @@ def _spaces(run: GroupRun, tracked: Tracked | None) -> Iterator[_Space]:
     white, skeleton = vba.white_matter(run), read_mask(run.skeleton.files.mask)
 
     def warped(scan: ScanFiles, at: Ints) -> Floats:
-        return read_positions(run.space.warps[scan.source]).data[white.data][at]
+        return read_positions(run.space.warps[scan.id]).data[white.data][at]
 
     def landed(scan: ScanFiles, at: Ints) -> Floats:
         return run.skeleton.landings(scan)[0][at]
@@ -120,7 +120,7 @@ def _spaces(run: GroupRun, tracked: Tracked | None) -> Iterator[_Space]:
     if tracked and (names := tuple(tracked.names)):
 
         def means(metric: str, scan: ScanFiles) -> Floats:
-            return np.array([tracked.value(scan.source, name, metric) for name in names])
+            return np.array([tracked.value(scan.id, name, metric) for name in names])
 
         def passed(scan: ScanFiles, at: Ints) -> Floats:
             mask = read_mask(tracked.mask(scan, names[at[0]], None))
@@ -155,36 +155,38 @@ def _analyse(run: GroupRun, tracked: Tracked | None, out: Writer) -> Findings:
     cases, clusters, possible = [], [], single_case.estimable(covariates, is_control)
     with progress.task("Single cases", int((~is_control).sum())) as advance:
         for row in np.flatnonzero(~is_control).tolist():
-            member = study.members[row]
-            _say_unlike(study, covariates, is_control, row, bool(possible[row]))
+            participant = study.participants[row]
+            _report_unlike(study, covariates, is_control, row, bool(possible[row]))
             if possible[row]:
                 shown, least_p = _findings(run, families, maxima, row, out)
-                path = case_report.write(run, normal, member, shown, least_p, out)
-                cases.append(Case(member.id, member.level, least_p, run.files.relative(path)))
+                path = case_report.write(run, normal, participant, shown, least_p, out)
+                cases.append(
+                    Case(participant.id, participant.level, least_p, run.files.relative(path))
+                )
                 clusters += [cluster for cluster, _ in shown]
             advance(1)
     return Findings("Single cases", methods, (), tuple(clusters), cases=tuple(cases))
 
 
-def _say_unlike(
+def _report_unlike(
     study: Study, covariates: Floats, is_control: Bools, row: int, possible: bool
 ) -> None:
     leverages = ((covariates @ np.linalg.pinv(covariates[is_control], rcond=1e-9)) ** 2).sum(axis=1)
     if not possible:
         text = "Not compared, as no control shares their site or another level of the model."
-        messages.warn("individual-left-out", text, study.members[row].id)
+        messages.warn("individual-left-out", text, study.participants[row].id)
     elif leverages[row] > 1.5 * leverages[is_control].max():
         text = (
             "Their covariates lie outside the controls' range, so what is normal is extrapolated."
         )
-        messages.warn("individual-extrapolated", text, study.members[row].id)
+        messages.warn("individual-extrapolated", text, study.participants[row].id)
 
 
 def _findings(
     run: GroupRun, families: dict[tuple[_Space, str], Family], maxima: Floats, row: int, out: Writer
 ) -> tuple[list[tuple[Cluster, Floats]], float]:
     """Each cluster with its points in the participant's scan, and the smallest p of all."""
-    member, shown, least_p = run.study.members[row], [], 1.0
+    participant, shown, least_p = run.study.participants[row], [], 1.0
     corrected = single_case.p_values(list(families.values()), maxima, row)
     for ((space, metric), family), p in zip(families.items(), corrected, strict=True):
         t, least_p = family.found.t[row], min(least_p, float(p.min()))
@@ -192,14 +194,16 @@ def _findings(
         for at in (np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)):
             at = at[np.argsort(-np.abs(t[at]), kind="stable")]
             cluster = _cluster(run, space, metric, family, row, at, float(p[at].min()))
-            shown.append((cluster, space.native(member.scans[0], at)))
+            shown.append((cluster, space.native(participant.scans[0], at)))
         t_test = statistic_intent("t", family.found.df[np.isfinite(t)])
         maps = ("t", t, 0, t_test), ("pfwe", p, 1, P_VALUE)
         for stat, values, outside, intent in maps if space.mask else ():
-            name = f"{member.id}_desc-{space.analysis}_param-{metric}_stat-{stat}_statmap.nii.gz"
+            name = (
+                f"{participant.id}_desc-{space.analysis}_param-{metric}_stat-{stat}_statmap.nii.gz"
+            )
             image = Image.filled(values, space.mask, outside)  # type: ignore[arg-type]
             about = {"Description": "This participant less what the controls predict"}
-            path = run.files.folder / "individual" / member.id / name
+            path = run.files.folder / "individual" / participant.id / name
             out.image(path, image, about, intent=intent, space=MNI)
     return sorted(shown, key=lambda pair: (pair[0].p, -pair[0].volume_mm3)), least_p
 
@@ -208,11 +212,11 @@ def _cluster(
     run: GroupRun, space: _Space, metric: str, family: Family, row: int, at: Ints, p: float
 ) -> Cluster:
     """`at` starts with the peak. A bundle stands for the voxels of the participant's own mask."""
-    member, found = run.study.members[row], family.found
+    participant, found = run.study.participants[row], family.found
     bundle, mask = None, space.mask
     if space.tracked:
         bundle = space.tracked.names[at[0]]
-        mask = read_mask(space.tracked.mask(member.scans[0], bundle))
+        mask = read_mask(space.tracked.mask(participant.scans[0], bundle))
     assert mask
     points = mask.grid.points(mask.data)[at if space.mask else slice(None)]
     centre = points.mean(axis=0)
@@ -241,7 +245,7 @@ def _cluster(
         peak_stat=t,
         p_fwe=p,
         p=p,
-        participant_id=member.id,
+        participant_id=participant.id,
         cog_x=float(centre[0]),
         cog_y=float(centre[1]),
         cog_z=float(centre[2]),
@@ -257,7 +261,7 @@ def _cluster(
         ),
         regions=run.places.regions(points),
         locations=(),
-        values={run.study.members[n].id: known(means[n]) for n in np.flatnonzero(compared)},
+        values={run.study.participants[n].id: known(means[n]) for n in np.flatnonzero(compared)},
     )
 
 
@@ -270,9 +274,9 @@ def _methods(run: GroupRun, tracked: Tracked | None, controls: int) -> str:
     allowing = f", allowing for {', '.join(others)}" if others else ""
     return (
         f"Each other participant was compared with the group {run.study.reference} by a "
-        f"single-case t statistic (Crawford and others, 2011){allowing}: in "
+        f"single-case t statistic (Crawford et al., 2011){allowing}: in "
         f"white-matter voxels smoothed by {run.settings.vba_fwhm:g} mm, "
-        f"{'in bundle means, ' if tracked else ''}and on a skeleton (Smith and others, 2006). Maps "
+        f"{'in bundle means, ' if tracked else ''}and on a skeleton (Smith et al., 2006). Maps "
         "were enhanced by TFCE (Smith and Nichols, 2009). One family-wise threshold of "
         f"{run.settings.statistics.alpha:g} held for all of a participant's tests and metrics. It "
         f"came from testing each of {controls} controls against the others, with an upper "

@@ -78,7 +78,7 @@ def _analyse(
     [fa] = derivatives.read_maps(reference.scan, ["fa"])
     background = Image(sample(fa, reference.outline.mask.grid.centres()), BOX.affine).zero_filled()
     mask_path = run.files.folder / name / "desc-reference_mask.nii.gz"
-    about = {"Reference": str(reference.scan.source)}
+    about = {"Reference": str(reference.scan.id)}
     out.image(mask_path, mask, {"Type": "ROI"} | about, space=MNI)
     fa_path = mask_path.with_name("desc-reference_param-fa_dwimap.nii.gz")
     out.image(fa_path, background, TENSOR_MAP | about, space=MNI)
@@ -113,14 +113,17 @@ def _analyse(
         mask=run.files.relative(mask_path),
         template=run.files.relative(fa_path),
         measures=_checked(run, name, measures),
-        background=f"the FA of the reference, {reference.scan.source}",
+        background=f"the FA of the reference, {reference.scan.id}",
     )
 
 
 def _rank_sums(analysis: VoxelAnalysis, metric: str, data: Floats, out: Writer) -> dict[str, Ints]:
     """Each group against the reference group, with no covariate. Writes the maps."""
     study, found = analysis.study, {}
-    levels, groups = study.axis.levels, np.array([member.level for member in study.members])
+    levels, groups = (
+        study.axis.levels,
+        np.array([participant.level for participant in study.participants]),
+    )
     for level in levels[1:] if not study.axis.against else ():
         classes, p = comparison.four_classes(data[groups == levels[0]], data[groups == level])
         words = f"{level} than in {levels[0]}"
@@ -139,7 +142,7 @@ def _rank_sums(analysis: VoxelAnalysis, metric: str, data: Floats, out: Writer) 
 
 def _checked(run: GroupRun, analysis: str, measures: Measures) -> tuple[ScanMeasure, ...]:
     rows = []
-    for source in (scan.source for scan in run.study.scans):
+    for source in (scan.id for scan in run.study.scans):
         doubts: list[str] = []
         for name, value in measures[str(source)].items():
             doubt = _doubt(name, value)
@@ -184,8 +187,8 @@ def _methods(run: GroupRun, reference: Reference) -> str:
         f"{optic_segmentation.METHODS} "
         f"{f'A rater edited the masks of {edited} of {len(scans)} scans. ' if edited else ''}"
         "In the axial slice at the lateral geniculate nuclei, each mask was registered to that of "
-        f"the {whom} with the largest area ({reference.scan.source}): affinely, then by "
-        "hierarchical B-spline free-form deformation (Rueckert and others, 1999), on squared "
+        f"the {whom} with the largest area ({reference.scan.id}): affinely, then by "
+        "hierarchical B-spline free-form deformation (Rueckert et al., 1999), on squared "
         "differences. The maps were carried across, and smoothed within the mask by a 3 × 3 "
         f"Gaussian of σ {comparison.SIGMA_VOXELS:g} voxels."
     )

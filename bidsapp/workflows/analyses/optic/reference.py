@@ -46,7 +46,7 @@ class Reference:
         return Image(self.outline.mask.data & (chosen | (self.dimensions == 3)), BOX.affine)
 
     def path(self, scan: ScanFiles) -> Path:
-        return self.folder / f"{scan.source}.npy"
+        return self.folder / f"{scan.id}.npy"
 
     def landings(self, scan: ScanFiles) -> Floats:
         """For each voxel of `mask`, its point (n, 3) in a scan; NaN on a side that is lacking."""
@@ -54,7 +54,7 @@ class Reference:
 
 
 def require_segmented(settings: Settings, study: Study) -> None:
-    lacking = [str(scan.source) for scan in study.scans if not scan.optic_mask().is_file()]
+    lacking = [str(scan.id) for scan in study.scans if not scan.optic_mask().is_file()]
     if lacking and "optic" in settings.scope.analyses:
         raise MissingInputError(
             f"The optic radiations were not segmented in {messages.listed(lacking)}. Run the "
@@ -68,7 +68,7 @@ def mask_files(study: Study) -> list[Path]:
 
 def register_all(job: Job, study: Study, dimensions: int) -> tuple[Reference, Measures]:
     scan, inputs = _largest_control(study), mask_files(study)
-    key = digest([str(scan.source), job.steps.named_hashes(inputs)])
+    key = digest([str(scan.id), job.steps.named_hashes(inputs)])
     owner = f"tpl-optic{key[:10]}/{dimensions}d"
     reference = Reference(scan, Outline.read(scan), dimensions, job.request.root / owner)
 
@@ -79,7 +79,7 @@ def register_all(job: Job, study: Study, dimensions: int) -> tuple[Reference, Me
         ) as advance:
             results = threads.stream(partial(_register, reference), study.scans)
             for files, result in zip(study.scans, results, strict=True):
-                measures[str(files.source)] = result
+                measures[str(files.id)] = result
                 out.written.append(reference.path(files))
                 advance(1)
         return measures
@@ -89,16 +89,18 @@ def register_all(job: Job, study: Study, dimensions: int) -> tuple[Reference, Me
 
 def _largest_control(study: Study) -> ScanFiles:
     """With no groups, anyone can be the reference."""
-    controls = [m for m in study.members if not study.axis.levels or m.level == study.reference]
+    controls = [
+        m for m in study.participants if not study.axis.levels or m.level == study.reference
+    ]
     areas = {}
-    for scan in (member.scans[0] for member in controls):
+    for scan in (participant.scans[0] for participant in controls):
         outline = Outline.read(scan)
         if min(both := [outline.size(2, side) for side in SIDES]) > 0:
             areas[scan] = sum(both)
     if not areas:
         raise BadDataError(
             "No participant of the reference group has both optic radiations in their slice. Look "
-            "at their reports, and mend the masks in the editor."
+            "at their reports, and fix the masks in the editor."
         )
     return max(areas, key=areas.__getitem__)
 

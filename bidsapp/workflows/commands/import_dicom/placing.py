@@ -5,31 +5,31 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.inputs.dicom.kinds import Content
 from bidsapp.inputs.dicom.survey import Series
 from bidsapp.outputs.derivatives import raw_dataset
 from bidsapp.workflows.commands.import_dicom.roles import fits_fmap
 
 
-def scans_in(root: Path, source: Source) -> list[Path]:
-    return sorted(root.joinpath(*source.parts, "dwi").glob("sub-*_dwi.nii*"))
+def scans_in(root: Path, scan_id: ScanId) -> list[Path]:
+    return sorted(root.joinpath(*scan_id.parts, "dwi").glob("sub-*_dwi.nii*"))
 
 
-def directions_in(root: Path, source: Source) -> set[str | None]:
-    found = (re.search("_dir-([^_]+)", path.name) for path in scans_in(root, source))
+def directions_in(root: Path, scan_id: ScanId) -> set[str | None]:
+    found = (re.search("_dir-([^_]+)", path.name) for path in scans_in(root, scan_id))
     return {label[1] if label else None for label in found}
 
 
-def choose_paths(root: Path, source: Source, contents: Sequence[Content]) -> dict[Series, Path]:
+def choose_paths(root: Path, scan_id: ScanId, contents: Sequence[Content]) -> dict[Series, Path]:
     """Every name has its run, so that a repeat that comes later renames nothing."""
     paths: dict[Series, Path] = {}
     for content in contents:
         table = content.gradients
         folder, suffix = ("fmap", "epi") if fits_fmap(content) else ("dwi", "dwi")
-        stem = f"{source}_acq-b{round(table.shells.max() / 50) * 50}n{len(table)}"
+        stem = f"{scan_id}_acq-b{round(table.shells.max() / 50) * 50}n{len(table)}"
         stem += f"_dir-{content.direction}" if content.direction else ""
-        place = root.joinpath(*source.parts, folder)
+        place = root.joinpath(*scan_id.parts, folder)
         for run in itertools.count(1):
             path = place / f"{stem}_run-{run}_{suffix}.nii.gz"
             if path not in paths.values() and not any(place.glob(f"{path.stem}*")):
@@ -39,12 +39,12 @@ def choose_paths(root: Path, source: Source, contents: Sequence[Content]) -> dic
 
 
 def place(
-    root: Path, source: Source, contents: Sequence[Content], paths: dict[Series, Path]
+    root: Path, scan_id: ScanId, contents: Sequence[Content], paths: dict[Series, Path]
 ) -> None:
     for content in sorted(contents, key=fits_fmap):
         run, sidecar, gradients = content.converted.run, dict(content.converted.sidecar), {}
         if fits_fmap(content):
-            scans = scans_in(root, source)
+            scans = scans_in(root, scan_id)
             sidecar["IntendedFor"] = [f"bids::{path.relative_to(root)}" for path in scans]
         elif run.bval.exists() and run.bvec.exists():
             gradients = {".bval": run.bval.read_text(), ".bvec": run.bvec.read_text()}

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.bids.dataset import labels_in, loose_label, match_label
 from bidsapp.inputs.dicom import label_table
-from bidsapp.inputs.dicom.label_table import Row
+from bidsapp.inputs.dicom.label_table import LabelRow
 from bidsapp.inputs.dicom.person import plain
 from bidsapp.inputs.dicom.survey import Visit
 from bidsapp.inputs.tables.participants import read_participants
@@ -38,46 +38,46 @@ class Register:
         self._people = {row.person.identity or (): row.participant for row in self._key}
         self._people.pop((), None)
         for visit in visits:
-            if source := self.known(visit):
-                self._people[visit.whose] = source.participant
-                self._dates[source] = visit.first.study_date
+            if scan_id := self.known(visit):
+                self._people[visit.whose] = scan_id.participant
+                self._dates[scan_id] = visit.first.study_date
         present, table = labels_in(root), root / "participants.tsv"
         self._strangers = set(present) - set(self._people.values())
-        self._taken = {*present, *(source.participant for source in self._sources.values())}
+        self._taken = {*present, *(scan_id.participant for scan_id in self._sources.values())}
         self._taken |= set(read_participants(table, present).rows if table.exists() else ())
         self._rows = self._match(visits, settings.labels) if settings.labels else {}
         self._new: list[Visit] = []
 
-    def known(self, visit: Visit) -> Source | None:
+    def known(self, visit: Visit) -> ScanId | None:
         return self._sources.get(visit.fingerprint)
 
     def is_wanted(self, visit: Visit) -> bool:
         return not self._settings.labels or visit in self._rows
 
-    def admit(self, visit: Visit) -> Source:
+    def admit(self, visit: Visit) -> ScanId:
         """The visit's labels, which are new only if it has none yet."""
-        if not (source := self.known(visit)):
+        if not (scan_id := self.known(visit)):
             row = self._rows.get(visit)
             label = self._spelt(row.participant) if row else self._people.get(visit.whose)
             if not label:
                 label = self._people[visit.whose] = _next_number(self._taken)
                 self._new.append(visit)
             self._taken.add(label)
-            source = Source(label, (row and row.session) or _next_number(self._sessions(label)))
-            self._sources[visit.fingerprint] = source
+            scan_id = ScanId(label, (row and row.session) or _next_number(self._sessions(label)))
+            self._sources[visit.fingerprint] = scan_id
             if not (row and row.session):
-                self._warn_of_order(source, visit.first.study_date)
-        return source
+                self._warn_of_order(scan_id, visit.first.study_date)
+        return scan_id
 
-    def add_to_key(self, visit: Visit, source: Source) -> None:
+    def add_to_key(self, visit: Visit, scan_id: ScanId) -> None:
         path = self._settings.key
         if path and all(row.cells["study"] != visit.fingerprint for row in self._key):
-            cells = [source.participant_id, source.session_id, *vars(visit.person).values()]
+            cells = [scan_id.participant_id, scan_id.session_id, *vars(visit.person).values()]
             cells += [visit.first.study_date, visit.fingerprint, label_table.KEY_VERSION]
             row = dict(zip(label_table.KEY_COLUMNS, cells, strict=True))
             append_rows(path, label_table.KEY_COLUMNS, [row], private=True)
 
-    def say_doubts(self) -> None:
+    def warn_of_doubts(self) -> None:
         """Where one person may have got two labels."""
         if self._new and self._strangers:
             messages.warn(
@@ -97,8 +97,8 @@ class Register:
         for identity, label in self._people.items():
             for what, text in zip(("an ID", "a name"), identity[:-2], strict=False):
                 alike[what, text].add(label)
-        for study, source in self._sources.items():
-            alike["a study's UID", study.partition("-")[0]].add(source.participant)
+        for study, scan_id in self._sources.items():
+            alike["a study's UID", study.partition("-")[0]].add(scan_id.participant)
         for (what, text), labels in alike.items():
             if text and len(labels) > 1 and labels & new:
                 messages.warn(
@@ -121,19 +121,19 @@ class Register:
         given = {s.session for s in self._sources.values() if s.participant == label}
         return folders | set(filter(None, asked | given))
 
-    def _warn_of_order(self, source: Source, day: str) -> None:
+    def _warn_of_order(self, scan_id: ScanId, day: str) -> None:
         for other, theirs in self._dates.items():
-            if other.participant == source.participant and day and day < theirs:
+            if other.participant == scan_id.participant and day and day < theirs:
                 messages.warn(
                     "session-order",
-                    f"{source} was scanned before {other.session_id}, which keeps its label. "
+                    f"{scan_id} was scanned before {other.session_id}, which keeps its label. "
                     "To compare them, name the baseline first in --session-label.",
                 )
 
     def _require_own_key(self) -> None:
         studies, keyed = defaultdict(set), defaultdict(set)
-        for study, source in self._imported.items():
-            studies[source.participant].add(study)
+        for study, scan_id in self._imported.items():
+            studies[scan_id.participant].add(study)
         for row in self._key:
             keyed[row.participant].add(row.cells["study"])
         if wrong := [n for n in keyed if studies[n] and not studies[n] & keyed[n]]:
@@ -142,13 +142,13 @@ class Register:
                 f"{self._root}. Give this dataset's key."
             )
 
-    def _match(self, visits: Sequence[Visit], path: Path) -> dict[Visit, Row]:
-        rows, matched = label_table.read_labels(path), dict[Visit, Row]()
+    def _match(self, visits: Sequence[Visit], path: Path) -> dict[Visit, LabelRow]:
+        rows, matched = label_table.read_labels(path), dict[Visit, LabelRow]()
         people, sessions = dict[int, tuple[str, ...]](), {s: n for n, s in self._sources.items()}
         for visit, row in itertools.product(visits, rows):
             if not row.fits(visit):
                 continue
-            source, fault = Source(self._spelt(row.participant), row.session), ""
+            scan_id, fault = ScanId(self._spelt(row.participant), row.session), ""
             before = self.known(visit)
             label = before.participant if before else self._people.get(visit.whose)
             if _source(first := matched.setdefault(visit, row)) != _source(row):
@@ -158,27 +158,27 @@ class Register:
                     "fits several people, by their names, birth dates or sex. Give each a row, "
                     "with a patient_name, birth_date or study_date that tells them apart"
                 )
-            elif label not in (None, source.participant):
+            elif label not in (None, scan_id.participant):
                 fault = f"is for someone who was imported as sub-{label}. Give that label"
             elif before and row.session and not match_label(row.session, [before.session or ""]):
                 fault = f"is for a study that was imported as {before}. Give that session"
-            elif self._is_someone_else(visit, source.participant):
+            elif self._is_someone_else(visit, scan_id.participant):
                 fault = (
-                    f"gives {source.participant_id} to two people, by their birth dates or sex. "
+                    f"gives {scan_id.participant_id} to two people, by their birth dates or sex. "
                     "Give each a label of their own"
                 )
-            elif (self._root / source.participant_id / "dwi").exists():
-                fault = f"is for {source.participant_id}, whose scans are in no ses- folder yet"
+            elif (self._root / scan_id.participant_id / "dwi").exists():
+                fault = f"is for {scan_id.participant_id}, whose scans are in no ses- folder yet"
             elif (
                 row.session
                 and not before
-                and sessions.setdefault(source, visit.fingerprint) != visit.fingerprint
+                and sessions.setdefault(scan_id, visit.fingerprint) != visit.fingerprint
             ):
-                fault = f"gives {source} to two studies. Give each a row, with its study_date"
+                fault = f"gives {scan_id} to two studies. Give each a row, with its study_date"
             if fault:
                 raise BadDataError(f"Line {row.line} of {path} {fault}.")
-            self._taken.add(source.participant)
-            self._people[visit.whose] = source.participant
+            self._taken.add(scan_id.participant)
+            self._people[visit.whose] = scan_id.participant
         return matched
 
     def _is_someone_else(self, visit: Visit, label: str) -> bool:
@@ -188,8 +188,8 @@ class Register:
         return any(a and b and a != b for other in others for a, b in zip(own, other, strict=False))
 
 
-def _source(row: Row) -> Source:
-    return Source(row.participant, row.session)
+def _source(row: LabelRow) -> ScanId:
+    return ScanId(row.participant, row.session)
 
 
 def _next_number(labels: Iterable[str]) -> str:

@@ -32,7 +32,7 @@ def import_dicom(dicom_dir: Path, root: Path, settings: DicomImport) -> None:
             for visit in visits:
                 fates += _import_visit(visit, root, records, register, settings)
                 advance(1)
-    register.say_doubts()
+    register.warn_of_doubts()
     _sum_up(fates, dicom_dir, root, settings, any(map(register.known, visits)))
 
 
@@ -62,7 +62,7 @@ def _import_visit(
     if not register.is_wanted(visit):
         messages.warn("unlabelled", f"{unlabelled} fits no row of {settings.labels}: left out.")
         fates = [Fate(series, "skipped, as it has no label") for series in visit.series]
-        _say(unlabelled, fates, [_entry(fate, root, None) for fate in fates])
+        _report_series(unlabelled, fates, [_entry(fate, root, None) for fate in fates])
         return fates
     source = register.known(visit)
     directions = placing.directions_in(root, source) if source else set()
@@ -81,7 +81,7 @@ def _import_visit(
                 import_records.write_record(root, record)
                 tables.list_participant(root, source.participant, visit)
                 placing.place(root, source, contents, paths)
-    _say(str(source or unlabelled), fates, entries)
+    _report_series(str(source or unlabelled), fates, entries)
     return fates
 
 
@@ -105,7 +105,7 @@ def _entry(fate: Fate, root: Path, path: Path | None) -> SeriesRecord:
     )
 
 
-def _say(title: str, fates: Sequence[Fate], entries: Sequence[SeriesRecord]) -> None:
+def _report_series(title: str, fates: Sequence[Fate], entries: Sequence[SeriesRecord]) -> None:
     lines = [title]
     for entry in entries:
         lines.append(f"  series {entry.number}, {entry.description or 'unnamed'}: {entry.outcome}.")

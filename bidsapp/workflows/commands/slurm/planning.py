@@ -23,7 +23,7 @@ from bidsapp.workflows.commands.slurm.batches import Batch, Queued, Stage
 from bidsapp.workflows.commands.slurm.missing import current_files
 from bidsapp.workflows.commands.status import newest_runs
 from bidsapp.workflows.design.cohort import gather
-from bidsapp.workflows.design.model_spec import Question
+from bidsapp.workflows.design.model_spec import ModelSpec
 from bidsapp.workflows.engine import costs
 from bidsapp.workflows.engine.costs import Cost
 from bidsapp.workflows.engine.job import Request
@@ -47,17 +47,17 @@ def plan(request: Request, slurm: Slurm) -> Batch:
     planner = _Planner(request, slurm, queue, newest_runs(request.root), Steps(request.root))
     name = None
     if "group" in slurm.levels:
-        table, question = _question(request)
+        table, spec = _question(request)
         check_files(request.settings)
-        name = request.settings.group.name or question.name
+        name = request.settings.group.name or spec.name
     if "participant" in slurm.levels:
         planner.add_participants(asked["participant"])
     if name:
-        planner.add_group(table, question, name, asked["group"])
+        planner.add_group(table, spec, name, asked["group"])
     return Batch(planner.stages, name, asked, sorted({task.job for task in queue}))
 
 
-def _question(request: Request) -> tuple[Table, Question]:
+def _question(request: Request) -> tuple[Table, ModelSpec]:
     try:
         return read_request(request)
     except MissingInputError as error:
@@ -103,7 +103,7 @@ class _Planner:
         )
         self._add_array("participants", needed, request.settings.resources.mem_mb)
 
-    def add_group(self, table: Table, question: Question, name: str, asked: str) -> None:
+    def add_group(self, table: Table, spec: ModelSpec, name: str, asked: str) -> None:
         request = self.request
         kind = request.settings.group.template if needs_template(request.settings) else "standard"
         if self._is_queued("group", name, asked):
@@ -111,19 +111,19 @@ class _Planner:
             return
         if self.stages or self._waiting("participants"):
             self.sessions = self.sessions or valid_sessions(request)
-            sources = [one.source for own in self.sessions.values() for one in own]
-            size, contrasts = len(sources), _contrasts_at_most(table, question)
+            sources = [one.id for own in self.sessions.values() for one in own]
+            size, contrasts = len(sources), _contrasts_at_most(table, spec)
         elif self._group_is_done(name, asked):
             messages.inform("plan", f"The group run '{name}' is done.")
             return
         else:
             with messages.muted():  # the job will say it all
-                cohort = gather(request, table, question, read_raw=False)
-                study = study_of(cohort, question, request.settings)
+                cohort = gather(request, table, spec, read_raw=False)
+                study = study_of(cohort, spec, request.settings)
                 require_inputs(precomputed_maps.settings_for(request.settings, study.scans), study)
             scans = [files for own in cohort.scans.values() for files in own]
             lacking = [] if kind == "standard" else template.unregistered(self.steps, scans, kind)
-            sources = [files.source for files in lacking]
+            sources = [files.id for files in lacking]
             size, contrasts = len(scans), len(study.design.contrasts)
 
         cpus = self.slurm.group_cpus or min(_GROUP_CPUS, scheduler.most_cpus() or _GROUP_CPUS)
@@ -181,9 +181,9 @@ def _of(run: Run) -> list[Path]:
     return [path for path in run.files if path.exists() or path.is_symlink()]
 
 
-def _contrasts_at_most(table: Table, question: Question) -> int:
+def _contrasts_at_most(table: Table, spec: ModelSpec) -> int:
     """Before there is a design: three or more levels give an F test and every pair."""
-    columns = [question.variables[n].column for n in question.tested if n in question.variables]
+    columns = [spec.variables[n].column for n in spec.tested if n in spec.variables]
     counts = (len({row.get(column) for row in table.rows.values()} - {None}) for column in columns)
     levels = math.prod(count for count in counts if 2 < count <= _MOST_LEVELS)
     return 1 + math.comb(levels, 2)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.core.scan_id import Source
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import VoxtractError
 from bidsapp.messages import Message
 from bidsapp.outputs.derivatives.names import ScanFiles, TemplateFiles
@@ -22,14 +22,14 @@ _COHORT = "cohort.json"
 def make_target(request: Request, batch: Path) -> None:
     """It notes the cohort in the batch's folder, so that no registration has to gather it."""
     with working(request), running(request, "template") as job:
-        table, question = read_request(request)
-        cohort = gather(request, table, question, read_raw=False)
-        study_of(cohort, question, request.settings)  # a wrong model stops the registrations
+        table, spec = read_request(request)
+        cohort = gather(request, table, spec, read_raw=False)
+        study_of(cohort, spec, request.settings)  # a wrong model stops the registrations
         scans = [files for own in cohort.scans.values() for files in own]
         files, _ = template.make_target(job, scans, request.settings.group.template)
         sessions = defaultdict(list)
         for scan in scans:
-            sessions[scan.source.participant_id].append(scan.source.session)
+            sessions[scan.id.participant_id].append(scan.id.session)
         write_versioned(batch / _COHORT, {"template": files.label, "sessions": sessions})
 
 
@@ -45,7 +45,7 @@ def register(request: Request, batch: Path) -> None:
             try:
                 with running(request, "registration", participant_id=who) as job:
                     for session in cohort["sessions"][who]:
-                        scan = ScanFiles(request.root, Source(who.removeprefix("sub-"), session))
+                        scan = ScanFiles(request.root, ScanId(who.removeprefix("sub-"), session))
                         template.register(files, scan, job.steps)
                 messages.inform("registered", f"Registered to {files.folder.name}.", who)
             except VoxtractError as error:

@@ -22,7 +22,10 @@ _DESCRIPTIONS = {
     "gain": "The factor that matched its run's brightness to the first run's.",
     "mean_signal": "Its mean in the brain mask.",
     **{f"trans_{a}": f"The head's shift along the world's {a}, in mm, {_FROM}." for a in "xyz"},
-    **{f"rot_{a}": f"The head's turn about the world's {a}, in radians, {_FROM}." for a in "xyz"},
+    **{
+        f"rot_{a}": f"The head's rotation about the world's {a}, in radians, {_FROM}."
+        for a in "xyz"
+    },
     "framewise_displacement": "The head's movement since the volume before in its run, in mm.",
     "eddy_displacement": "How far eddy currents moved the brain: the root mean square, in mm.",
     "num_bad_slices": "Its slices that had lost signal, and were replaced.",
@@ -32,23 +35,23 @@ _DESCRIPTIONS = {
 
 def gather(sides: Sequence[Aligned], scan: Scan, mask: Image, ledger: Ledger) -> Columns:
     """What was not measured is NaN."""
-    origins = [(part, int(index)) for side in sides for part in side.parts for index in part.kept]
+    origins = [(run, int(index)) for side in sides for run in side.runs for index in run.kept]
     columns: Columns = {name: [np.nan] * len(origins) for name in _DESCRIPTIONS} | {
-        "source": [part.name for part, _ in origins],
+        "source": [run.name for run, _ in origins],
         "source_volume": [index for _, index in origins],
         "bval": scan.gradients.bvals.tolist(),
-        "gain": [part.gain for part, _ in origins],
+        "gain": [run.gain for run, _ in origins],
         "mean_signal": [float(volume[mask.data].mean()) for volume in scan.volumes],
     }
-    parts = (part for side in sides for part in side.parts)
-    drifts = ([np.nan] * len(p.kept) if p.drifts is None else p.drifts.round(6) for p in parts)
+    runs = (run for side in sides for run in side.runs)
+    drifts = ([np.nan] * len(p.kept) if p.drifts is None else p.drifts.round(6) for p in runs)
     columns["drift"] = [float(gain) for own in drifts for gain in own]
     whole = Trace.joined([trace(side.series, side.poses) for side in sides])
     if "motion" in ledger.done:
         for n, axis in enumerate("xyz"):
             columns[f"trans_{axis}"] = whole.shifts[:, n].round(4).tolist()
-            columns[f"rot_{axis}"] = whole.turns[:, n].round(6).tolist()
-        starts = [index == part.kept[0] for part, index in origins]
+            columns[f"rot_{axis}"] = whole.rotations[:, n].round(6).tolist()
+        starts = [index == run.kept[0] for run, index in origins]
         columns["framewise_displacement"] = np.where(starts, np.nan, whole.displacements()).tolist()
     if "eddy" in ledger.done:
         columns["eddy_displacement"] = whole.eddy_mm.tolist()

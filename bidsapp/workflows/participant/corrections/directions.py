@@ -7,7 +7,7 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.core.gradients import GradientTable
 from bidsapp.core.scan import PhaseEncoding
-from bidsapp.workflows.participant.corrections.dwi_run import Part
+from bidsapp.workflows.participant.corrections.dwi_run import DwiRun
 from bidsapp.workflows.participant.corrections.ledger import Ledger
 
 _SAME_DEG, _OPPOSITE_DEG = 45.0, 20.0  # how far two runs' axes may be tilted against each other
@@ -22,22 +22,22 @@ class Directions:
     holds the b0s that were made to pair with those, if there are any.
     """
 
-    main: list[Part]
-    reverse: list[Part] = field(default_factory=list)
-    forward: list[Part] = field(default_factory=list)
+    main: list[DwiRun]
+    reverse: list[DwiRun] = field(default_factory=list)
+    forward: list[DwiRun] = field(default_factory=list)
     joined: bool = False
 
     @property
-    def used(self) -> list[Part]:
+    def used(self) -> list[DwiRun]:
         return self.main + (self.reverse if self.joined else [])
 
 
-def sort_by_direction(runs: list[Part], references: list[Part], ledger: Ledger) -> Directions:
-    for part in runs + references:
-        _take_axis_from_label(part)
-    lead = max(runs, key=lambda run: sum(p.weighted_volumes for p in _facing(runs, run, 1)))
+def sort_by_direction(runs: list[DwiRun], references: list[DwiRun], ledger: Ledger) -> Directions:
+    for run in runs + references:
+        _take_axis_from_label(run)
+    lead = max(runs, key=lambda one: sum(p.weighted_volumes for p in _facing(runs, one, 1)))
     main = _b0s_last(_facing(runs, lead, 1))
-    if len(main) > 1 and not all(_is_signed(part) or _label(part) for part in main):
+    if len(main) > 1 and not all(_is_signed(run) or _label(run) for run in main):
         messages.warn(
             "direction-unknown",
             f"{_names(main)} were joined, though nothing gives their phase-encoding direction. "
@@ -46,32 +46,30 @@ def sort_by_direction(runs: list[Part], references: list[Part], ledger: Ledger) 
     found = _paired(main, runs, references, ledger) if ledger.wants("distortion") else None
     found = found or Directions(main)
     taken = found.main + found.reverse + found.forward
-    if unused := [part for part in runs if part not in taken]:
+    if unused := [run for run in runs if run not in taken]:
         why = "pairs with no other" if found.reverse else "differs, and distortion is not corrected"
         messages.warn(
             "one-phase-direction",
             f"Left out, as the phase-encoding direction {why}: {_names(unused)}.",
         )
-    for part in references:
-        if part not in taken:
-            messages.inform(
-                "run-unused", f"{part.name} is no scan, and is not used as a reference."
-            )
+    for run in references:
+        if run not in taken:
+            messages.inform("run-unused", f"{run.name} is no scan, and is not used as a reference.")
     return found
 
 
 def _paired(
-    main: list[Part], runs: list[Part], references: list[Part], ledger: Ledger
+    main: list[DwiRun], runs: list[DwiRun], references: list[DwiRun], ledger: Ledger
 ) -> Directions | None:
     reverse = _b0s_last(_facing(runs, main[0], -1))
-    tables = [part.scan.gradients for part in reverse]
+    tables = [run.scan.gradients for run in reverse]
     has_b0 = any(table.is_b0.any() for table in tables)
     if has_b0 and GradientTable.joined(tables).independent_directions == 6:
         found = Directions(main, reverse, joined=True)
     elif has_b0:
-        for part in reverse:
-            part.keep_b0s()
-        found = Directions(main, [part for part in reverse if len(part.kept)])
+        for run in reverse:
+            run.keep_b0s()
+        found = Directions(main, [run for run in reverse if len(run.kept)])
     elif reverse := _facing(references, main[0], -1):
         forward = [p for p in _facing(references, reverse[0], -1) if _relation(p, main[0]) == 1]
         found = Directions(main, reverse, forward)
@@ -90,11 +88,11 @@ def _paired(
     return found
 
 
-def _facing(parts: list[Part], lead: Part, way: int) -> list[Part]:
-    return [part for part in parts if _relation(part, lead) == way]
+def _facing(runs: list[DwiRun], lead: DwiRun, way: int) -> list[DwiRun]:
+    return [run for run in runs if _relation(run, lead) == way]
 
 
-def _relation(first: Part, second: Part) -> int:
+def _relation(first: DwiRun, second: DwiRun) -> int:
     """1 for the same direction, -1 for the opposite one, and 0 for any other."""
     one, other = first.scan.phase_encoding, second.scan.phase_encoding
     labelled_alike = _label(first) == _label(second)
@@ -112,27 +110,27 @@ def _relation(first: Part, second: Part) -> int:
     return -1 if -cosine > np.cos(np.radians(_OPPOSITE_DEG)) else 0
 
 
-def _take_axis_from_label(part: Part) -> None:
-    if part.scan.phase_encoding is None and (label := _label(part)) in _LABELLED_AXES:
-        part.scan = replace(part.scan, phase_encoding=PhaseEncoding(_LABELLED_AXES[label], None))
+def _take_axis_from_label(run: DwiRun) -> None:
+    if run.scan.phase_encoding is None and (label := _label(run)) in _LABELLED_AXES:
+        run.scan = replace(run.scan, phase_encoding=PhaseEncoding(_LABELLED_AXES[label], None))
         messages.inform(
             "phase-axis-from-name",
-            f"No sidecar gives the phase-encoding axis of {part.name}, so its dir- label does.",
+            f"No sidecar gives the phase-encoding axis of {run.name}, so its dir- label does.",
         )
 
 
-def _b0s_last(parts: list[Part]) -> list[Part]:
+def _b0s_last(runs: list[DwiRun]) -> list[DwiRun]:
     """A lone b0 must not decide the grid."""
-    return sorted(parts, key=lambda part: not part.weighted_volumes)
+    return sorted(runs, key=lambda run: not run.weighted_volumes)
 
 
-def _is_signed(part: Part) -> bool:
-    return bool(part.scan.phase_encoding and part.scan.phase_encoding.sign)
+def _is_signed(run: DwiRun) -> bool:
+    return bool(run.scan.phase_encoding and run.scan.phase_encoding.sign)
 
 
-def _label(part: Part) -> str:
-    return (part.source.run.direction_label or "").upper()
+def _label(run: DwiRun) -> str:
+    return (run.acquisition.run.direction_label or "").upper()
 
 
-def _names(parts: list[Part]) -> str:
-    return ", ".join(part.name for part in parts)
+def _names(runs: list[DwiRun]) -> str:
+    return ", ".join(run.name for run in runs)

@@ -16,7 +16,7 @@ from bidsapp.methods.motion.series import in_view
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.outputs.figures import correction_figures
 from bidsapp.workflows.participant.corrections.alignment import Aligned
-from bidsapp.workflows.participant.corrections.dwi_run import Part
+from bidsapp.workflows.participant.corrections.dwi_run import DwiRun
 from bidsapp.workflows.participant.corrections.ledger import Ledger
 
 _CLEARLY_MOVED_MM = 6.0  # distortion alone passes for less motion than this
@@ -39,9 +39,9 @@ class Distortion:
 
 def measure(main: Aligned, reverse: Aligned, forward: Aligned | None, ledger: Ledger) -> Distortion:
     """From `reverse` and `forward`, or the main runs' own b0s. `reverse` is scaled to match."""
-    lead, brain, first, second = main.parts[0], main.series.brain, main.mean_b0(), reverse.mean_b0()
+    lead, brain, first, second = main.runs[0], main.series.brain, main.mean_b0(), reverse.mean_b0()
     assert lead.scan.phase_encoding is not None
-    still, partner = Unwarping.none(brain.grid), forward.parts[0] if forward else lead
+    still, partner = Unwarping.none(brain.grid), forward.runs[0] if forward else lead
     pose: Floats = np.eye(4)
     if forward:
         image = forward.mean_b0()
@@ -53,55 +53,55 @@ def measure(main: Aligned, reverse: Aligned, forward: Aligned | None, ledger: Le
     pose = moved if gaps.mean() > _CLEARLY_MOVED_MM else pose
     if in_view(second.grid, points, pose).mean() < _LEAST_OVERLAP or not second.data.any():
         raise BadDataError(
-            f"{reverse.parts[0].name} shows too little of the brain of {lead.name} to measure "
+            f"{reverse.runs[0].name} shows too little of the brain of {lead.name} to measure "
             "distortion. Look at it, or leave distortion out of --corrections."
         )
 
-    ratio, scale = _strength(reverse.parts[0], partner), _strength(lead, partner)
+    ratio, scale = _strength(reverse.runs[0], partner), _strength(lead, partner)
     field = fit_field(first, second, brain, lead.scan.phase_encoding.axis, pose, ratio)
     backward = field.unwarping(-ratio, field.pose)
     after = field.unwarping().applied(first), backward.applied(second)
     gain = joining.gain(after[1], after[0]) or 1.0
-    for part in reverse.parts:
-        part.scale(gain)
+    for run in reverse.runs:
+        run.scale(gain)
     before = first, still.applied(second, pose)
-    pairs = [(one, other.holding(other.data * gain)) for one, other in (before, after)]
+    pairs = [(one, other.with_data(other.data * gain)) for one, other in (before, after)]
     both = brain.data & in_view(second.grid, still.points, field.pose).reshape(brain.data.shape)
     was, left = (np.mean((one.data[both] - other.data[both]) ** 2) for one, other in pairs)
-    shift = field.shift.holding(field.shift.data * np.float32(scale))
+    shift = field.shift.with_data(field.shift.data * np.float32(scale))
     if np.percentile(np.abs(field.shift.data[brain.data]), 99) < _LEAST_SHIFT_MM:
         messages.warn(
             "no-distortion-found",
-            f"{partner.name} and {reverse.parts[0].name} are distorted alike, so nothing was "
+            f"{partner.name} and {reverse.runs[0].name} are distorted alike, so nothing was "
             "undone. Is their phase encoding really opposite? Check their sidecars.",
         )
     unwarping = field.unwarping(scale)
-    outline = brain.holding(nearest(brain, unwarping.points).reshape(brain.data.shape))
+    outline = brain.with_data(nearest(brain, unwarping.points).reshape(brain.data.shape))
     ledger.figures["distortion"] = correction_figures.unwarped(pairs[0], pairs[1], shift, outline)
     ledger.done.add("distortion")
     left_percent = float(100 * left / was) if was > 0 else 0.0
     return Distortion(unwarping, backward, field.pose, shift, field.direction, left_percent)
 
 
-def _strength(part: Part, other: Part) -> float:
+def _strength(run: DwiRun, other: DwiRun) -> float:
     """How many times as far a field shifts one run as the other."""
-    if part is other:
+    if run is other:
         return 1.0
     reaches = []
-    for run in (part, other):
-        assert run.scan.phase_encoding is not None
-        if readout := run.number("TotalReadoutTime"):
-            reaches.append(readout * run.scan.grid.voxel_mm[run.scan.phase_encoding.axis])
+    for one in (run, other):
+        assert one.scan.phase_encoding is not None
+        if readout := one.number("TotalReadoutTime"):
+            reaches.append(readout * one.scan.grid.voxel_mm[one.scan.phase_encoding.axis])
     if len(reaches) < 2:
         messages.inform(
             "readout-unknown",
-            f"{part.name} and {other.name} do not both give a TotalReadoutTime, so they are taken "
+            f"{run.name} and {other.name} do not both give a TotalReadoutTime, so they are taken "
             "as equally distorted.",
         )
         return 1.0
     if max(reaches) > _MOST_RATIO * min(reaches):
         raise BadDataError(
-            f"TotalReadoutTime is {part.number('TotalReadoutTime'):g} for {part.name}, but "
+            f"TotalReadoutTime is {run.number('TotalReadoutTime'):g} for {run.name}, but "
             f"{other.number('TotalReadoutTime'):g} for {other.name}. Give both in seconds."
         )
     return float(reaches[0] / reaches[1])

@@ -17,22 +17,22 @@ _MASKING_B = 1200.0
 
 
 @dataclass(eq=False)
-class Part:
+class DwiRun:
     """`scan` is changed in place. `kept` gives the place in the file of each of its volumes."""
 
-    source: Acquisition
+    acquisition: Acquisition
     scan: Scan
     kept: Ints
     gain: float = 1.0
     drifts: Floats | None = None  # each volume was divided by these
 
     @classmethod
-    def of(cls, source: Acquisition) -> "Part":
-        return cls(source, source.scan, source.kept)
+    def of(cls, acquisition: Acquisition) -> "DwiRun":
+        return cls(acquisition, acquisition.scan, acquisition.kept)
 
     @property
     def name(self) -> str:
-        return self.source.run.image.name
+        return self.acquisition.run.image.name
 
     @property
     def weighted_volumes(self) -> int:
@@ -46,7 +46,7 @@ class Part:
     def number(self, key: str) -> float | None:
         """A positive number from the sidecar."""
         try:
-            value = float(self.source.metadata[key])
+            value = float(self.acquisition.metadata[key])
         except (KeyError, TypeError, ValueError):
             return None
         return value if 0 < value < np.inf else None

@@ -6,21 +6,21 @@ from bidsapp import messages
 from bidsapp.settings.levels import CORRECTIONS, USUAL_CORRECTIONS
 
 _DONE = {
-    "drift": "Signal drift was fitted to the b0 images and removed (Vos and others, 2017).",
-    "denoise": "Noise was reduced by MP-PCA (Veraart and others, 2016).",
-    "gibbs": "Gibbs ringing was removed by local subvoxel shifts (Kellner and others, 2016).",
+    "drift": "Signal drift was fitted to the b0 images and removed (Vos et al., 2017).",
+    "denoise": "Noise was reduced by MP-PCA (Veraart et al., 2016).",
+    "gibbs": "Gibbs ringing was removed by local subvoxel shifts (Kellner et al., 2016).",
     "motion": (
         "Head motion was corrected by registering each volume rigidly to a prediction of its own "
         "b-value and direction, and the b-vectors were rotated to match."
     ),
     "eddy": (
-        "Eddy currents were corrected by a shear, scale and shift of each weighted volume along "
-        "the phase-encoding axis."
+        "Eddy currents were corrected by a shear, scale and shift of each diffusion-weighted "
+        "volume along the phase-encoding axis."
     ),
     "outliers": "Slices with signal dropout were replaced by their prediction from other volumes.",
     "distortion": (
         "Susceptibility distortion was estimated from b0 images with opposite phase encoding "
-        "(after Ruthotto and others, 2012)."
+        "(after Ruthotto et al., 2012)."
     ),
 }
 _SPATIAL = {"motion": "head motion", "eddy": "eddy currents", "distortion": "susceptibility"}

@@ -1,4 +1,4 @@
-"""Faults that no correction can mend: blank volumes, and runs that do not belong together."""
+"""Faults that no correction can fix: blank volumes, and runs that do not belong together."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -8,15 +8,15 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.methods.dwi.echoes import SAME_ECHO
-from bidsapp.workflows.participant.corrections.dwi_run import Part
+from bidsapp.workflows.participant.corrections.dwi_run import DwiRun
 
 _BLANK = 0.05  # of the mean signal of its band's typical volume
 
 
-def screen(parts: list[Part]) -> None:
-    for part in parts:
-        _drop_blank(part)
-    for first, second in combinations(parts, 2):
+def screen(runs: list[DwiRun]) -> None:
+    for run in runs:
+        _drop_blank(run)
+    for first, second in combinations(runs, 2):
         if np.array_equal(first.scan.volumes, second.scan.volumes):
             messages.warn(
                 "run-repeated",
@@ -36,15 +36,15 @@ def warn_of_echo_times(sidecars: Mapping[str, Mapping[str, Any]]) -> None:
         )
 
 
-def _drop_blank(part: Part) -> None:
+def _drop_blank(run: DwiRun) -> None:
     """Left in, such a volume would pass for head motion, and hide the noise from MP-PCA."""
-    means, blank = part.scan.volumes.mean(axis=(1, 2, 3)), np.zeros(len(part.kept), bool)
-    for band in part.scan.gradients.bands:
+    means, blank = run.scan.volumes.mean(axis=(1, 2, 3)), np.zeros(len(run.kept), bool)
+    for band in run.scan.gradients.bands:
         blank[band] = means[band] <= _BLANK * np.median(means[band])
     if blank.any() and not blank.all():
         messages.warn(
             "blank-volume",
-            f"Left out of {part.name}, as blank: volume {', '.join(map(str, part.kept[blank]))} "
+            f"Left out of {run.name}, as blank: volume {', '.join(map(str, run.kept[blank]))} "
             "(counted from 0). Was the scan converted whole?",
         )
-        part.keep(~blank)
+        run.keep(~blank)

@@ -32,14 +32,14 @@ def correct(directions: Directions, ledger: Ledger) -> Corrected:
         forward = align(directions.forward, ledger) if directions.forward else None
         distortion = measure(main, reverse, forward, ledger)
         unwarping = distortion.main
-    elif len(main.parts) == 1 and not main.worst and not ledger.done & {"motion", "eddy"}:
+    elif len(main.runs) == 1 and not main.worst and not ledger.done & {"motion", "eddy"}:
         return Corrected(first, sides, None)
 
-    placed, tables = main.placed(unwarping), [main.series.turned(main.poses)]
+    placed, tables = main.placed(unwarping), [main.series.rotated(main.poses)]
     if distortion and directions.joined:
         sides.append(reverse)
         placed += reverse.placed(distortion.reverse)
-        table = reverse.series.turned(reverse.poses)
+        table = reverse.series.rotated(reverse.poses)
         tables.append(replace(table, bvecs=table.bvecs @ nearest_rotation(distortion.pose[:3, :3])))
     gradients = GradientTable.joined(tables)
     volumes = resample(placed, gradients)

@@ -36,7 +36,7 @@ class FittedVolumes:
 
 def choose_volumes(gradients: GradientTable, runs: Runs, max_b: float) -> FittedVolumes:
     chosen, is_b0 = gradients.up_to(max_b), gradients.is_b0
-    _say_shells(gradients, gradients[chosen], max_b)
+    _report_shells(gradients, gradients[chosen], max_b)
     run = np.repeat(np.arange(len(runs)), [own["Volumes"] for own in runs])
     echo = echoes.numbered([own["EchoTime"] for own in runs])[run]
     fitted = chosen & ~is_b0
@@ -64,7 +64,7 @@ def choose_volumes(gradients: GradientTable, runs: Runs, max_b: float) -> Fitted
     return FittedVolumes(usable, echo[usable], lead)
 
 
-def _say_shells(present: GradientTable, used: GradientTable, max_b: float) -> None:
+def _report_shells(present: GradientTable, used: GradientTable, max_b: float) -> None:
     if len(used) < len(present):
         messages.inform(
             "shells-cut",

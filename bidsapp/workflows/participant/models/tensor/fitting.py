@@ -32,7 +32,7 @@ STEP = Step("tensor", 2, qc.Values)
 FITS = {
     "ols": "ordinary least squares",
     "wls": "weighted least squares",
-    "robust": "weighted least squares, without outlying samples (Chang and others, 2005)",
+    "robust": "weighted least squares, without outlying samples (Chang et al., 2005)",
 }
 MAPS = METRICS | {
     "s0": Metric("S0", "Fitted signal without diffusion weighting", "arbitrary"),
@@ -50,7 +50,7 @@ def fit_tensor(steps: Steps, files: ScanFiles, settings: Tensor) -> qc.Values:
     inputs = [*derivatives.preprocessed_run(files).files, files.mask]
     runs = read_json(sidecar_of(files.preprocessed))["Runs"]
     key, work = asdict(settings) | {"the runs": runs}, partial(_fit, files, runs, settings)
-    return steps.run(STEP, str(files.source), key, inputs, work)
+    return steps.run(STEP, str(files.id), key, inputs, work)
 
 
 def tensor_map(name: str, fitted: tensor.TensorFit, evals: Floats, evecs: Floats) -> Floats:
@@ -140,7 +140,7 @@ def _without_outliers(signal: Floats, gradients: GradientTable) -> Floats:
 
 def md_layer(md: Image) -> slices.Layer:
     label, scale = value_axis("md")
-    return slices.Layer(md.holding(scale * md.data), 0, 3, label)
+    return slices.Layer(md.with_data(scale * md.data), 0, 3, label)
 
 
 def _figure(maps: dict[str, Floats], mask: Image) -> bytes:
