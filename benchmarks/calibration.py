@@ -44,7 +44,9 @@ def _groups(data: Floats, sizes: list[int], blocks: Ints | None = None, **others
     codes = np.repeat(np.arange(len(sizes)), sizes)
     variables: dict = {"group": Factor(tuple("abc"[: len(sizes)]), codes), **others}
     terms = [(), *((name,) for name in variables)]
-    return Study(data, build_design(variables, terms, ("group",), blocks, len(codes)), codes == 1)
+    return Study(
+        data, build_design(variables, terms, ("group",), blocks=blocks, size=len(codes)), codes == 1
+    )
 
 
 def two_groups(rng: np.random.Generator, side: int) -> Study:
@@ -95,7 +97,9 @@ def three_groups(rng: np.random.Generator, side: int) -> Study:
 
 
 def one_sample(rng: np.random.Generator, side: int) -> Study:
-    return Study(smooth_noise(rng, 12, side), build_design({}, [()], (), None, 12), np.ones(12))
+    return Study(
+        smooth_noise(rng, 12, side), build_design({}, [()], (), blocks=None, size=12), np.ones(12)
+    )
 
 
 Scenario = Callable[[np.random.Generator, int], Study]
@@ -120,7 +124,9 @@ def findings(scenario: Scenario, effect_sd: float, seed: int, side: int = SIDE) 
     cube = neighbourhood.volume(np.ones((side,) * 3, bool))
     where = sphere if effect_sd else slice(None)
     with threads.limited(1):
-        results = infer_each(data, study.design, cube, Inference("", PERMUTATIONS, seed), METHODS)
+        results = infer_each(
+            data, study.design, cube, Inference("", PERMUTATIONS, seed), methods=METHODS
+        )
     return [any(c.significant[where].any() for c in found.contrasts) for found in results]
 
 

@@ -10,6 +10,8 @@ from benchmarks.usage import voxtract
 from bidsapp.inputs.bids.dataset import find_sessions, open_dataset
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.settings.levels import Settings
+from bidsapp.workflows.analyses.analysis import chosen_by, requirements_of
+from bidsapp.workflows.commands.participant_level import cost_of
 from bidsapp.workflows.engine import costs
 from bidsapp.workflows.engine.costs import Cost
 
@@ -19,17 +21,24 @@ _GROUPS = ((14, 200, "standard"), (14, 200, "study"), (70, 200, "standard"), (70
 def run() -> Iterator[str]:
     yield "\n| Job | CPU s | Expected | Peak MB | Expected | MB written |"
     yield "|---|---|---|---|---|---|"
-    selection = Settings.from_values({}).selection
+    settings = Settings.from_values({})
+    selection, workloads = settings.selection, [one.workload for one in chosen_by(settings)]
     with tempfile.TemporaryDirectory() as name:
         out = Path(name, "out")
         found = find_sessions(open_dataset(DATA / "scans", selection), selection)
         for label, sessions in found.items():
             command = [DATA / "scans", out, "participant", "--participant-label", label]
-            yield _row(f"sub-{label}", costs.of_participant(sessions), command)
+            yield _row(f"sub-{label}", cost_of(sessions, requirements_of(settings)), command)
         for number, (size, permutations, template) in enumerate(_GROUPS):
             folders = linked(ScanFiles.finished_in(out), size, Path(name, str(number)))
-            settings = Settings.from_values({"permutations": permutations})
-            expected = costs.of_group(size, 1, 1, settings)
+            expected = costs.of_group(
+                workloads,
+                scans=size,
+                metrics=2,
+                permutations=permutations,
+                threads=1,
+                statistic="t",
+            )
             if template == "study":
                 before = costs.of_target(size).seconds + costs.of_registrations(size).seconds
                 expected = Cost(before + expected.seconds, expected.mb)

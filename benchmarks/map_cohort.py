@@ -9,6 +9,7 @@ from scipy import ndimage
 from benchmarks.cohort import linked
 from benchmarks.symmetric_cohort import LESION
 from bidsapp.core.image import Image
+from bidsapp.core.tensor_maps import FA
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer, delimited
@@ -24,7 +25,7 @@ def ball(image: Image, centre: np.ndarray, radius_mm: float = 10) -> np.ndarray:
 
 def head_of(like: ScanFiles, lesions: Sequence[tuple[np.ndarray, float]] = ()) -> Image:
     """A real FA map in standard space. Each lesion divides FA by its factor."""
-    fa = read_image(like.standard("fa"))
+    fa = read_image(like.standard(FA))
     for centre, factor in lesions:
         fa = fa.with_data(fa.data / (1 + (factor - 1) * ball(fa, centre)))
     return fa
@@ -55,7 +56,7 @@ def in_standard_space(
             if path.name.endswith((".nii.gz", ".trx")) or "bundles" in path.name:
                 path.unlink()
         Writer().image(scans[n].mask, brain, None)
-        Writer().image(scans[n].native("fa"), head.with_data(fa.clip(0, 1) * brain.data), None)
+        Writer().image(scans[n].native(FA), head.with_data(fa.clip(0, 1) * brain.data), None)
         scans[n].to_standard.with_suffix("").with_suffix(".json").unlink()
         Writer().displacement(scans[n].to_standard, head.with_data(head.grid.centres() + moved), {})
 

@@ -45,7 +45,7 @@ def _write(bids: Path) -> None:
     grid = replace(Grid.spanning(centre - half, centre + half, VOXEL_MM), shape=SHAPE)
     gradients = person.scheme(DIRECTIONS, 1000)
     scan = person.acquire(
-        anatomy, person.positions(grid, rng), gradients, anatomy.white_s0() / 25, rng
+        anatomy, person.positions(grid, rng), gradients, noise=anatomy.white_s0() / 25, rng=rng
     )
     scan.volumes[5, :, :, 40] *= 0.4  # a bad slice, so that its repair counts too
     out.scan(bids / "sub-01/dwi/sub-01_dwi.nii.gz", scan, grid.affine, {"PhaseEncodingAxis": "j"})

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 from benchmarks.measure import DATA
 from bidsapp.core.image import Image, transformed
 from bidsapp.core.morphology import erode
+from bidsapp.core.tensor_maps import S0
 from bidsapp.inputs.bids.dataset import find_sessions, open_dataset
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.dwi import tensor
@@ -20,7 +21,9 @@ from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.settings.levels import Settings
 from bidsapp.workflows.engine.steps import Steps
-from bidsapp.workflows.participant.models.tensor.fitting import fit_tensor
+from bidsapp.workflows.participant.models.fitting import fit_maps
+from bidsapp.workflows.participant.models.source import offered_metrics
+from bidsapp.workflows.participant.models.tensor import SOURCE
 from bidsapp.workflows.participant.preprocessing import preprocess
 
 ALL = ("denoise", "gibbs", "motion", "eddy", "outliers")
@@ -37,7 +40,7 @@ def run() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         plain = _process(Path(folder), ("none",))
         # The places and poses come from the uncorrected scans, and serve every row.
-        b0s = [read_image(files.native("s0")) for files in plain]
+        b0s = [read_image(files.native(S0)) for files in plain]
         masks = [read_mask(files.mask) for files in plain]
         poses = [pose_of(b0, b0s[0], masks[0]) for b0 in b0s]
         points = masks[0].grid.points(erode(masks[0].data, 3.0, masks[0].grid.voxel_mm))
@@ -70,7 +73,7 @@ def _process(root: Path, corrections: tuple[str, ...], blurred: bool = False) ->
         preprocess(Steps(root), scans[-1], session, settings.preprocessing)
         if blurred:
             _blur(scans[-1].preprocessed)
-        fit_tensor(Steps(root), scans[-1], settings.tensor)
+        fit_maps(Steps(root), scans[-1], SOURCE, settings.tensor)
     return scans
 
 
@@ -82,5 +85,5 @@ def _blur(path: Path) -> None:
 
 
 def _read(scans: list[ScanFiles], name: str, places: list[np.ndarray]) -> np.ndarray:
-    images: list[Image] = [read_image(files.native(name)) for files in scans]
+    images: list[Image] = [read_image(files.native(offered_metrics()[name])) for files in scans]
     return np.stack([sample(image, at, True) for image, at in zip(images, places, strict=True)])

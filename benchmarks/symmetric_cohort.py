@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from benchmarks.cohort import linked
 from bidsapp.core.image import Image
+from bidsapp.core.tensor_maps import FA, S0, TENSOR
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.asymmetry.mirror import mirrored
@@ -24,7 +25,7 @@ LESION, DISPLACED = np.array([-40.0, -30, -6]), np.array([28.0, -16, 26])
 
 def symmetric_head(like: ScanFiles, lesion: bool, displaced: bool) -> anatomy.Anatomy:
     """RD is raised by 45 % in the left temporal lobe, or the right corona radiata moved by 4 mm."""
-    maps = (read_image(like.native(name)) for name in ("diffusivity", "s0"))
+    maps = (read_image(like.native(metric)) for metric in (TENSOR, S0))
     standard = read_positions(like.from_standard).data
     head = anatomy.symmetric(anatomy.Anatomy(*maps, read_mask(like.mask), standard))
     if lesion:
@@ -46,7 +47,7 @@ def cohort(
     def scan_one(item: tuple[int, ScanFiles]) -> None:
         rng = np.random.default_rng(item[0])
         where = person.positions(grid, rng)
-        scan = person.acquire(head, where, gradients, head.white_s0() / 30, rng)
+        scan = person.acquire(head, where, gradients, noise=head.white_s0() / 30, rng=rng)
         brain = where.with_data(sample(head.brain, where.data) > 0.5)
         fitted = tensor.fit(scan.signal(brain.data), gradients)
         fa = shape.fractional_anisotropy(tensor.decompose(fitted.tensors)[0].clip(0))
@@ -80,4 +81,4 @@ def mirror_copy(out: Path, copy: Path) -> Path:
 
 
 def _own(scan: ScanFiles) -> list[Path]:
-    return [scan.mask, scan.native("fa"), scan.native("s0")]
+    return [scan.mask, scan.native(FA), scan.native(S0)]

@@ -12,7 +12,8 @@ from scipy import ndimage
 
 import bidsapp
 from benchmarks.cohort import processed
-from benchmarks.map_cohort import LESION, head_of, in_standard_space
+from benchmarks.map_cohort import head_of, in_standard_space
+from benchmarks.symmetric_cohort import LESION
 from bidsapp.methods.stats import combat, neighbourhood, single_case
 from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
@@ -20,7 +21,7 @@ from bidsapp.methods.stats.terms import Factor, build_design
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.system import threads
 from bidsapp.workflows.analyses.individual import single_cases
-from bidsapp.workflows.results import cluster_checks
+from bidsapp.workflows.results import group_results
 
 # One site has mostly controls. The other has mostly patients, an offset and three times the noise.
 _SITE, _GROUP = np.repeat([0, 1], [14, 10]), np.repeat([0, 1, 0, 1], [10, 4, 3, 7])
@@ -42,7 +43,9 @@ def two_sites(seed: int, effect: float = 0.0) -> float:
     data = rng.normal(size=(24, 60)) * (1 + 2 * _SITE[:, None]) + (2 * _SITE + age)[:, None]
     data[:, :10] += effect * _GROUP[:, None]
     variables = {"g": Factor(("a", "b"), _GROUP), "site": Factor(("x", "y"), _SITE), "age": age}
-    design = build_design(variables, [(), ("g",), ("site",), ("age",)], ("g",), _SITE, 24)
+    design = build_design(
+        variables, [(), ("g",), ("site",), ("age",)], ("g",), blocks=_SITE, size=24
+    )
     combat.harmonise(data, _GROUP[:, None] - 0.5, age[:, None], _SITE)
     found = infer(
         data.astype("f4"), design, neighbourhood.chains(1, 60), Inference("tfce", 100, seed)
@@ -111,7 +114,7 @@ def cards(like: ScanFiles, folder: Path) -> str:
     heads = [head_of(like)] * 12 + [head_of(like, [(LESION, 1.45)])] * 12
     rows = [{"group": "ab"[n // 12], "age": 20 + n % 12} for n in range(24)]
     bids, out = in_standard_space(like, heads, rows, folder)
-    spent, plain = [], cluster_checks.check_clusters
+    spent, plain = [], group_results.check_clusters
 
     def timed(*arguments: object) -> object:
         start = time.process_time()
@@ -120,7 +123,7 @@ def cards(like: ScanFiles, folder: Path) -> str:
         return checks
 
     start = time.process_time()
-    with mock.patch.object(cluster_checks, "check_clusters", timed):
+    with mock.patch.object(group_results, "check_clusters", timed):
         bidsapp.run(bids, out, "group", analyses=["vba", "tbss"], metrics="fa", template="standard")
     rest = time.process_time() - start - spent[0]
     return f"The cards add {spent[0]:.1f} s of CPU time to {rest:.0f} s: {spent[0] / rest:.1%}"

@@ -28,7 +28,9 @@ def run(bids_dir: Place, output_dir: Place, level: str, **settings: Any) -> list
     load_scipy()  # so that the limit on threads reaches its BLAS too
     command = f"bidsapp.run({str(bids_dir)!r}, {str(output_dir)!r}, {level!r}, **{settings!r})"
     with messages.listening(_log):
-        return run_level(options.path(bids_dir), options.path(output_dir), level, settings, command)
+        return run_level(
+            options.path(bids_dir), options.path(output_dir), level, settings, command=command
+        )
 
 
 def open_database(output_dir: Place, *others: Place) -> "duckdb.DuckDBPyConnection":

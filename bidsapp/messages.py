@@ -1,6 +1,6 @@
 """What was dropped, guessed, skipped or doubted, on its way to the log, report and database."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -18,6 +18,10 @@ class Message:
         return self.text if not who or self.text.startswith(who) else f"{who}: {self.text}"
 
 
+class RunNote(Message):
+    """About the running itself, such as a step that was skipped. Reports and stamps omit it."""
+
+
 Listener = Callable[[Message], None]
 _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
 
@@ -30,6 +34,14 @@ def listening(listener: Listener, alone: bool = False) -> Iterator[None]:
         yield
     finally:
         _listeners.reset(token)
+
+
+@contextmanager
+def collecting(alone: bool = False) -> Iterator[list[Message]]:
+    """As `listening`, into the list that it gives."""
+    collected: list[Message] = []
+    with listening(collected.append, alone):
+        yield collected
 
 
 def muted() -> AbstractContextManager[None]:
@@ -47,6 +59,15 @@ def inform(code: str, text: str, participant_id: str | None = None) -> None:
 
 def warn(code: str, text: str, participant_id: str | None = None) -> None:
     send(Message("warning", code, text, participant_id))
+
+
+def note(code: str, text: str, severity: str = "info") -> None:
+    send(RunNote(severity, code, text))
+
+
+def lasting(collected: Iterable[Message]) -> list[Message]:
+    """Each message about the data, once."""
+    return [message for message in dict.fromkeys(collected) if not isinstance(message, RunNote)]
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

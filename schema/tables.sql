@@ -1,5 +1,5 @@
 -- The tables under the views. Tables and columns are only ever added, as old records and databases
--- must still load. Raise SCHEMA_VERSION in outputs/records.py with them.
+-- must still load. Raise SCHEMA_VERSION in provenance/records.py with them.
 -- A record's "tables" object holds rows by these names.
 
 create schema store;

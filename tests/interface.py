@@ -20,7 +20,8 @@ from bidsapp.cli import (
 from bidsapp.cli.main import COMMANDS
 from bidsapp.cli.reference import SECTIONS_OF
 from bidsapp.outputs.provenance.records import Record
-from bidsapp.settings.options import as_text, options_of
+from bidsapp.settings.options import as_text
+from bidsapp.workflows.commands.choices import options_of
 
 _PARSERS = [
     *(m.parser for m in (levels, import_dicom, query, randomise, compare_edits, replay, simulate)),

@@ -105,7 +105,7 @@ def still_scan(anatomy, bval=1000, directions=18, voxel_mm=3.0, snr=30, seed=0):
     rng = np.random.default_rng(seed)
     where = person.positions(person.field_of_view(anatomy, voxel_mm), rng)
     gradients = person.scheme(directions, bval)
-    scan = person.acquire(anatomy, where, gradients, anatomy.white_s0() / snr, rng)
+    scan = person.acquire(anatomy, where, gradients, noise=anatomy.white_s0() / snr, rng=rng)
     scan = replace(scan, phase_encoding=PhaseEncoding(1, 1))
     return scan, brain_mask(scan.mean_b0(), scan.mean_weighted())
 

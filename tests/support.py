@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,9 +19,14 @@ EVALS = np.array([1.6e-3, 0.4e-3, 0.4e-3])
 LAS = np.array([[-4.0, 0, 0, 60], [0, 4, 0, -70], [0, 0, 4, -50], [0, 0, 0, 1]])
 
 
+def unavailable(what):
+    """CI has everything, so there a lack is a failure."""
+    (pytest.fail if os.environ.get("VOXTRACT_REQUIRE_ALL") else pytest.skip)(f"needs {what}")
+
+
 def shared(name):
     if not (SHARED / name).exists():
-        pytest.skip(f"needs the real test data, ../shared/data/{name}")
+        unavailable(f"the real test data, ../shared/data/{name}")
     return SHARED / name
 
 
@@ -109,10 +115,10 @@ def fit_only(bids, root, **given):
     from bidsapp.settings.levels import Settings
     from bidsapp.workflows.engine.job import Request
     from bidsapp.workflows.engine.steps import Steps
-    from bidsapp.workflows.participant.models.tensor.fitting import fit_tensor
+    from bidsapp.workflows.participant.models import fitting, tensor
     from bidsapp.workflows.participant.precomputed_maps import take_maps
     from bidsapp.workflows.participant.preprocessing import preprocess
-    from bidsapp.workflows.participant.qsiprep import adopt
+    from bidsapp.workflows.participant.qsiprep import take_preprocessed
     from bidsapp.workflows.participant.sessions import valid_sessions
 
     settings, steps = Settings.from_values({"corrections": "none"} | given), Steps(root)
@@ -121,9 +127,9 @@ def fit_only(bids, root, **given):
     files = ScanFiles(root, session.id)
     if session.maps:
         return files, take_maps(steps, files, session)
-    prepare = adopt if session.is_preprocessed else preprocess
+    prepare = take_preprocessed if session.is_preprocessed else preprocess
     values = prepare(steps, files, session, settings.preprocessing)
-    return files, values | fit_tensor(steps, files, settings.tensor)
+    return files, values | fitting.fit_maps(steps, files, tensor.SOURCE, settings.tensor)
 
 
 def pass_for_written(root):

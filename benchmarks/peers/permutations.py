@@ -51,7 +51,7 @@ def cohort(mask: Bools, people: int) -> Floats:
 def design_of(people: int) -> Design:
     rng = np.random.default_rng(1)
     variables = {"group": Factor(("a", "b"), np.arange(people) % 2), "age": rng.random(people)}
-    return build_design(variables, [(), ("group",), ("age",)], ("group",), None, people)
+    return build_design(variables, [(), ("group",), ("age",)], ("group",), blocks=None, size=people)
 
 
 def run() -> Iterator[Comparison]:

@@ -12,6 +12,7 @@ from benchmarks.measure import DATA, Comparison
 from benchmarks.usage import Usage
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
+from bidsapp.core.tensor_maps import FA
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import resample
 from bidsapp.methods.space.smoothing import blur
@@ -29,7 +30,7 @@ def run() -> Iterator[Comparison]:
     fixed = resample(fine.with_data(blur(fine, 1.5) * (fine.data > 0)), standard_space.GRID)
     with tempfile.TemporaryDirectory() as name:
         scans = cohort.processed(Path(name), "--analyses", "vba", "--exclude", "07")
-        maps = [derivatives.read_maps(files, ["fa"])[0].reordered() for files in scans]
+        maps = [derivatives.read_maps(files, [FA])[0].reordered() for files in scans]
     used, agreement = [], []
     for method in (_register, dipy_stages.register):
         took, moved = zip(*(usage.of_call(method, fixed, fa) for fa in maps), strict=True)

@@ -15,6 +15,7 @@ from benchmarks.peers import cleaning, dipy_stages, mrtrix, permutations, stagin
 from benchmarks.peers.tracking import Contest
 from benchmarks.usage import Usage
 from benchmarks.whole_study import Study
+from bidsapp.core.tensor_maps import FA
 from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.settings.levels import Scope, Statistics
@@ -50,7 +51,7 @@ def run() -> Iterator[Comparison | str]:
 
 def _one_person(study: Study) -> dict[str, Usage]:
     files = ScanFiles.finished_in(study.out)[0]
-    [fa], target = derivatives.read_maps(files, ["fa"]), standard_space.registration_target()
+    [fa], target = derivatives.read_maps(files, [FA]), standard_space.registration_target()
     with threads.limited(1), staging.staged(min(study.bids.rglob("*_dwi.nii.gz"))) as folder:
         is_b0 = staging.read(folder)[0].scan.gradients.is_b0
         motion, _ = usage.of_call(dipy_stages.correct_motion, folder, "dwi", _VOLUMES_TIMED)

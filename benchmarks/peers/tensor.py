@@ -10,11 +10,13 @@ from benchmarks.measure import LABELS, Comparison, real_run
 from benchmarks.peers import mrtrix, staging
 from benchmarks.usage import Usage
 from bidsapp.core.arrays import Floats
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import TENSOR
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.dwi import tensor
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.system import threads
-from bidsapp.workflows.participant.models.tensor.fitting import tensor_map
+from bidsapp.workflows.participant.models.tensor.maps import MAPS, tensor_map
 
 # Every map that both make, with its flag in tensor2metric.
 _MAPS = {"md": "adc", "v1": "vector"} | {n: n for n in ("fa", "ad", "rd", "cl", "cp", "cs")}
@@ -62,8 +64,8 @@ def _fit(folder: Path, weighted: bool = True) -> None:
     evals, evecs = tensor.decompose(fitted.tensors)
     evals, stored = evals.clip(0), brain.filler(found.stored.affine)
 
-    def write(name: str) -> None:
-        image = stored(tensor_map(name, fitted, evals, evecs))
-        Writer().image(folder / f"{name}.nii.gz", image, None)
+    def write(metric: Metric) -> None:
+        image = stored(tensor_map(metric, fitted, evals, evecs))
+        Writer().image(folder / f"{metric}.nii.gz", image, None)
 
-    threads.each(write, ["diffusivity", *_MAPS])
+    threads.each(write, [TENSOR, *(metric for metric in MAPS if metric.name in _MAPS)])

@@ -14,6 +14,7 @@ from benchmarks.measure import Comparison
 from benchmarks.peers import mrtrix
 from benchmarks.usage import Usage
 from bidsapp.core.image import Image
+from bidsapp.core.tensor_maps import FA, V1
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.tracts.index import FibreIndex
 from bidsapp.methods.tracts.streamlines import Streamlines
@@ -36,7 +37,7 @@ class Contest:
 
     @classmethod
     def of(cls, files: ScanFiles, folder: Path) -> "Contest":
-        copies = (shutil.copyfile(files.native(n), folder / f"{n}.nii.gz") for n in ("fa", "v1"))
+        copies = (shutil.copyfile(files.native(n), folder / f"{n}.nii.gz") for n in (FA, V1))
         fa, v1 = map(read_image, copies)
         Writer().image(folder / "v.nii.gz", v1.with_data(v1.data * fa.data[..., None]), None)
         Writer().image(folder / "seeds.nii.gz", fa.with_data(fa.data > LIMITS.min_fa), None)
@@ -50,7 +51,7 @@ class Contest:
         fa, v1 = threads.each(read_image, [self.folder / "fa.nii.gz", self.folder / "v1.nii.gz"])
         lines = Contest(self.folder, fa, v1).ours(per_axis)
         with Writer().opened(self.folder / "ours.trx") as file:
-            tractograms.write(file, "trx", lines.points, lines.starts, {}, fa.grid)
+            tractograms.write(file, "trx", lines.points, lines.starts, attributes={}, grid=fa.grid)
 
     def run_tckgen(self, per_axis: int, repeats: int = 1) -> Usage:
         words = (

@@ -6,8 +6,9 @@ from typing import Any, get_args, get_type_hints
 from bidsapp.cli.parsers import described
 from bidsapp.outputs.derivatives import names
 from bidsapp.settings.levels import LEVELS, SECTIONS, Invocation
-from bidsapp.settings.options import Option, as_text, options_of, path
+from bidsapp.settings.options import Option, as_text, path
 from bidsapp.version import __version__
+from bidsapp.workflows.commands.choices import options_of
 
 _WRITTEN = ("work_dir",)  # Boutiques expects a File to exist beforehand
 _POSITIONAL: list[dict[str, Any]] = [

@@ -50,7 +50,9 @@ def main(arguments: list[str]) -> None:
     from bidsapp.workflows.commands.levels import run_level
 
     with showing():
-        reports = run_level(bids_dir, root, level, given, shlex.join(["voxtract", *arguments]))
+        reports = run_level(
+            bids_dir, root, level, given, command=shlex.join(["voxtract", *arguments])
+        )
     _print_reports(reports)
 
 

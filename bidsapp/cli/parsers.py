@@ -4,7 +4,8 @@ import argparse
 from typing import Any, NoReturn
 
 from bidsapp.errors import UsageError, suggestion
-from bidsapp.settings.options import Option, as_text, options_of
+from bidsapp.settings.options import Option, as_text
+from bidsapp.workflows.commands.choices import options_of
 
 
 class Parser(argparse.ArgumentParser):

@@ -3,10 +3,10 @@
 from bidsapp.cli.parsers import described
 from bidsapp.settings.import_dicom import DicomImport
 from bidsapp.settings.levels import SECTIONS, Invocation
-from bidsapp.settings.options import options_of
 from bidsapp.settings.randomise import Randomise
 from bidsapp.settings.simulate import Demo, Simulation
 from bidsapp.settings.slurm import Slurm
+from bidsapp.workflows.commands.choices import options_of
 
 _OPENING = """\
 # Flags

@@ -32,7 +32,7 @@ def main(arguments: list[str]) -> None:
     with showing():
         command = shlex.join(["voxtract", "replay", *arguments])
         root, resources = options.path(given["root"]), options.build(Resources, given)
-        found = replay(root, given["run_id"], bids_dir, command, resources)
+        found = replay(root, given["run_id"], bids_dir, command=command, resources=resources)
     for title, lines in (
         ("Inputs", found.inputs),
         ("Software", found.software),

@@ -1,57 +1,44 @@
-"""The scalar maps that can be compared between people. Their formulas are in dwi/shape.py."""
+"""A quantity that is measured in each scan: a map such as FA, or a bundle's volume."""
 
-import math
 from dataclasses import dataclass
+
+FREE_WATER = 3e-3  # mm²/s at 37 °C; no tissue has a higher diffusivity
 
 
 @dataclass(frozen=True)
 class Metric:
+    """Flags, file names and tables know it by its `name`, which is also its text."""
+
+    name: str
     label: str
     description: str
     unit: str = ""
-    span: float = 1.0  # from its lowest possible value to its highest
+    span: float | None = 1.0  # from its lowest possible value to its highest, if it has both
+    in_thousandths: bool = False  # in reports; never in files or the database
+    model: str | None = None  # the name of the map source that writes it, if it is a map
+    sides_of: str | None = None  # for a laterality index, the name of what it compares
+
+    def __str__(self) -> str:
+        return self.name
 
     @property
     def scale(self) -> float:
-        """Reports show values times this, in `shown_unit`. Files and the database never do."""
-        return 1000 if self.unit == "mm²/s" else 1
+        """Reports show values times this, in `shown_unit`."""
+        return 1000 if self.in_thousandths else 1
 
     @property
     def shown_unit(self) -> str:
-        return self.unit if self.scale == 1 else f"10⁻³ {self.unit}"
+        return f"10⁻³ {self.unit}" if self.in_thousandths else self.unit
 
     @property
     def after_number(self) -> str:
-        return self.unit if self.scale == 1 else f"× {self.shown_unit}"
+        return f"× {self.shown_unit}" if self.in_thousandths else self.unit
+
+    def laterality(self) -> "Metric":
+        label = f"{self.label} laterality"
+        about = f"{label} index, (L − R) / (L + R)"
+        return Metric(f"{self.name}_li", label, about, span=2, sides_of=self.name)
 
 
-_FREE_WATER = 3e-3  # mm²/s at 37 °C; no tissue has a higher diffusivity
-
-METRICS = {
-    "fa": Metric("FA", "Fractional anisotropy"),
-    "md": Metric("MD", "Mean diffusivity", "mm²/s", _FREE_WATER),
-    "ad": Metric("AD", "Axial diffusivity", "mm²/s", _FREE_WATER),
-    "rd": Metric("RD", "Radial diffusivity", "mm²/s", _FREE_WATER),
-    "ear": Metric("EAR", "Ellipsoidal area ratio"),
-    "cl": Metric("CL", "Linearity"),
-    "cp": Metric("CP", "Planarity"),
-    "cs": Metric("CS", "Sphericity"),
-    "mo": Metric("MO", "Mode of anisotropy", span=2),
-}
-SIZES = {  # of a bundle
-    "streamlines": Metric("Streamline count", "Number of streamlines", span=math.inf),
-    "volume": Metric("Volume", "Volume", "mm³", math.inf),
-    "length": Metric("Length", "Mean length of the streamlines", "mm", math.inf),
-}
-LATERALITY = {
-    f"{name}_li": Metric(
-        f"{metric.label} laterality", f"{metric.label} laterality index, (L − R) / (L + R)", span=2
-    )
-    for name, metric in (METRICS | SIZES).items()
-}
-MEASURED = (
-    METRICS
-    | SIZES
-    | LATERALITY
-    | {"psmd": Metric("PSMD", "Peak width of skeletonised MD", "mm²/s", _FREE_WATER)}
-)
+def diffusivity(name: str, label: str, description: str, model: str | None = None) -> Metric:
+    return Metric(name, label, description, "mm²/s", FREE_WATER, in_thousandths=True, model=model)

@@ -1,23 +1,25 @@
 """Read settings from a TOML file."""
 
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import UsageError
 from bidsapp.inputs.files import parse_toml
-from bidsapp.settings.levels import OPTIONS, setting_name
+from bidsapp.settings.levels import setting_name
+from bidsapp.settings.options import Option
 
 FORMAT_VERSION = 1
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def read_config(path: Path, options: Mapping[str, Option]) -> dict[str, Any]:
     """Checked values by setting name. Tables only group keys; paths start at the file's folder."""
     try:
         content = parse_toml(path)
         if str(content.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise UsageError("It is in a newer format than this voxtract reads. Upgrade voxtract.")
-        return _values(content, path.parent)
+        return _values(content, path.parent, options)
     except tomllib.TOMLDecodeError as error:
         raise UsageError(
             f'{path} is not valid TOML: {error}. Write lines such as model = "group + age", '
@@ -27,8 +29,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise UsageError(f"In {path}: {error}") from error
 
 
-def _values(content: dict[str, Any], folder: Path) -> dict[str, Any]:
-    options = {item.name: item for item in OPTIONS}
+def _values(content: dict[str, Any], folder: Path, options: Mapping[str, Option]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for outer, entry in content.items():
         for key, value in (entry if isinstance(entry, dict) else {outer: entry}).items():

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bidsapp.core.bundle import BundleName
+from bidsapp.core.metric import Metric
 
 TRACKER_NAMES = {"fact": "FACT", "interpolated": "interpolated", "probabilistic": "probabilistic"}
 
@@ -34,7 +35,7 @@ class Presence:
 class Stretch(_OfBundle):
     """Significant nodes in a row. `p` is the value that --inference decided on."""
 
-    metric: str
+    metric: Metric
     contrast: str
     direction: str | None
     first_node: int
@@ -55,11 +56,15 @@ class Overlap(_OfBundle):
     """
 
     cluster_id: int | None
-    metric: str
+    metric: Metric
     contrast: str
     overlap_mm3: float | None
     share: float | None
     verdict: str
+
+    @property
+    def agrees(self) -> bool:
+        return self.verdict in ("agrees", "profile agrees")
 
 
 @dataclass(frozen=True)
@@ -79,16 +84,17 @@ class Separation:
 
 @dataclass(frozen=True)
 class BundleFindings:
-    """Figures are by metric, below the output folder."""
+    """Figures are by the name of each of the `metrics`, below the output folder."""
 
     values: list[dict[str, Any]]
     presence: list[Presence]
     stretches: list[Stretch]
     separations: list[Separation]
+    metrics: list[Metric]
     value_figures: dict[str, str]
     profile_figures: dict[str, str]
 
-    def stretches_of(self, metric: str, contrast: str, direction: str | None) -> list[Stretch]:
+    def stretches_of(self, metric: Metric, contrast: str, direction: str | None) -> list[Stretch]:
         """The strongest first."""
         wanted = (metric, contrast, direction)
         own = (s for s in self.stretches if (s.metric, s.contrast, s.direction) == wanted)

@@ -2,14 +2,25 @@
 
 import math
 from dataclasses import asdict, dataclass
+from enum import StrEnum
 from typing import Any, ClassVar
 
 from bidsapp.core.bundle import BundleName
+from bidsapp.core.metric import Metric
 from bidsapp.outputs.bundle_findings import BundleFindings
 
 
 def known(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
+
+
+class Locations(StrEnum):
+    """What the columns of a tested matrix are."""
+
+    VOXELS = "voxels"
+    SKELETON = "skeleton"
+    REGIONS = "regions"  # bundles too
+    NODES = "nodes"
 
 
 @dataclass(frozen=True)
@@ -29,7 +40,7 @@ class Test:
 
     analysis: str
     contrast: str
-    metric: str
+    metric: Metric
     statistic: str
     positive: str
     aspect: str
@@ -45,11 +56,12 @@ class Test:
     figure: str | None  # below the output folder
     detectable_effect: float | None = None  # at one typical location, with a power of 0.8
     slope: Slope = NO_SLOPE
+    locations: Locations = Locations.VOXELS
+    is_sided: bool = False  # each location stands for its excess over its mirror image
 
     def row(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("figure", "slope")
-        }
+        for_reports = ("figure", "slope", "locations", "is_sided")
+        return {name: value for name, value in vars(self).items() if name not in for_reports}
 
 
 @dataclass(frozen=True)
@@ -128,7 +140,7 @@ class Cluster:
     cluster_id: int = 0
     analysis: str
     contrast: str
-    metric: str
+    metric: Metric
     direction: str | None
     hemisphere: str
     label: str
@@ -239,7 +251,7 @@ class RegionTest:
     """The numbers are None where too few participants have a value."""
 
     region: Region
-    metric: str
+    metric: Metric
     contrast: str
     n: int
     effect: float | None
@@ -320,6 +332,7 @@ class Findings:
     template: str | None = None  # that image, below the output folder
     cases: tuple[Case, ...] = ()
     registrations: tuple[RegistrationMeasure, ...] = ()
+    headline: str = ""  # for the top of the report, where no test of groups tells it
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         """Rows by the name of their view."""

@@ -2,20 +2,18 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any, get_type_hints
 
-from bidsapp.core.metric import METRICS
 from bidsapp.errors import UnknownLevelError, UsageError, suggestion
-from bidsapp.settings.options import Option, build, number, option, options_of, path
+from bidsapp.settings.options import Option, Section, build, number, option, options_of, path, word
 from bidsapp.settings.presets import PRESETS
 
 LEVELS = ("participant", "group")
 CORRECTIONS = ("drift", "denoise", "gibbs", "motion", "eddy", "outliers", "distortion")
 USUAL_CORRECTIONS = ("drift", "denoise", "motion", "eddy", "outliers", "distortion")
 USUAL_ANALYSES = ("vba", "tbss", "bundles", "regions")
-ANALYSES = (*USUAL_ANALYSES, "optic", "asymmetry", "individual")
 TRACKERS = ("fact", "interpolated", "probabilistic")
 VBA_FWHM_MM, ASYMMETRY_FWHM_MM = 8.0, 4.0
 MAX_PERMUTATIONS = 1_000_000
@@ -185,10 +183,10 @@ class Scope:
         USUAL_ANALYSES,
         "Analyses to run. Only bundles and optic need work of their own at the participant level.",
         many=True,
-        choices=ANALYSES,
+        convert=word,
     )
     metrics: tuple[str, ...] = option(
-        ("fa", "md"), "Maps to bring to standard space, and to test.", many=True, choices=METRICS
+        ("fa", "md"), "Maps to bring to standard space, and to test.", many=True, convert=word
     )
 
 
@@ -344,6 +342,11 @@ class Asymmetry:
 
 
 @dataclass(frozen=True)
+class NoSettings:
+    pass
+
+
+@dataclass(frozen=True)
 class Settings:
     selection: Selection
     resources: Resources
@@ -358,14 +361,6 @@ class Settings:
     tbss: Tbss
     asymmetry: Asymmetry
 
-    @property
-    def vba_fwhm(self) -> float:
-        return VBA_FWHM_MM if self.vba.fwhm is None else self.vba.fwhm
-
-    @property
-    def asymmetry_fwhm(self) -> float:
-        return ASYMMETRY_FWHM_MM if self.vba.fwhm is None else self.vba.fwhm
-
     @classmethod
     def from_values(cls, given: Mapping[str, Any]) -> "Settings":
         """From values by setting name; what is absent or None takes its default."""
@@ -373,6 +368,20 @@ class Settings:
         if preset := build(Scope, named).preset:
             named = PRESETS[preset].settings | named
         return cls(**{name: build(section, named) for name, section in SECTIONS.items()})
+
+    def values(self) -> dict[str, Any]:
+        return {name: own for section in vars(self).values() for name, own in vars(section).items()}
+
+    def pick(self, declared: type[Section]) -> Section:
+        """Just the settings that a dataclass names. Its own default stands in for None."""
+        values = self.values()
+        return declared(
+            **{
+                item.name: values[item.name]
+                for item in fields(declared)  # type: ignore[arg-type]
+                if values[item.name] is not None or item.default is MISSING
+            }
+        )
 
     def used_at(self, level: str) -> dict[str, Any]:
         """The sections that bear on a level, by name."""

@@ -56,10 +56,10 @@ class Option:
         if self.convert is path or (self.or_image and str(given).endswith((".nii", ".nii.gz"))):
             return path(folder / Path(str(given)).expanduser())
         if self.choices:
-            if (word := str(given).strip().lower()) in self.choices:
-                return word
+            if word(given) in self.choices:
+                return word(given)
             hint = suggestion(str(given), self.choices)
-            if self.many and "," in word:
+            if self.many and "," in word(given):
                 hint = " Separate the values by spaces."
             raise UsageError(
                 f"{self.flag} has no choice '{given}'.{hint} "
@@ -111,6 +111,11 @@ def number(low: float, high: float = math.inf, whole: bool = False) -> Converter
         return int(value) if whole else value
 
     return convert
+
+
+def word(given: Any) -> str:
+    """For a setting whose choices are not known here: see workflows/commands/choices.py."""
+    return str(given).strip().lower()
 
 
 def path(given: Any) -> Path:

@@ -39,7 +39,7 @@ def holding(root: Path, name: str, what: str) -> Iterator[str]:
     claim = root / FOLDER / name.replace("/", "+") / token
     while not _take(claim):
         if _living(claim.parent, clear=True):
-            messages.inform("step-waiting", f"Waiting for another job that works on {what}.")
+            messages.note("step-waiting", f"Waiting for another job that works on {what}.")
         time.sleep(pause)
         pause = min(2 * pause, _LONGEST_PAUSE_S)
     try:

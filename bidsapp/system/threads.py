@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from bidsapp.system import resources
@@ -11,21 +12,20 @@ from bidsapp.system import resources
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_limit: int | None = None
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def count() -> int:
-    return _limit or resources.cpus()
+    return _limit.get() or resources.cpus()
 
 
 @contextmanager
 def limited(threads: int | None) -> Iterator[None]:
-    global _limit
-    before, _limit = _limit, threads or resources.cpus()
+    token = _limit.set(threads or resources.cpus())
     try:
         yield
     finally:
-        _limit = before
+        _limit.reset(token)
 
 
 def stream(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -34,7 +34,7 @@ def stream(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Re
     if threads == 1:
         yield from map(work, items)
         return
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(threads,)) as pool:
         running: deque[Future[Result]] = deque()
         for item in items:
             running.append(pool.submit(work, item))

@@ -10,6 +10,7 @@ from bidsapp.cli import reference
 from bidsapp.cli.console import showing
 from bidsapp.cli.main import main
 from bidsapp.inputs.config import read_config
+from bidsapp.workflows.commands.choices import level_options
 from tests.support import Ball, query
 
 ROOT = Path(__file__).parents[2]
@@ -69,7 +70,7 @@ def test_flags_win_over_the_settings_file(copy, tmp_path):
     (tmp_path / "a.toml").write_text(
         'name = "mine"\n[statistics]\nfwhm = 4\nmetrics = ["FA"]\nn-cpus = 1'
     )
-    assert read_config(tmp_path / "a.toml") == {
+    assert read_config(tmp_path / "a.toml", level_options()) == {
         "name": "mine",
         "fwhm": 4,
         "metrics": ("fa",),

@@ -8,8 +8,7 @@ from playwright.sync_api import sync_playwright
 
 from tests.end_to_end import images, loopback
 from tests.end_to_end.studies import FLAGS, Small
-from tests.end_to_end.tools import unavailable
-from tests.support import shared
+from tests.support import shared, unavailable
 
 
 @pytest.fixture(scope="session")
@@ -66,6 +65,12 @@ def image(tmp_path_factory):
         unavailable(lacking)
     with images.building(tmp_path_factory.mktemp("image")) as finished:
         yield finished()
+
+
+@pytest.fixture
+def mrtrix():
+    if not shutil.which("mrconvert"):
+        unavailable("MRtrix3")
 
 
 @pytest.fixture

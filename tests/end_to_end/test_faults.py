@@ -19,8 +19,8 @@ import pytest
 
 from bidsapp.workflows.commands.status import standings
 from tests.end_to_end.studies import FLAGS, assert_same_results, results_in
-from tests.end_to_end.tools import missing, unavailable, wait_until
-from tests.support import query
+from tests.end_to_end.tools import missing, wait_until
+from tests.support import query, unavailable
 
 VOXTRACT = [sys.executable, "-m", "bidsapp"]
 LAST_PERSON = ["sub-04*"]

@@ -5,9 +5,13 @@ from bidsapp.inputs.atlases import label_images
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.workflows.spaces import targets
 from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
-from tests.support import shared
+from tests.support import shared, unavailable
 
-pytestmark = pytest.mark.skipif(not label_images.installed_jhu(), reason="needs the JHU labels")
+
+@pytest.fixture(autouse=True)
+def labels():
+    if not label_images.installed_jhu():
+        unavailable("the JHU labels")
 
 
 @pytest.mark.parametrize(

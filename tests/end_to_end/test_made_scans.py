@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import bidsapp
 from bidsapp.core.scan_id import ScanId
+from bidsapp.core.tensor_maps import FA, MD
 from bidsapp.outputs.derivatives import qc
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.workflows.engine.steps import Steps
@@ -41,7 +42,7 @@ def test_any_scheme_gives_the_true_md_of_a_still_head(made, tmp_path, name):
     scan = lattice(made) if name == "lattice" else made[name]()
     files, values = fitted(made, tmp_path, scan)
     tissue = ndimage.binary_erosion(load(files.mask), iterations=2) & (scan["md"] < 1.2e-3)
-    ratio = np.median(load(files.native("md"))[tissue] / scan["md"][tissue])
+    ratio = np.median(load(files.native(MD))[tissue] / scan["md"][tissue])
     assert ratio == pytest.approx(1, rel=0.01)
     assert values["mean_fd"] < 0.4 and values["bad_slices_percent"] < 0.1
 
@@ -85,7 +86,7 @@ def test_a_head_that_its_header_lays_wrongly_is_recovered_and_doubted(
     made["write"](tmp_path / "bids", "07", **scan | {"affine": turn @ scan["affine"]})
     bidsapp.run(tmp_path / "bids", tmp_path / "out", "participant", analyses=["vba"])
     ours, right = (
-        load(ScanFiles(root, ScanId("07")).standard("fa")) for root in (tmp_path / "out", real[0])
+        load(ScanFiles(root, ScanId("07")).standard(FA)) for root in (tmp_path / "out", real[0])
     )
     both = (ours > 0) & (right > 0)
     assert np.corrcoef(ours[both], right[both])[0, 1] > 0.9

@@ -6,9 +6,9 @@ import pytest
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.dwi import gibbs
 from bidsapp.outputs.derivatives.writer import Writer
-from tests.end_to_end.tools import missing, unavailable
+from tests.end_to_end.tools import missing
 from tests.planting import read_with_brain
-from tests.support import shared
+from tests.support import shared, unavailable
 
 
 @pytest.mark.parametrize(("label", "axes", "rows"), [("07", "0,1", 71), ("03", "1,2", 82)])

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.engine import Inference, infer
-from tests.end_to_end.tools import missing, unavailable
+from tests.end_to_end.tools import missing
 from tests.methods.stats.test_engine import two_groups
-from tests.support import load, shared
+from tests.support import load, shared, unavailable
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,9 @@ import pytest
 from benchmarks.optic import CATANI, atlas_shares
 from bidsapp.cli.main import main
 from bidsapp.core.scan_id import ScanId
+from bidsapp.core.tensor_maps import FA
 from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
-from tests.support import load, query, shared
+from tests.support import load, query, shared, unavailable
 
 OPTIC = ("--analyses", "optic")
 SIX = ("--participant-label", "01", "02", "03", "04", "05", "06")
@@ -25,7 +26,7 @@ def segmented(real, voxtract):
 @pytest.mark.parametrize("atlas", ["Juelich", "Catani, within 2 mm"])
 def test_both_radiations_of_every_scan_lie_in_the_atlas(segmented, atlas):
     if atlas != "Juelich" and not CATANI.is_file():
-        pytest.skip("needs Debian's mricron-data")
+        unavailable("Debian's mricron-data")
     shares = atlas_shares(segmented)[atlas]
     assert len(shares) == 12 and min(shares) >= 0.7
 
@@ -188,7 +189,7 @@ def test_a_threshold_trims_the_shown_slice_alone(one_scan, open_page, tmp_path):
     edits = json.loads(save(page, tmp_path).read_text())
     removed = [(i, j, k) for a, b, j, k in edits["removed"] for i in range(a, b + 1)]
     assert {k for *_, k in removed} == {edits["slice"]} and edits["added"] == []
-    mask, fa = nib.load(one_scan.optic_mask()), nib.load(one_scan.native("fa"))
+    mask, fa = nib.load(one_scan.optic_mask()), nib.load(one_scan.native(FA))
     kept = {(*ij, edits["slice"]) for ij in np.argwhere(mask.dataobj[..., edits["slice"]])}
     low, high = (
         np.rint(nib.affines.apply_affine(np.linalg.inv(fa.affine) @ mask.affine, list(voxels)))

@@ -1,4 +1,3 @@
-import shutil
 from pathlib import Path
 
 import nibabel as nib
@@ -11,7 +10,7 @@ from benchmarks.peers.tracking import Contest
 from bidsapp.core.bundle import BundleName
 from bidsapp.core.scan_id import ScanId
 from bidsapp.outputs.derivatives.names import ScanFiles
-from tests.support import query
+from tests.support import query, unavailable
 
 CATANI = Path("/usr/share/mricron/templates/natbrainlab.nii.gz")
 # Its labels on the left; those on the right are 100 more. A voxel there has one label alone, so
@@ -45,7 +44,7 @@ def test_the_bundles_are_found_on_both_sides(real):
 def shares(real):
     """Of each mask, within one voxel of 2 mm of its tract, as the atlas has another template."""
     if not CATANI.is_file():
-        pytest.skip("needs Debian's mricron-data")
+        unavailable("Debian's mricron-data")
     found, shares = [row for row in found_in(real[0]) if row[1] in LABELS], {}
     masks = [
         nib.load(ScanFiles(real[0], ScanId(who)).tract_mask(BundleName(*name)))
@@ -69,7 +68,7 @@ def test_the_masks_lie_in_an_independent_atlas(shares, name):
     assert short == {}
 
 
-@pytest.mark.skipif(not shutil.which("tckgen"), reason="needs MRtrix3")
+@pytest.mark.usefixtures("mrtrix")
 def test_the_density_of_fact_matches_mrtrix(real, tmp_path):
     contest = Contest.of(ScanFiles(real[0], ScanId("02")), tmp_path)
     contest.run_tckgen(1)

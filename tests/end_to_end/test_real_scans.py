@@ -1,5 +1,4 @@
 import itertools
-import shutil
 import subprocess
 
 import nibabel as nib
@@ -39,7 +38,7 @@ def test_the_mask_holds_the_deep_brain_and_is_the_size_of_a_brain(real, who):
     assert 1100 < mask.get_fdata().sum() * np.prod(mask.header.get_zooms()) / 1000 < 1700
 
 
-@pytest.mark.skipif(not shutil.which("dwi2tensor"), reason="needs MRtrix3")
+@pytest.mark.usefixtures("mrtrix")
 @pytest.mark.parametrize("who", ["sub-03", "sub-07"])  # stored sagittally, and obliquely
 def test_world_directions_match_mrtrix(real, who, tmp_path):
     stem = real[0] / who / f"dwi/{who}_desc-preproc_dwi"

@@ -4,16 +4,10 @@ import os
 import shutil
 import time
 
-import pytest
-
 
 def missing(*programs, root=False):
     absent = [name for name in programs if not shutil.which(name)]
     return ", ".join(absent + ["root"] * (root and os.geteuid() != 0))
-
-
-def unavailable(what):
-    (pytest.fail if os.environ.get("VOXTRACT_REQUIRE_TOOLS") else pytest.skip)(f"needs {what}")
 
 
 def wait_until(condition, what, pause=0.2):

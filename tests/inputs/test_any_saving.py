@@ -22,6 +22,7 @@ from bidsapp.inputs.images.nifti import open_nifti
 from bidsapp.inputs.tables.formula import Variable, read_formula
 from bidsapp.inputs.tables.participants import Table, read_participants
 from bidsapp.inputs.tables.variables import read_variable
+from bidsapp.workflows.commands.choices import level_options
 from tests.support import Ball, directions
 
 ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -120,7 +121,9 @@ def test_a_settings_file(tmp_path):
     truth = {"model": "group + âge", "metrics": ("fa", "md"), "fix_gradients": True, "fwhm": 6.5}
     for rng in map(random.Random, range(100)):
         lines = rng.sample([*map(rng.choice, spellings), "# Our study", "", "[any]"], 7)
-        assert read_config(saved(tmp_path / "a.toml", "\n".join(lines), rng)) == truth
+        assert (
+            read_config(saved(tmp_path / "a.toml", "\n".join(lines), rng), level_options()) == truth
+        )
 
 
 def damaged(raw, rng):
@@ -145,7 +148,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, kind):
     path, read = {
         "tsv": (tmp_path / "a.tsv", lambda path: read_participants(path, ["01", "02"])),
         "labels": (tmp_path / "a.tsv", read_labels),
-        "toml": (tmp_path / "a.toml", read_config),
+        "toml": (tmp_path / "a.toml", lambda path: read_config(path, level_options())),
     }.get(kind) or (image.with_name(f"sub-01_dwi.{kind}"), lambda _: read_run(run))
     path = path if path.exists() else image
     whole, rest, refused = path.read_bytes(), b"", 0

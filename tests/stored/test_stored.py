@@ -11,11 +11,12 @@ import pytest
 import bidsapp
 from bidsapp.cli.main import main
 from bidsapp.core.scan_id import ScanId
+from bidsapp.core.tensor_maps import FA
 from bidsapp.outputs.derivatives import bundle_tables, description, qc
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.provenance import database
 from bidsapp.settings.levels import Settings
-from bidsapp.workflows.engine.steps import Steps
+from bidsapp.workflows.engine.stamps import stamps_of
 from tests.support import query, read_tsv
 
 
@@ -56,7 +57,7 @@ def test_the_folder_is_accepted_and_its_work_counts_as_done(out, capsys):
     stamps = list((out / "steps").rglob("*.json"))
     assert stamps
     for path in stamps:
-        assert path.stem in Steps(out).versions_for(path.parent.relative_to(out / "steps"))
+        assert path.stem in stamps_of(out, path.parent.relative_to(out / "steps"))
 
 
 def test_a_participants_tables_give_the_values_of_the_database(out):
@@ -70,7 +71,7 @@ def test_a_participants_tables_give_the_values_of_the_database(out):
     assert found and sorted(found) == pytest.approx(
         sorted({row["value"] for row in means}), rel=1e-6
     )
-    assert bundle_tables.read_profiles(files, rows, ["fa"])
+    assert bundle_tables.read_profiles(files, rows, [FA])
 
 
 def test_recorded_settings_can_be_replayed(out):

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp import messages
+from bidsapp.core.metric import Metric
 from bidsapp.core.scan_id import ScanId
+from bidsapp.core.tensor_maps import FA, MD
 from bidsapp.errors import (
     BadDataError,
     InvalidDatasetError,
@@ -25,7 +27,7 @@ from bidsapp.messages import Message
 from bidsapp.settings.levels import Selection
 
 SIMULATOR = "voxtract simulate"
-_METRICS = {"FA": "fa", "ADC": "md"}  # by the suffix of a precomputed map
+_METRICS = {"FA": FA, "ADC": MD}  # by the suffix of a precomputed map
 SUFFIXES = ("dwi", "epi", *_METRICS)  # of the files that are read
 
 
@@ -57,7 +59,7 @@ class Run:
 
 @dataclass(frozen=True)
 class PrecomputedMap:
-    metric: str
+    metric: Metric
     image: Path
     sidecars: tuple[Path, ...]
 

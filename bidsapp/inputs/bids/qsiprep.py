@@ -85,7 +85,7 @@ def with_bvec_axes(run: Run, short_bvecs: str) -> Run:
         return run
     file, table = open_nifti(run.image), read_numbers(world)
     for plain in (True, False):
-        bvecs = read_gradients(run.bval, run.bvec, file, short_bvecs, plain).bvecs
+        bvecs = read_gradients(run.bval, run.bvec, file, short_bvecs, in_voxel_axes=plain).bvecs
         if table.shape == (len(bvecs), 4):
             apart = np.linalg.norm(np.cross(bvecs, table[:, :3]), axis=1)
             if np.nanmax(apart) < 0.02:

@@ -36,7 +36,9 @@ class Acquisition:
 
 def read_run(run: Run, short_bvecs: str = "refuse") -> Acquisition:
     file = open_scan(run.image)
-    gradients = read_gradients(run.bval, run.bvec, file, short_bvecs, run.in_voxel_axes)
+    gradients = read_gradients(
+        run.bval, run.bvec, file, short_bvecs, in_voxel_axes=run.in_voxel_axes
+    )
     return _read(run, file, gradients)
 
 

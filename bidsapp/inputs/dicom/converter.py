@@ -54,17 +54,17 @@ def convert(series: Series, folder: Path) -> Converted:
     person = series.first.person
     printed = done.stdout.decode(errors="replace")
     lines = map(str.strip, printed.splitlines())
-    lines = [person.removed_from(line) for line in lines if line and not _ROUTINE.match(line)]
-    lines = list(dict.fromkeys(lines))
+    notes = [person.removed_from(line) for line in lines if line and not _ROUTINE.match(line)]
+    notes = list(dict.fromkeys(notes))
     images = [p for p in (folder / "out").glob("*.nii") if not _NO_MAGNITUDE.search(p.stem)]
     if _INCOMPLETE.search(printed):
         raise BadDataError("some of its slices are missing. Export or copy the series again")
     if done.returncode or not images:
-        raise BadDataError(_failure(series, lines))
+        raise BadDataError(_failure(series, notes))
     if len(images) > 1:
         raise BadDataError(
-            f"its files make {len(images)} images that do not fit together ({' '.join(lines[:2])}). "
-            "Export the series again, or convert it by hand"
+            f"its files make {len(images)} images that do not fit together "
+            f"({' '.join(notes[:2])}). Export the series again, or convert it by hand"
         )
     sidecar = {
         key: person.removed_from(str(value)) if key in _TYPED else without_uids(value)
@@ -73,10 +73,10 @@ def convert(series: Series, folder: Path) -> Converted:
     }
     numbers = {tags.instance_number for tags in series.files}
     if gaps := max(numbers) - min(numbers) + 1 - len(numbers):
-        lines.append(f"Warning: the files' numbers skip {gaps}. Was a volume lost in copying?")
+        notes.append(f"Warning: the files' numbers skip {gaps}. Was a volume lost in copying?")
     if any(tags.is_lossy for tags in series.files):
-        lines.append("Warning: the images were compressed with loss, which changes their values.")
-    return Converted(Run.beside(images[0]), sidecar, tuple(lines))
+        notes.append("Warning: the images were compressed with loss, which changes their values.")
+    return Converted(Run.beside(images[0]), sidecar, tuple(notes))
 
 
 def _stage(series: Series, folder: Path) -> None:

@@ -18,7 +18,7 @@ _TITLE = re.compile(r"(?:[\s,;]*(?!nan\b|inf\b)[^\W\d].*\n)+", re.IGNORECASE)
 
 
 def read_gradients(
-    bval: Path, bvec: Path, image: NiftiFile, short_bvecs: str, in_voxel_axes: bool = False
+    bval: Path, bvec: Path, image: NiftiFile, short_bvecs: str, *, in_voxel_axes: bool = False
 ) -> GradientTable:
     """A diffusion-weighted volume keeps a null vector: only its brightness tells what it is."""
     bvals, bvecs = read_numbers(bval), read_numbers(bvec)
@@ -42,7 +42,7 @@ def read_gradients(
     weighted = bvals >= B0_BELOW
     _refuse(weighted & ~np.isfinite(bvecs).all(axis=1), bvec, "no direction, only NaN,")
     lengths = np.nan_to_num(np.linalg.norm(bvecs, axis=1), posinf=0)
-    bvals = vector_lengths.true_bvals(bvals, lengths, bvec, image, short_bvecs)
+    bvals = vector_lengths.true_bvals(bvals, lengths, bvec=bvec, image=image, choice=short_bvecs)
     directed = (bvals > 0) & (lengths > 0)
     units = np.zeros(bvecs.shape)
     units[directed] = bvecs[directed] / lengths[directed, None]

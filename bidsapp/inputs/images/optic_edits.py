@@ -17,7 +17,7 @@ _Index = Annotated[int, Field(ge=0)]
 _Runs = list[tuple[_Index, _Index, _Index, _Index]]  # first i, last i, j, k
 
 
-class _Content(BaseModel):
+class _EditsFile(BaseModel):
     scan: Annotated[str, Field(pattern=r"^sub-[^_]+(_ses-[^_]+)?$")]
     segmentation: str
     slice: _Index
@@ -28,7 +28,7 @@ class _Content(BaseModel):
 @dataclass(frozen=True)
 class OpticEdits:
     path: Path
-    content: _Content
+    content: _EditsFile
 
     @property
     def id(self) -> ScanId:
@@ -94,7 +94,7 @@ def _read(path: Path) -> OpticEdits | None:
     if version != FORMAT_VERSION:
         raise _damaged(path, "it has no valid format_version")
     try:
-        edits = OpticEdits(path, _Content.model_validate(given))
+        edits = OpticEdits(path, _EditsFile.model_validate(given))
     except ValidationError as error:
         raise _damaged(path, f"'{error.errors()[0]['loc'][0]}' is missing or wrong") from None
     named = path.name.partition("_tract-")[0]

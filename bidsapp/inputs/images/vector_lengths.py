@@ -26,14 +26,16 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True)
-class _Verdict:
+class _Reading:
     """It is `sure` if it rests on the volumes' agreement, and not on the usual diffusivity."""
 
     reading: str
     sure: bool
 
 
-def true_bvals(bvals: Floats, lengths: Floats, bvec: Path, image: NiftiFile, choice: str) -> Floats:
+def true_bvals(
+    bvals: Floats, lengths: Floats, *, bvec: Path, image: NiftiFile, choice: str
+) -> Floats:
     """The b-values under a choice of --short-bvecs. A low b with no true direction becomes 0."""
     weighted, is_unit = bvals >= B0_BELOW, np.abs(lengths - 1) <= _ROUNDED_LENGTH
     in_proportion = np.isclose(lengths**2 * bvals.max(), bvals, rtol=0.1)
@@ -54,7 +56,7 @@ def true_bvals(bvals: Floats, lengths: Floats, bvec: Path, image: NiftiFile, cho
     return readings[choice]
 
 
-def _chosen(choice: str, verdict: _Verdict | None, fault: str) -> str:
+def _chosen(choice: str, verdict: _Reading | None, fault: str) -> str:
     if not verdict:
         if choice in _MEANINGS:
             return choice
@@ -78,7 +80,7 @@ def _chosen(choice: str, verdict: _Verdict | None, fault: str) -> str:
     return choice
 
 
-def _judge(readings: dict[str, Floats], lengths: Floats, image: NiftiFile) -> _Verdict | None:
+def _judge(readings: dict[str, Floats], lengths: Floats, image: NiftiFile) -> _Reading | None:
     """Under the right reading, a volume's diffusivity does not follow its vector's length."""
     stated = readings["ignore"]
     if not (stated < B0_BELOW).any():
@@ -96,10 +98,10 @@ def _judge(readings: dict[str, Floats], lengths: Floats, image: NiftiFile) -> _V
             slope = x @ y / (x @ x)
             error = np.sqrt(np.var(y - slope * x, ddof=2) / (x @ x))
             if abs(slope) < min(_FITTING_SLOPE, 1 - _STANDARD_ERRORS * error):
-                return _Verdict(name, True)
+                return _Reading(name, True)
         if abs(y.mean()) < _USUAL_MD:
             usual.append(name)
-    return _Verdict(usual[0], False) if len(usual) == 1 else None
+    return _Reading(usual[0], False) if len(usual) == 1 else None
 
 
 def _attenuations(image: NiftiFile, bvals: Floats) -> Floats:

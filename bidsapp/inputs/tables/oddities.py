@@ -8,7 +8,6 @@ from collections.abc import Collection, Mapping, Sequence
 
 from bidsapp import messages
 from bidsapp.inputs.tables.participants import Table, as_number
-from bidsapp.inputs.tables.units import unit_of
 
 CODES_FOR_MISSING = (-9999, -999, -99, 999, 9999)
 _PLACEHOLDER = re.compile(
@@ -71,7 +70,7 @@ def _far_out(rising: Sequence[float]) -> list[float]:
 
 def _no_ages(table: Table, column: str, ages: Sequence[float]) -> set[float]:
     """Many different ones are no slips: the column is centred, or is not in years."""
-    in_years = (unit_of(table.path, column) or "year").lower().startswith("y")
+    in_years = table.units.get(column, "year").lower().startswith("y")
     below = {age for age in ages if age < 0}
     above = {age for age in ages if in_years and age > _OLDEST_YEARS}
     return {age for side in (below, above) if len(side) <= max(2, len(ages) / 5) for age in side}

@@ -6,12 +6,14 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from bidsapp.errors import BadDataError, UsageError, suggestion
 from bidsapp.inputs.bids.dataset import label_matcher
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.tables.cells import Cells
 from bidsapp.inputs.tables.sheets import MISSING, read_sheet
+from bidsapp.inputs.tables.units import units_in
 
 ID_HEADINGS = ("participant_id", "participant", "subject_id", "subject", "id")
 _TYPED_ID = re.compile(r"^'|^sub[-_ –]*|(?<=\d)[.,]0+$", re.IGNORECASE)  # '01, sub_01 and 1.0
@@ -60,6 +62,7 @@ class Table:
     rows: Mapping[str, ParticipantRow | dict[str, str | None]]
     # By column and level, what participants.json says of it. A number is spelled by `as_level`.
     levels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)  # by column, where it is given
 
     def require(self, column: str, flag: str) -> None:
         if column not in self.columns:
@@ -81,12 +84,13 @@ def read_participants(path: Path, labels: Sequence[str]) -> Table:
             fault = f"lists sub-{label} again" if given else "has no participant ID"
             raise BadDataError(f"Line {number} of {path} {fault}. Keep one row per participant.")
         rows[label] = ParticipantRow(columns, cells)
-    return Table(path, tuple(columns), rows, _described_levels(path.with_suffix(".json")))
+    sidecar = path.with_suffix(".json")
+    described = read_json(sidecar) if sidecar.exists() else {}
+    return Table(path, tuple(columns), rows, _described_levels(described), units_in(described))
 
 
-def _described_levels(path: Path) -> dict[str, dict[str, str]]:
+def _described_levels(described: Mapping[str, Any]) -> dict[str, dict[str, str]]:
     """A column with units holds numbers, even if some of them are described as levels."""
-    described = read_json(path) if path.exists() else {}
     return {
         name: _descriptions(entry["Levels"])
         for name, entry in described.items()

@@ -15,8 +15,8 @@ from bidsapp.inputs.tables.formula import Variable
 from bidsapp.inputs.tables.oddities import warn_of_odd_levels, warn_of_odd_numbers
 from bidsapp.inputs.tables.participants import Table, as_level, as_number
 
-_SEXES = dict.fromkeys(("m", "male", "males", "man", "men", "boy"), "m")
-_SEXES |= dict.fromkeys(("f", "female", "females", "woman", "women", "girl"), "f")
+SEXES = dict.fromkeys(("m", "male", "males", "man", "men", "boy"), "m")
+SEXES |= dict.fromkeys(("f", "female", "females", "woman", "women", "girl"), "f")
 _NAME_LETTERS, _NAME_WORDS = 32, 4  # a longer description is a sentence, and no name
 
 
@@ -108,8 +108,8 @@ def _meanings(cells: set[str], column: str, described: Mapping[str, str]) -> dic
     for cell in cells:
         own = _folded(as_level(cell) if as_level(cell) in described else cell)
         meanings[cell] = code_of[own] if counts[own] == 1 and own not in codes else own
-    if re.search("sex|gender", column, re.IGNORECASE) or {*meanings.values()} <= _SEXES.keys():
-        return {cell: _SEXES.get(own, own) for cell, own in meanings.items()}
+    if re.search("sex|gender", column, re.IGNORECASE) or {*meanings.values()} <= SEXES.keys():
+        return {cell: SEXES.get(own, own) for cell, own in meanings.items()}
     return meanings
 
 

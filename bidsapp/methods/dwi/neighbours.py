@@ -7,7 +7,7 @@ from bidsapp.core.scan import Scan
 
 
 def neighbour_correlation(scan: Scan, brain: Bools) -> float:
-    """The mean correlation, in the brain, of each volume but the b0s with its nearest in q-space."""
+    """In the brain, the mean r of each volume but the b0s with its q-space neighbour."""
     weighted = np.flatnonzero(~scan.gradients.is_b0)
     q = (np.sqrt(scan.gradients.bvals)[:, None] * scan.gradients.bvecs)[weighted]
     gaps = np.minimum(*(np.linalg.norm(q[:, None] + sign * q, axis=-1) for sign in (1, -1)))

@@ -47,7 +47,7 @@ def pose_of(moving: Image, fixed: Image, brain: Image) -> Floats:
     poses = np.stack([np.eye(4), max(np.eye(4), shifted, key=likeness)])
     volumes = [Volume(image, 2, freedom) for image in (fixed, moving)]
     pair = VolumeSeries(volumes, GradientTable.b0s(2), brain)
-    poses = shell.align(volumes, coarse, pair.gradients, poses, points)
+    poses = shell.align(volumes, coarse, pair.gradients, poses=poses, points=points)
     poses = _within(pair, np.arange(2), poses, near)
     return poses[1] @ np.linalg.inv(poses[0])
 
@@ -73,7 +73,7 @@ def _within(series: VolumeSeries, own: Ints, poses: Floats, region: Image) -> Fl
     for detail, count in _LEVELS:
         splines = _smoothed(volumes, detail)
         poses = shell.align(
-            volumes, splines, series.gradients[own], poses, scattered(region, count)
+            volumes, splines, series.gradients[own], poses=poses, points=scattered(region, count)
         )
     return poses
 

@@ -52,7 +52,7 @@ class DistortionField:
 
 
 def fit_field(
-    first: Image, second: Image, brain: Image, axis: int, pose: Floats, ratio: float = 1.0
+    first: Image, second: Image, brain: Image, *, axis: int, pose: Floats, ratio: float = 1.0
 ) -> DistortionField:
     """The field on the grid of `brain`, whose voxel axis `axis` is that of the phase encoding.
 

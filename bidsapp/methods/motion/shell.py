@@ -40,6 +40,7 @@ def align(
     volumes: Sequence[Volume],
     splines: Sequence[Spline],
     gradients: GradientTable,
+    *,
     poses: Floats,
     points: Floats,
 ) -> Floats:

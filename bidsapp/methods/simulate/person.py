@@ -50,7 +50,12 @@ def positions(grid: Grid, rng: np.random.Generator) -> Image:
 
 
 def acquire(
-    anatomy: Anatomy, where: Image, gradients: GradientTable, noise: float, rng: np.random.Generator
+    anatomy: Anatomy,
+    where: Image,
+    gradients: GradientTable,
+    *,
+    noise: float,
+    rng: np.random.Generator,
 ) -> Scan:
     """Scan the anatomy at the positions `where`, with Rician noise of this standard deviation."""
     grid = where.grid

@@ -42,7 +42,9 @@ def union(percentages: Iterable[Image], grid: Grid) -> Floats:
     return highest
 
 
-def tissues(t1: Image, tracts: Floats, nuclei: Floats, thalamus: Floats, stem: Floats) -> Tissues:
+def tissues(
+    t1: Image, *, tracts: Floats, nuclei: Floats, thalamus: Floats, stem: Floats
+) -> Tissues:
     """Split the T1 template by brightness, helped by the probabilities of four structures."""
     brain = scipy.ndimage.binary_fill_holes(scipy.ndimage.binary_closing(t1.data > 0, iterations=2))
     white = np.maximum(ramp(t1.data, _GREY, _WHITE), stem * ramp(t1.data, 4500, _STEM_WHITE))

@@ -24,6 +24,7 @@ class Contrast:
     positive: str = ""
     aspect: str = ""
     unsigned: bool = False  # makes an F test of one row
+    levels: tuple[str, str] | None = None  # the tested and the baseline, if it compares two
 
     @property
     def is_f(self) -> bool:
@@ -46,6 +47,7 @@ class Design:
     blocks: Ints | None = None
     flip_signs: bool = False
     statistic: str = "t"
+    terms: tuple[tuple[str, ...], ...] = ()  # of each column, if it came from a formula
 
     @property
     def df(self) -> int:

@@ -67,6 +67,7 @@ def infer(
     design: Design,
     neighbourhood: Neighbourhood,
     inference: Inference,
+    *,
     advance: Advance = lambda share: None,
     refill: Callable[[], object] | None = None,
 ) -> Results:
@@ -76,7 +77,9 @@ def infer(
     the memory of float32 data, and calls it to have their values put back.
     """
     methods = [inference.method]
-    return infer_each(data, design, neighbourhood, inference, methods, advance, refill)[0]
+    return infer_each(
+        data, design, neighbourhood, inference, methods=methods, advance=advance, refill=refill
+    )[0]
 
 
 def infer_each(
@@ -84,6 +87,7 @@ def infer_each(
     design: Design,
     neighbourhood: Neighbourhood,
     inference: Inference,
+    *,
     methods: Sequence[str],
     advance: Advance = lambda share: None,
     refill: Callable[[], object] | None = None,
@@ -102,8 +106,8 @@ def infer_each(
                 *_fit(data, design, contrast, cover, in_place=bool(refill)),
                 shuffles,
                 scorers,
-                "fdr" in methods,
-                lambda done: advance(done / len(design.contrasts)),
+                pooled="fdr" in methods,
+                advance=lambda done: advance(done / len(design.contrasts)),
             )
         )
         if refill:
@@ -160,6 +164,7 @@ def _go_through(
     model: null.Permutable,
     shuffles: Permutations,
     scorers: list[Scorer],
+    *,
     pooled: bool,
     advance: Advance,
 ) -> _Pass:
@@ -196,5 +201,5 @@ def _fit(
         return welch.fit(data, design, contrast, cover)
     if design.statistic == "ranksum":
         return ranksum.fit(data, design, contrast, cover)
-    estimates, residuals = linear.fit(data, design, contrast, cover, in_place)
+    estimates, residuals = linear.fit(data, design, contrast, cover, in_place=in_place)
     return estimates, PermutedModel.prepare(residuals, cover)

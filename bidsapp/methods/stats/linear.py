@@ -75,7 +75,7 @@ def stored_p(p: Floats, tested: Bools) -> Floats:
 
 
 def fit(
-    data: Floats, design: Design, contrast: Contrast, cover: Coverage, in_place: bool = False
+    data: Floats, design: Design, contrast: Contrast, cover: Coverage, *, in_place: bool = False
 ) -> tuple[Estimates, Residuals]:
     """`in_place` writes the residuals over the data."""
     basis, scale = design.basis(contrast)

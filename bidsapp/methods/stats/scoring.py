@@ -19,6 +19,10 @@ class Scorer:
     two_sided: bool = True
     height_power: float = 2.0  # TFCE's H
 
+    @property
+    def forms_clusters(self) -> bool:
+        return self.method in ("cluster-extent", "cluster-mass")
+
     def scores(self, heights: Floats) -> Floats:
         return np.maximum.reduce([self._upper(side) for side in self._sides(heights)])
 
@@ -36,7 +40,7 @@ class Scorer:
     def _upper(self, heights: Floats) -> Floats:
         if self.method == "tfce":
             return tfce(with_power(heights, self.height_power), self.neighbourhood)
-        if not self.method.startswith("cluster"):
+        if not self.forms_clusters:
             return heights
         above = heights > self.threshold
         labels = components(above.view(np.int8), self.neighbourhood)[above]

@@ -52,7 +52,7 @@ def term_name(term: Term) -> str:
 
 
 def build_design(
-    variables: Variables, terms: Sequence[Term], tested: Term, blocks: Ints | None, size: int
+    variables: Variables, terms: Sequence[Term], tested: Term, *, blocks: Ints | None, size: int
 ) -> Design:
     """The design of `size` participants. The terms start with the intercept."""
     parts = [_columns(term, variables, size) for term in terms]
@@ -69,6 +69,7 @@ def build_design(
         groups=np.ravel_multi_index(*cells) if factors else None,
         blocks=blocks,
         flip_signs=not tested,
+        terms=tuple(term for term, (own, _) in zip(terms, parts, strict=True) for _ in own),
     )
 
 
@@ -127,6 +128,7 @@ class _Comparison:
     positive: str
     aspect: str
     weights: Floats
+    levels: tuple[str, str] | None = None
 
 
 def _comparisons(name: str, variable: Factor | Floats) -> list[_Comparison]:
@@ -143,6 +145,7 @@ def _comparisons(name: str, variable: Factor | Floats) -> list[_Comparison]:
             f"in {spoken[a]} than in {spoken[b]}",
             f"'s difference ({spoken[a]} − {spoken[b]})",
             coding[a] - coding[b],
+            (levels[a], levels[b]),
         )
         for a, b in variable.pairs()
     ]
@@ -160,6 +163,7 @@ def _contrasts(tested: Term, variables: Variables, selector: Floats) -> list[Con
             _kronecker([part.weights for part in parts])[None] @ selector,
             parts[lead].positive,
             "".join(part.aspect for part in parts if part is not parts[lead]),
+            levels=parts[lead].levels,
         )
         for parts in products
     ]

@@ -54,7 +54,7 @@ def distance_map(skeleton: Bools) -> Floats:
 
 
 def plan_search(
-    skeleton: Bools, distances: Floats, perpendiculars: Ints, mean_fa: Floats, tubular: Bools
+    skeleton: Bools, distances: Floats, *, perpendiculars: Ints, mean_fa: Floats, tubular: Bools
 ) -> Search:
     """`perpendiculars` (n, 3) and `tubular` (n,) are in the order of the skeleton's voxels."""
     voxels = np.argwhere(skeleton).astype(np.int32)

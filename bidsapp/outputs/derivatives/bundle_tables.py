@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from bidsapp.core.arrays import Floats
-from bidsapp.core.bundle import NODES, BundleName
-from bidsapp.core.metric import METRICS, SIZES
+from bidsapp.core.bundle import NODES, SIZES, BundleName
+from bidsapp.core.metric import Metric
 from bidsapp.errors import BadDataError
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
 
-VALUES = (*SIZES, *METRICS)
+_KEYS = ("bundle", "hemisphere")
 _TEXTS = ("tracker", "start", "end", "drawn", "definition")
 
 
@@ -28,6 +28,7 @@ class BundleRow:
 
     `start` and `end` name the ends of its profile, `drawn` counts the user's masks, and
     `definition` is the digest of its definition. `is_other` marks a row of the other trackers.
+    `values` are by the name of their metric.
     """
 
     name: BundleName
@@ -49,23 +50,27 @@ class BundleRow:
 
 
 def write_tables(
-    out: Writer, files: ScanFiles, bundles: Sequence[tuple[BundleRow, Floats | None]]
+    out: Writer,
+    files: ScanFiles,
+    metrics: Sequence[Metric],
+    bundles: Sequence[tuple[BundleRow, Floats | None]],
 ) -> None:
     """Each row comes with its profile (nodes, metrics), if it has one."""
+    names = list(map(str, metrics))
     for stats, profiles, is_other in (
         (files.bundle_stats, files.bundle_profiles, False),
         (files.tracker_stats, files.tracker_profiles, True),
     ):
         own = [(row, profile) for row, profile in bundles if row.is_other == is_other]
         cells = (row.name.row() | vars(row) | row.values for row, _ in own)
-        out.table(stats, ["bundle", "hemisphere", *VALUES, *_TEXTS], cells)
+        out.table(stats, [*_KEYS, *map(str, SIZES), *names, *_TEXTS], cells)
         nodes = (
-            row.labels() | {"node": node} | dict(zip(METRICS, values, strict=True))
+            row.labels() | {"node": node} | dict(zip(names, values, strict=True))
             for row, profile in own
             if profile is not None
             for node, values in enumerate(profile.tolist(), 1)
         )
-        out.table(profiles, ["bundle", "hemisphere", "node", *METRICS, "tracker"], nodes)
+        out.table(profiles, [*_KEYS, "node", *names, "tracker"], nodes)
 
 
 def table_paths(files: ScanFiles) -> list[Path]:
@@ -86,7 +91,7 @@ def rows_if_any(files: ScanFiles, others: bool = False) -> list[BundleRow]:
                 row["end"],
                 int(row["drawn"]),
                 row["definition"],
-                {name: row[name] and float(row[name]) for name in VALUES},
+                {n: cell and float(cell) for n, cell in row.items() if n not in _KEYS + _TEXTS},
                 others,
             )
             for row in _read(path)
@@ -96,7 +101,7 @@ def rows_if_any(files: ScanFiles, others: bool = False) -> list[BundleRow]:
 
 
 def read_profiles(
-    files: ScanFiles, rows: Iterable[BundleRow], metrics: Sequence[str]
+    files: ScanFiles, rows: Iterable[BundleRow], metrics: Sequence[Metric]
 ) -> dict[BundleName, Floats]:
     """(metrics, nodes) for each of the rows that has a profile."""
     wanted = {(row.name, row.desc) for row in rows if row.tracker}
@@ -109,7 +114,7 @@ def read_profiles(
                 name = BundleName(row["bundle"], row["hemisphere"])
                 if (name, row["tracker"] if is_other else None) in wanted:
                     nodes = found.setdefault(name, [])
-                    nodes.append([float(row[metric] or "nan") for metric in metrics])
+                    nodes.append([float(row[metric.name] or "nan") for metric in metrics])
                     if int(row["node"]) != len(nodes):
                         raise ValueError
             profiles |= {name: np.reshape(nodes, (NODES, -1)).T for name, nodes in found.items()}

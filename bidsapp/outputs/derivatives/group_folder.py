@@ -12,7 +12,6 @@ from contextlib import suppress
 from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.outputs.derivatives import names
 from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.provenance.records import paths_in, read_head, read_record
 from bidsapp.system import atomic, locks
@@ -54,9 +53,10 @@ def publish(files: GroupFiles, outputs: Iterable[Path]) -> None:
         finally:
             _recover(files)
         if shown := [name for name in foreign if not Path(name).name.startswith(".")]:
-            messages.warn(
+            messages.note(
                 "step-foreign-files",
                 f"Kept in {folder}, though not made by this run: {messages.listed(shown)}.",
+                "warning",
             )
     shutil.rmtree(staged, ignore_errors=True)
 
@@ -90,7 +90,7 @@ def _recorded(files: GroupFiles) -> set[str]:
 
 
 def _within(files: GroupFiles, below_root: Iterable[str]) -> set[str]:
-    prefix = f"{names.GROUP}/{files.name}/"
+    prefix = f"{files.owner}/"
     return {name.removeprefix(prefix) for name in below_root if name.startswith(prefix)}
 
 

@@ -7,17 +7,19 @@ import nibabel as nib
 import numpy as np
 
 from bidsapp.core.arrays import Array, Floats
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import DEC, EVALS, TENSOR, V1, V2, V3
 
 SCANNER, MNI = 1, 4  # NIfTI's codes for what an affine leads to; every template lies in MNI space
 
 # The sidecar of a dwimap, as in the BIDS proposal for diffusion models (BEP016).
 TENSOR_MAP: dict[str, Any] = {"SkullStripped": True, "Model": {"Description": "Diffusion tensor"}}
 _IN_WORLD_AXES = {"EncodingAxis": 3, "Reference": "xyz"}
-_ENCODINGS: dict[str, dict[str, Any]] = {
-    "evals": {"Type": "scalar", "EncodingAxis": 3},
-    "dec": {"Type": "dec", **_IN_WORLD_AXES},
-    "diffusivity": {"Type": "tensor", "TensorRank": 2, **_IN_WORLD_AXES},
-    **{name: {"Type": "unit3vector", **_IN_WORLD_AXES} for name in ("v1", "v2", "v3")},
+_ENCODINGS: dict[Metric, dict[str, Any]] = {
+    EVALS: {"Type": "scalar", "EncodingAxis": 3},
+    DEC: {"Type": "dec", **_IN_WORLD_AXES},
+    TENSOR: {"Type": "tensor", "TensorRank": 2, **_IN_WORLD_AXES},
+    **{name: {"Type": "unit3vector", **_IN_WORLD_AXES} for name in (V1, V2, V3)},
 }
 
 
@@ -41,8 +43,10 @@ def statistic_intent(statistic: str, df: Floats, rank: int = 1) -> Intent:
     return Intent("f test", (rank, typical)) if statistic == "F" else Intent("t test", (typical,))
 
 
-def tensor_sidecar(param: str) -> dict[str, Any]:
-    return TENSOR_MAP | ({"OrientationEncoding": _ENCODINGS[param]} if param in _ENCODINGS else {})
+def map_sidecar(metric: Metric, model_title: str) -> dict[str, Any]:
+    about = {"Description": metric.description, "Units": metric.unit or "1"}
+    encoding = {"OrientationEncoding": _ENCODINGS[metric]} if metric in _ENCODINGS else {}
+    return about | TENSOR_MAP | {"Model": {"Description": model_title}} | encoding
 
 
 def stored_type(data: Array) -> type:
@@ -55,7 +59,7 @@ def stored_type(data: Array) -> type:
 
 
 def nifti_header(
-    shape: tuple[int, ...], dtype: type, affine: Floats, intent: Intent, space: int
+    shape: tuple[int, ...], dtype: type, affine: Floats, *, intent: Intent, space: int
 ) -> nib.Nifti1Header:
     header = nib.Nifti1Header()
     header.set_data_shape(shape)

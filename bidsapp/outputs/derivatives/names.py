@@ -3,8 +3,10 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from bidsapp.core.bundle import OPTIC_SEGMENT, BundleName
+from bidsapp.core.metric import Metric
 from bidsapp.core.scan_id import ScanId
 
 SPACE = "MNI152NLin6Asym"
@@ -49,7 +51,7 @@ class ScanFiles:
     id: ScanId
 
     @classmethod
-    def finished_in(cls, root: Path, label: str = "*") -> list["ScanFiles"]:
+    def finished_in(cls, root: Path, label: str = "*") -> list[Self]:
         """The QC row is written last, and removed before any of a scan's files changes."""
         rows = {row for s in ("", "ses-*/") for row in root.glob(f"sub-{label}/{s}dwi/sub-*_{_QC}")}
         folders = sorted({row.relative_to(root).parts[:-2] for row in rows})
@@ -87,11 +89,11 @@ class ScanFiles:
     def from_standard(self) -> Path:
         return self.named(f"from-{SPACE}_to-dwi_mode-image_xfm.nii.gz")
 
-    def native(self, param: str) -> Path:
-        return self.named(f"model-tensor_param-{param}_dwimap.nii.gz")
+    def native(self, metric: Metric) -> Path:
+        return self.named(f"model-{metric.model}_param-{metric}_dwimap.nii.gz")
 
-    def standard(self, param: str) -> Path:
-        return self.named(f"space-{SPACE}_model-tensor_param-{param}_dwimap.nii.gz")
+    def standard(self, metric: Metric) -> Path:
+        return self.named(f"space-{SPACE}_model-{metric.model}_param-{metric}_dwimap.nii.gz")
 
     @property
     def bundle_stats(self) -> Path:
@@ -208,9 +210,9 @@ class SymmetricFiles:
     def fa(self) -> Path:
         return self.folder / f"{self.folder.name}_param-fa_dwimap.nii.gz"
 
-    def mean(self, param: str) -> Path:
+    def mean(self, metric: Metric) -> Path:
         """Before the fine registration, and before it is moved to standard space."""
-        return self.folder / f"{self.folder.name}_desc-initial_param-{param}_dwimap.nii.gz"
+        return self.folder / f"{self.folder.name}_desc-initial_param-{metric}_dwimap.nii.gz"
 
     def coarse(self, scan_id: ScanId, side: str) -> Path:
         return self.folder / "xfm" / f"{scan_id}_hemi-{side}_desc-coarse_xfm.nii.gz"
@@ -225,6 +227,11 @@ class GroupFiles:
     name: str
 
     @property
+    def owner(self) -> str:
+        """Of its steps."""
+        return f"{GROUP}/{self.name}"
+
+    @property
     def folder(self) -> Path:
         """Where the run writes. It takes the place of `published` once it is whole."""
         return self.root / STEPS / GROUP / self.name / _STAGED
@@ -237,14 +244,14 @@ class GroupFiles:
     def report(self) -> Path:
         return self.published / "report.html"
 
-    def statmap(self, analysis: str, contrast: str, metric: str, stat: str) -> Path:
+    def statmap(self, analysis: str, contrast: str, metric: Metric, stat: str) -> Path:
         name = f"contrast-{contrast}_param-{metric}_stat-{stat}_statmap.nii.gz"
         return self.folder / analysis / name
 
     def figure(self, analysis: str, what: str) -> Path:
         return self.folder / "figures" / f"{analysis}_{what}.png"
 
-    def cluster_map(self, analysis: str, contrast: str, metric: str) -> Path:
+    def cluster_map(self, analysis: str, contrast: str, metric: Metric) -> Path:
         return (
             self.folder / analysis / f"contrast-{contrast}_param-{metric}_desc-clusters_dseg.nii.gz"
         )

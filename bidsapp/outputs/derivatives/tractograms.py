@@ -19,6 +19,7 @@ def write(
     kind: str,
     points: Floats,
     starts: Ints,
+    *,
     attributes: Mapping[str, Floats],
     grid: Grid,
 ) -> None:

@@ -80,7 +80,7 @@ class Writer:
             self.opened(path) as plain,
             igzip.IGzipFile("", "wb", compresslevel=1, fileobj=plain, mtime=0) as file,
         ):
-            nifti_header(data.shape, dtype, image.affine, intent, space).write_to(file)
+            nifti_header(data.shape, dtype, image.affine, intent=intent, space=space).write_to(file)
             for volume in volumes:
                 file.write(_stored(volume, dtype))
         if sidecar is not None:

@@ -56,9 +56,9 @@ def profiles(
     ends: Mapping[BundleName, tuple[str, str]],
     data: Floats,
     groups: Groups,
+    *,
     stretches: Sequence[Stretch],
     label: str,
-    *,
     tested: Bools,
 ) -> bytes:
     """`data` is (participants, bundles, nodes), and `tested` is by bundle."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.image import Image
-from bidsapp.core.metric import MEASURED
+from bidsapp.core.metric import Metric
 from bidsapp.outputs.figures import slices
 from bidsapp.outputs.figures.slices import Layer, Strip
 
@@ -76,6 +76,7 @@ def overview(
     statistic: Image,
     name: str,
     peaks: Sequence[Sequence[float]],
+    *,
     skeleton: Image | None = None,
 ) -> bytes:
     """Axial slices through the whole brain, each moved to a peak if one is near."""
@@ -96,23 +97,39 @@ def cluster_figure(
     statistic: Image,
     name: str,
     peak: Sequence[float],
+    *,
     values: Floats,
-    metric: str,
+    metric: Metric,
     axis: Axis,
     is_change: bool,
     quantity: str = "",
 ) -> bytes:
-    figure, top = figure_with_colourings(2.7, values, metric, axis, is_change, quantity)
+    figure, top = figure_with_colourings(
+        2.7, values, metric, axis, is_change=is_change, quantity=quantity
+    )
     brain, plot = top.subfigures(1, 2, width_ratios=(2.3, 1), wspace=0, squeeze=False)[0]
     cuts = slices.through(template, peak)
     strip = Strip(_layers(template, statistic, name), cuts, coordinates=True, mark=peak)
     slices.draw_strip(brain, strip, template.with_data(template.data > 0), bar=0.1)
-    plot_values(plot.add_axes((0.23, 0.19, 0.73, 0.76)), values, metric, axis, is_change, quantity)
+    plot_values(
+        plot.add_axes((0.23, 0.19, 0.73, 0.76)),
+        values,
+        metric,
+        axis,
+        is_change=is_change,
+        quantity=quantity,
+    )
     return slices.encoded(figure, "png")
 
 
 def figure_with_colourings(
-    height: float, values: Floats, metric: str, axis: Axis, is_change: bool, quantity: str = ""
+    height: float,
+    values: Floats,
+    metric: Metric,
+    axis: Axis,
+    *,
+    is_change: bool,
+    quantity: str = "",
 ) -> tuple["Figure", "FigureBase"]:
     """A figure, and its free part. Below that, the values are plotted in each further colouring."""
     if not (further := axis.colourings[1:]):
@@ -124,19 +141,18 @@ def figure_with_colourings(
     for place, colouring in enumerate(further):
         axes = row.add_axes(((place + 0.27) * width, 0.22, 0.69 * width, 0.72))
         own = replace(axis, colourings=(colouring,))
-        plot_values(axes, values, metric, own, is_change, quantity)
+        plot_values(axes, values, metric, own, is_change=is_change, quantity=quantity)
     return figure, top
 
 
-def value_axis(metric: str, is_change: bool = False) -> tuple[str, float]:
+def value_axis(metric: Metric, is_change: bool = False) -> tuple[str, float]:
     """The label of an axis of values, and what they are to be multiplied by."""
-    own = MEASURED[metric]
-    unit = f" ({own.shown_unit})" if own.unit else ""
-    return f"{'change in ' if is_change else ''}{own.label}{unit}", own.scale
+    unit = f" ({metric.shown_unit})" if metric.unit else ""
+    return f"{'change in ' if is_change else ''}{metric.label}{unit}", metric.scale
 
 
 def plot_values(
-    axes: "Axes", values: Floats, metric: str, axis: Axis, is_change: bool, quantity: str = ""
+    axes: "Axes", values: Floats, metric: Metric, axis: Axis, *, is_change: bool, quantity: str = ""
 ) -> None:
     """Each participant as a dot, with each group's mean as a bar or its slope as a line."""
     along, (label, scale) = axis.against or axis, value_axis(metric, is_change)

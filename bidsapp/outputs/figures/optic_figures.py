@@ -32,6 +32,7 @@ def four_colours(
     mask: Bools,
     classes: Sequence[tuple[str, Ints]],
     statistic: Floats,
+    *,
     name: str,
     corrected: str,
 ) -> bytes:

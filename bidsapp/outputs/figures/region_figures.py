@@ -14,13 +14,13 @@ SHOWN = 12
 
 
 def strongest(
-    rows: Sequence[RegionTest], data: Floats, name: str, axis: Axis, is_change: bool
+    rows: Sequence[RegionTest], data: Floats, name: str, *, axis: Axis, is_change: bool
 ) -> bytes:
     """The largest statistics as bars, and the participants' values behind the very largest."""
     statistics = np.array([row.statistic for row in rows], float)
     order = np.argsort(-np.abs(statistics), kind="stable")[:SHOWN]
     top, values = rows[order[0]], data[:, order[0]]
-    figure, free = figure_with_colourings(3.2, values, top.metric, axis, is_change)
+    figure, free = figure_with_colourings(3.2, values, top.metric, axis, is_change=is_change)
     if len(rows) > 1:
         bars = free.add_axes((0.34, 0.15, 0.29, 0.82))
         colours = [
@@ -35,6 +35,6 @@ def strongest(
         bars.tick_params(labelsize=8)
         bars.spines[["top", "right"]].set_visible(False)
     dots = free.add_axes((0.72 if len(rows) > 1 else 0.37, 0.15, 0.26, 0.72))
-    plot_values(dots, values, top.metric, axis, is_change)
+    plot_values(dots, values, top.metric, axis, is_change=is_change)
     dots.set_title(textwrap.fill(top.region.described[:90], 45), fontsize=8, parse_math=False)
     return slices.encoded(figure, "png")

@@ -57,6 +57,7 @@ def _of(rows: Sequence[RegistrationMeasure], measure: str) -> list[RegistrationM
 def maps(
     template: Image,
     white: Image,
+    *,
     found: Mapping[str, Bools],
     tbss: Bools,
     prone: Mapping[str, Bools],

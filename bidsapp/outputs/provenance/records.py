@@ -62,6 +62,12 @@ class Record:
     def parameters(self) -> dict[str, str]:
         return {row["name"]: row["value"] for row in self.tables["parameters"]}
 
+    @property
+    def step_versions(self) -> dict[str, int]:
+        """The method's version of each step that the job ran, or found up to date."""
+        rows = (row for row in self.tables["parameters"] if row["name"] == "method_version")
+        return {row["step"]: int(row["value"]) for row in rows}
+
     def add(self, table: str, **row: Any) -> None:
         self.tables.setdefault(table, []).append(row)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jinja2
 
-from bidsapp.core.metric import MEASURED, METRICS
+from bidsapp.core.metric import Metric
 from bidsapp.outputs.derivatives.qc import MEASURES, flagged
 from bidsapp.system.folders import shipped
 from bidsapp.version import __version__
@@ -40,9 +40,9 @@ def _mean_and_sd(values: Iterable[float | None]) -> str:
     return number(statistics.mean(present) if present else None) + spread
 
 
-def _scaled(value: float | None, metric: str, is_ratio: bool = False) -> float | None:
+def _scaled(value: float | None, metric: Metric, is_ratio: bool = False) -> float | None:
     """In the metric's `shown_unit`. A ratio, such as an F test's effect, has no unit."""
-    return value if value is None or is_ratio else value * MEASURED[metric].scale
+    return value if value is None or is_ratio else value * metric.scale
 
 
 def p_value(value: float) -> str:
@@ -73,8 +73,6 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {"mean_and_sd": _mean_and_sd, "scaled": _scaled}
     environment.globals |= {
         "version": __version__,
-        "METRICS": MEASURED,
-        "MAPPED": METRICS,
         "MEASURES": MEASURES,
         "flagged": flagged,
     }

@@ -4,7 +4,7 @@ import re
 
 from bidsapp.system.folders import shipped
 
-_CITATION = re.compile(r"([A-Z][\w-]+)(?: and [\w-]+)?(?:, | \()((?:19|20)\d\d)")
+_CITATION = re.compile(r"([A-Z][\w-]+)(?: and [\w-]+| et al\.)?(?:, | \()((?:19|20)\d\d)")
 
 
 def cited(text: str) -> list[str]:

@@ -1,18 +1,28 @@
 """A group run's finding, in words."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from bidsapp.core.bundle import NODES
-from bidsapp.core.metric import MEASURED, METRICS
+from bidsapp.core.metric import Metric
 from bidsapp.messages import listed
 from bidsapp.outputs.bundle_findings import Stretch
-from bidsapp.outputs.findings import Cluster, Findings, RegionTest, Test
+from bidsapp.outputs.findings import Cluster, Findings, Locations, RegionTest, Test
 from bidsapp.outputs.reports.html import number, p_is, p_value
 
 P_NAMES = {"fdr": "FDR-adjusted p", "uncorrected": "uncorrected p"}
 SIDES = {"L": "the left hemisphere", "R": "the right hemisphere", "both": "both hemispheres"}
 THIS_SIDE, EXCESS = "on this side than on the other", "'s excess on this side over the other"
 _NAMED = {"L": ("the left", "the right"), "R": ("the right", "the left")}
+
+
+@dataclass(frozen=True)
+class Sentence:
+    text: str
+    title: str = ""  # of the analysis that it speaks of
+
+    def __str__(self) -> str:
+        return f"{self.title}: {self.text}" if self.title else self.text
 
 
 def p_name(test: Test) -> str:
@@ -27,19 +37,20 @@ def claim(test: Test, direction: str | None, hemisphere: str | None = None) -> s
     if sides := _NAMED.get(hemisphere or ""):
         aspect = aspect.replace(EXCESS, "'s excess on {} over {}".format(*sides))
         positive = "on {} than on {}".format(*sides) if positive == THIS_SIDE else positive
-    return f"{MEASURED[test.metric].label}{aspect} {verb} {positive}"
+    return f"{test.metric.label}{aspect} {verb} {positive}"
 
 
 def detectable(test: Test) -> str:
     """For example '0.00023 in FA per year of age'."""
-    metric = MEASURED[test.metric]
+    metric = test.metric
     size = number(metric.scale * (test.detectable_effect or 0), 2)
     return " ".join(filter(None, (size, metric.after_number, "in", metric.label, test.slope.per)))
 
 
 def is_undetectable(test: Test) -> bool:
     """Whether that effect is more than the metric can vary; for a slope, across the study."""
-    return (test.detectable_effect or 0) * test.slope.span > MEASURED[test.metric].span
+    span = test.metric.span
+    return span is not None and (test.detectable_effect or 0) * test.slope.span > span
 
 
 def out_of_reach(test: Test) -> str:
@@ -50,10 +61,6 @@ def out_of_reach(test: Test) -> str:
         f"Nothing could have been significant: with these settings and {test.permutations:,} "
         f"permutations, the smallest attainable p is {p_value(test.smallest_attainable_p)}."
     )
-
-
-def is_sided(analysis: str) -> bool:
-    return analysis.startswith("asymmetry")
 
 
 def clusters_of(test: Test, clusters: Sequence[Cluster]) -> list[Cluster]:
@@ -71,34 +78,23 @@ def rows_of(test: Test, rows: Sequence[RegionTest]) -> list[RegionTest]:
     return sorted(own, key=lambda row: row.rank)
 
 
-def summary(findings: Sequence[Findings]) -> list[str]:
+def summary(findings: Sequence[Findings]) -> list[Sentence]:
     """A sentence for each kind of finding, by analysis and strength; or that there is none."""
-    ranking = [
-        row.registration for f in findings for row in f.registrations if row.measure == "rank"
-    ]
-    besides = [_cases_sentence(found) for found in findings if found.cases]
-    besides += [f"The registrations rank, from the best: {', '.join(ranking)}."] if ranking else []
-    tested = [found for found in findings if not (found.cases or found.registrations)]
+    tested = [found for found in findings if not found.headline]
+    besides = [Sentence(found.headline, found.title) for found in findings if found.headline]
     return [*(_summary(tested) if tested else []), *besides]
 
 
-def _cases_sentence(found: Findings) -> str:
-    who = sorted({str(cluster.participant_id) for cluster in found.clusters})
-    count = f"{len(who) or 'None'} of {len(found.cases)} compared with the controls"
-    named = f": {listed(who)}" if who else ""
-    return f"{found.title}: {count} {'has' if len(who) < 2 else 'have'} a finding{named}."
-
-
-def _summary(findings: Sequence[Findings]) -> list[str]:
+def _summary(findings: Sequence[Findings]) -> list[Sentence]:
     sentences = [
-        f"{found.title}: {sentence}" if len(findings) > 1 else sentence
+        Sentence(text, found.title if len(findings) > 1 else "")
         for found in findings
-        for _, sentence in sorted(_ranked_sentences(found))
+        for _, text in sorted(_ranked_sentences(found))
     ]
     if not sentences:
-        return _nothing_found([test for found in findings for test in found.tests])
+        return list(map(Sentence, _nothing_found([t for found in findings for t in found.tests])))
     if silent := [found.title for found in findings if not _ranked_sentences(found)]:
-        sentences.append(f"{'; '.join(silent)}: nothing significant.")
+        sentences.append(Sentence("nothing significant.", "; ".join(silent)))
     return sentences
 
 
@@ -107,17 +103,17 @@ def _ranked_sentences(found: Findings) -> list[tuple[tuple[float, float], str]]:
     sentences, besides = [], []
     for test in found.tests:
         significant = [row for row in rows_of(test, found.region_tests) if row.significant]
-        if found.bundles and test.metric not in METRICS:
-            label = MEASURED[test.metric].label
+        if found.bundles and not test.metric.model:
+            label = test.metric.label
             besides += [f"{label} in the {row.region.described}" for row in significant]
             continue
         for direction in ("lower", "higher", None):
             alike = [c for c in clusters_of(test, found.clusters) if c.direction == direction]
-            for side in SIDES if is_sided(test.analysis) else [None]:
+            for side in SIDES if test.is_sided else [None]:
                 if own := [c for c in alike if side in (None, c.hemisphere)]:
                     sentences.append((own[0].rank, _sentence(test, own)))
             rows = [row for row in significant if row.direction == direction]
-            if test.analysis == "profiles" and found.bundles:
+            if test.locations is Locations.NODES and found.bundles:
                 told = {row.region.described for row in rows}
                 parts = found.bundles.stretches_of(test.metric, test.contrast, direction)
                 if parts := [part for part in parts if str(part.name) not in told]:
@@ -156,7 +152,7 @@ def _sentence(test: Test, clusters: Sequence[Cluster]) -> str:
     count = "one cluster" if len(clusters) == 1 else f"{len(clusters)} clusters"
     peak = ", ".join(number(round(mm)) for mm in (top.peak_x, top.peak_y, top.peak_z))
     side = sides.pop() if len(sides) == 1 else "both"
-    where = "" if is_sided(test.analysis) else f" in {SIDES[side]}"
+    where = "" if test.is_sided else f" in {SIDES[side]}"
     doubt = ""
     if apparent := sum(bool(cluster.possibly_apparent) for cluster in clusters):
         which = (
@@ -177,19 +173,19 @@ def _nothing_found(tests: Sequence[Test]) -> list[str]:
     if not tests:
         return ["Nothing could be tested: too few participants have values."]
     best = min(tests, key=lambda test: test.smallest_p)
-    main = [test for test in tests if test.metric in METRICS] or tests
-    *others, last = dict.fromkeys(MEASURED[test.metric].label for test in main)
+    main = [test for test in tests if test.metric.model] or tests
+    *others, last = dict.fromkeys(test.metric.label for test in main)
     sentences = [
         f"No significant effect was found in {', '.join(others)}{' or ' if others else ''}{last}. "
         f"The smallest {p_name(best)} was {p_value(best.smallest_p)}, against a threshold of "
         f"{best.alpha:g}. That is no evidence that there is no effect."
     ]
-    smallest: dict[str, Test] = {}
+    smallest: dict[Metric, Test] = {}
     for test in sorted(
         (t for t in main if t.detectable_effect), key=lambda t: t.detectable_effect or 0
     ):
         smallest.setdefault(test.metric, test)
-    if beyond := [MEASURED[t.metric].label for t in smallest.values() if is_undetectable(t)]:
+    if beyond := [t.metric.label for t in smallest.values() if is_undetectable(t)]:
         sentences.append(
             f"At one typical place, no effect could have been found in {' or '.join(beyond)}: "
             "this study would need one that is larger than the metric's whole range."

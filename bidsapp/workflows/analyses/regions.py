@@ -7,6 +7,8 @@ import numpy as np
 
 from bidsapp import messages, progress
 from bidsapp.core.arrays import Bools, Floats, Ints
+from bidsapp.core.metric import diffusivity
+from bidsapp.core.tensor_maps import MD
 from bidsapp.inputs.atlases.label_atlases import Atlas, side_and_rest
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.inputs.images.transforms import read_positions
@@ -15,15 +17,18 @@ from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.tbss import maps
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.findings import Findings, Region, RegionValue, known
+from bidsapp.outputs.findings import Findings, Locations, Region, RegionValue, known
+from bidsapp.settings.levels import NoSettings
 from bidsapp.system import threads
+from bidsapp.workflows.analyses.analysis import Analysis, Work
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.common import derivatives
-from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.inference import roiwise
+from bidsapp.workflows.participant.needs import Needs
+from bidsapp.workflows.spaces.shared import Space
 from bidsapp.workflows.spaces.template import mean_of_covered
 
-STEP = Step("regions", 3, Findings)
+PSMD = diffusivity("psmd", "PSMD", "Peak width of skeletonised MD")
 LEAST_COVERED = 0.75  # of a region, for a scan to have a mean there
 FEWEST_VOXELS = 10  # of skeleton, for a region to be measured on it
 # Fluid widens the histogram of MD, so its width is taken on the skeleton's core.
@@ -50,21 +55,17 @@ class _Parcels:
         )
 
 
-def analyse(run: GroupRun) -> Findings:
+def _prepare(run: GroupRun, settings: NoSettings) -> Work:
     scans = run.study.scans
-    inputs = run.skeleton.inputs(scans)
-    inputs += [run.space.warps[s.id] for s in scans]
-    inputs += [s.native("md") for s in scans if _has_md(run)]
-    settings = {"the regions": [atlas.title for atlas in run.places.chosen]}
-    settings |= {"the skeleton": [run.skeleton.methods, str(bool(run.settings.tbss.skeleton))]}
-    settings |= {"whether tbss runs": ["tbss"] * ("tbss" in run.settings.scope.analyses)}
-    return run.step(STEP, settings, inputs, partial(_analyse, run))
+    inputs = [*run.spaces.skeleton.inputs(scans), *run.spaces.template.inputs(scans)]
+    key = {"the regions": [atlas.title for atlas in run.atlases.chosen]}
+    return Work(partial(_analyse, run), inputs, key)
 
 
 def _analyse(run: GroupRun, out: Writer) -> Findings:
-    mask, scans = read_mask(run.skeleton.files.mask), run.study.scans
+    mask, scans = read_mask(run.spaces.skeleton.files.mask), run.study.scans
     points = mask.grid.points(mask.data)
-    parcels = [part for atlas in run.places.chosen for part in _parcels(atlas, points)]
+    parcels = [part for atlas in run.atlases.chosen for part in _parcels(atlas, points)]
     regions = [region for part in parcels for region in part.regions]
     core = _core(run, mask.data) if _has_md(run) else None
     means, widths = {}, {}
@@ -78,17 +79,16 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         for n, metric in enumerate(run.metrics)
     ]
     if core is not None:
-        families.append(([(_WHOLE_SKELETON, "psmd")], widths))
-    tabled = [roiwise.test_columns(run, "regions", *family, out) for family in families]
+        families.append(([(_WHOLE_SKELETON, PSMD)], widths))
+    tabled = [roiwise.test_columns(run, *family, out) for family in families]
     tests = tuple(test for part in tabled for test in part.tests)
-    titles = ", ".join(atlas.title for atlas in run.places.chosen)
+    titles = ", ".join(atlas.title for atlas in run.atlases.chosen)
     fenced = f", where the mean FA was above {_CORE_FA:g} and the mean MD under {_FLUID_MD:g} mm²/s"
     psmd = (
         "The peak width of skeletonised MD (PSMD) was its 95th percentile less its 5th (Baykara "
-        f"et al., 2016){'' if run.settings.tbss.skeleton else fenced}. "
+        f"et al., 2016){'' if run.spaces.skeleton.is_given else fenced}. "
     )
     methods = (
-        f"{'' if 'tbss' in run.settings.scope.analyses else run.skeleton.methods + ' '}"
         f"Each metric was averaged in atlas regions ({titles}), on the skeleton and over the "
         f"whole region, where a scan covered {LEAST_COVERED:.0%} of it. "
         f"{'' if core is None else psmd}{roiwise.describe(run, tests)}"
@@ -98,7 +98,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
         methods,
         tests,
         region_values=tuple(
-            RegionValue(who.participant_id, who.session_id, region, metric, known(value))
+            RegionValue(who.participant_id, who.session_id, region, metric.name, known(value))
             for columns, by_scan in families
             for who, own in by_scan.items()
             for (region, metric), value in zip(columns, own, strict=True)
@@ -140,26 +140,26 @@ def _parcels(atlas: Atlas, skeleton: Floats) -> list[_Parcels]:
 
 def _has_md(run: GroupRun) -> bool:
     """Precomputed maps may be of FA alone."""
-    return all(scan.native("md").exists() for scan in run.study.scans)
+    return all(scan.native(MD).exists() for scan in run.study.scans)
 
 
 def _core(run: GroupRun, skeleton: Bools) -> Bools:
     """A user's skeleton is taken whole, so that PSMD compares with that of other studies."""
-    if run.settings.tbss.skeleton:
+    if run.spaces.skeleton.is_given:
         return np.ones(int(skeleton.sum()), bool)
-    rows = threads.stream(partial(run.skeleton.read, "md"), run.study.scans)
+    rows = threads.stream(partial(run.spaces.skeleton.read, MD), run.study.scans)
     fluid = mean_of_covered(rows) > _FLUID_MD
-    return (read_image(run.skeleton.files.mean_fa).data[skeleton] > _CORE_FA) & ~fluid
+    return (read_image(run.spaces.skeleton.files.mean_fa).data[skeleton] > _CORE_FA) & ~fluid
 
 
 def _measure(
     run: GroupRun, parcels: list[_Parcels], core: Bools | None, scan: ScanFiles
 ) -> tuple[Floats, float]:
     """Means (metrics, regions), and PSMD."""
-    warp = read_positions(run.space.warps[scan.id])
+    warp = read_positions(run.spaces.template.warps[scan.id])
     places = [None if part.points is None else sample(warp, part.points) for part in parcels]
-    names = {*run.metrics} if core is None else {"md", *run.metrics}
-    projected = {name: run.skeleton.read(name, scan) for name in names}
+    names = {*run.metrics} if core is None else {MD, *run.metrics}
+    projected = {name: run.spaces.skeleton.read(name, scan) for name in names}
     means = [
         np.concatenate(
             [
@@ -169,6 +169,20 @@ def _measure(
         )
         for name, native in zip(run.metrics, derivatives.read_maps(scan, run.metrics), strict=True)
     ]
-    md = np.empty(0) if core is None else projected["md"][core]
+    md = np.empty(0) if core is None else projected[MD][core]
     enough = len(md) and np.isfinite(md).mean() >= LEAST_COVERED
     return np.array(means), maps.peak_width(md) if enough else np.nan
+
+
+ANALYSES = [
+    Analysis(
+        name="regions",
+        version=4,
+        prepare=_prepare,
+        settings=NoSettings,
+        locations=Locations.REGIONS,
+        space=Space.TEMPLATE,
+        partial="regions.html",
+        needs=Needs(maps=(MD,)),
+    )
+]

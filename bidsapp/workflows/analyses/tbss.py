@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from bidsapp import messages
-from bidsapp.core.metric import METRICS
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.tbss import maps
@@ -14,15 +13,17 @@ from bidsapp.outputs.derivatives.headers import MNI, TENSOR_MAP
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import skeleton_figures
-from bidsapp.outputs.findings import Findings, Picture, ScanMeasure, known
+from bidsapp.outputs.findings import Findings, Locations, Picture, ScanMeasure, known
+from bidsapp.settings.levels import NoSettings
+from bidsapp.workflows.analyses.analysis import Analysis, Work
 from bidsapp.workflows.analyses.group_run import GroupRun
-from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.engine.costs import Workload
 from bidsapp.workflows.inference.voxelwise import VoxelAnalysis
+from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.skeleton import THICKENED_FA
 
-STEP = Step("tbss", 4, Findings)
 _UNUSUAL_MM = 0.05  # the least spread that a cohort's mean distances are taken to have
 _NOTABLE_GAP = 0.1  # of the skeleton; erosion alone takes a few per cent
-THICKENED_FA = 0.15  # thickened results stay where the mean FA is above this
 _CAPTIONS = {
     "skeleton": "The skeleton (yellow) on the participants' mean FA. It should run along the "
     "middle of each tract, and stay out of the cortex.",
@@ -33,23 +34,29 @@ _CAPTIONS = {
 }
 
 
-def analyse(run: GroupRun) -> Findings:
-    key = {"the skeleton": [run.skeleton.methods, run.files.relative(run.skeleton.files.folder)]}
-    return run.step(STEP, key, run.skeleton.inputs(run.study.scans), partial(_analyse, run))
+def _prepare(run: GroupRun, settings: NoSettings) -> Work:
+    return Work(partial(_analyse, run), run.spaces.skeleton.inputs(run.study.scans))
 
 
 def _analyse(run: GroupRun, out: Writer) -> Findings:
-    skeleton, folder = run.skeleton, run.files.folder / "tbss"
+    skeleton = run.spaces.skeleton
     mean_fa, mask = read_image(skeleton.files.mean_fa), read_mask(skeleton.files.mask)
-    mask_path = folder / "desc-skeleton_mask.nii.gz"
-    out.image(mask_path, mask, {"Type": "ROI"}, space=MNI)
+    mask_name = run.write_mask("skeleton", mask, out)
     about = TENSOR_MAP | {"Description": "Mean FA"}
-    out.image(folder / "desc-mean_param-fa_dwimap.nii.gz", mean_fa, about, space=MNI)
+    out.image(run.folder / "desc-mean_param-fa_dwimap.nii.gz", mean_fa, about, space=MNI)
     thicken = partial(maps.thickened, white=mean_fa.data > THICKENED_FA)
-    analysis = VoxelAnalysis("tbss", run, mask, neighbourhood.skeleton(mask.data), mean_fa, thicken)
+    analysis = VoxelAnalysis(
+        run=run,
+        atlases=run.atlases,
+        mask=mask,
+        neighbourhood=neighbourhood.skeleton(mask.data),
+        background=mean_fa,
+        thicken=thicken,
+    )
     tests, clusters = analysis.test_each(
+        run.metrics,
         lambda metric: run.matrix(
-            f"Skeleton, {METRICS[metric].label}",
+            f"Skeleton, {metric.label}",
             partial(skeleton.read, metric),
             int(mask.data.sum()),
         ),
@@ -57,7 +64,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     )
     measures = _distances(run, out)
     paths = {name: skeleton.files.figure(name) for name in ("skeleton", "thresholds")}
-    paths["distances"] = run.files.figure("tbss", "distances")
+    paths["distances"] = run.files.figure(run.analysis, "distances")
     pictures = tuple(
         Picture(run.files.relative(path), _CAPTIONS[name])
         for name, path in paths.items()
@@ -65,11 +72,11 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     )
     return Findings(
         "Tract-based spatial statistics",
-        f"{skeleton.methods} {analysis.methods(tests[0])}",
+        f"The values on the skeleton were compared voxel by voxel. {analysis.methods(tests[0])}",
         tests,
         clusters,
-        mask=run.files.relative(mask_path),
-        template=run.files.relative(run.space.mean_fa),
+        mask=mask_name,
+        template=run.files.relative(run.spaces.template.mean_fa),
         pictures=pictures,
         measures=measures,
     )
@@ -77,7 +84,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
 
 def _mean_distance(run: GroupRun, scan: ScanFiles) -> float:
     """NaN for a scan that gives nothing to the skeleton."""
-    mm = run.skeleton.landings(scan)[1]
+    mm = run.spaces.skeleton.landings(scan)[1]
     if (gap := float(np.isnan(mm).mean())) >= _NOTABLE_GAP:
         messages.warn(
             "coverage",
@@ -100,15 +107,29 @@ def _distances(run: GroupRun, out: Writer) -> tuple[ScanMeasure, ...]:
                 scan.id.participant_id,
             )
     picture = skeleton_figures.distances(list(means), groups, list(means.values()))
-    out.file(run.files.figure("tbss", "distances"), picture)
+    out.file(run.files.figure(run.analysis, "distances"), picture)
     return tuple(
         ScanMeasure(
             scan.id.participant_id,
             scan.id.session_id,
-            "tbss",
+            run.analysis,
             "projection_distance_mm",
             known(means[str(scan.id)]),
             str(scan.id) in far or bool(np.isnan(means[str(scan.id)])),
         )
         for scan in scans
     )
+
+
+ANALYSES = [
+    Analysis(
+        name="tbss",
+        version=5,
+        prepare=_prepare,
+        settings=NoSettings,
+        locations=Locations.SKELETON,
+        space=Space.TEMPLATE,
+        partial="voxels.html",
+        workload=Workload(permuted_maps=1),
+    )
+]

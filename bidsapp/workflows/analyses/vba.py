@@ -1,104 +1,79 @@
 """Voxel-based analysis: smoothed maps, compared voxel by voxel within white matter."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
-from bidsapp.core.image import Image, bounding_box
-from bidsapp.errors import BadDataError
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import FA
 from bidsapp.inputs.images.nifti import read_image
-from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.asymmetry.misregistration import Mismatch
-from bidsapp.methods.space.sampling import sample
-from bidsapp.methods.space.smoothing import smooth
 from bidsapp.methods.stats import neighbourhood
-from bidsapp.outputs.derivatives.headers import MNI
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.findings import Findings
+from bidsapp.outputs.findings import Findings, Locations
+from bidsapp.settings.levels import VBA_FWHM_MM
 from bidsapp.system import threads
+from bidsapp.workflows.analyses.analysis import Analysis, Work
 from bidsapp.workflows.analyses.group_run import GroupRun
-from bidsapp.workflows.common import derivatives, standard_space
 from bidsapp.workflows.design.study import Participant
-from bidsapp.workflows.engine.steps import Step
-from bidsapp.workflows.inference.voxelwise import VoxelAnalysis
-from bidsapp.workflows.results import misregistration
-from bidsapp.workflows.spaces.template import CommonSpace
+from bidsapp.workflows.engine.costs import Workload
+from bidsapp.workflows.inference.voxelwise import VoxelAnalysis, with_misregistration
+from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.white_matter import smoothed, warped, white_matter
 
-STEP = Step("vba", 6, Findings)
-LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
 
-def analyse(run: GroupRun) -> Findings:
-    inputs = [run.space.mean_fa, *(run.space.warps[scan.id] for scan in run.study.scans)]
-    key = asdict(run.settings.vba) | {"fwhm": run.settings.vba_fwhm}
-    return run.step(STEP, key, inputs, partial(_analyse, run))
+@dataclass(frozen=True)
+class VbaSettings:
+    white_matter_fa: float
+    fwhm: float = VBA_FWHM_MM
 
 
-def white_matter(run: GroupRun) -> Image:
-    mean_fa, least_fa = read_image(run.space.mean_fa), run.settings.vba.white_matter_fa
-    # FA is high on the brain's noisy rim too, so the atlases must allow for white matter.
-    possible = standard_space.registration_target().data > LEAST_ATLAS_FA
-    white = mean_fa.with_data((mean_fa.data > least_fa) & possible)
-    if not white.data.any():
-        raise BadDataError(f"The mean FA is nowhere above {least_fa:g}. Lower --white-matter-fa.")
-    return white
+def _prepare(run: GroupRun, settings: VbaSettings) -> Work:
+    return Work(partial(_analyse, run, settings), run.spaces.template.inputs(run.study.scans))
 
 
-def _analyse(run: GroupRun, out: Writer) -> Findings:
-    space, settings = run.space, run.settings.vba
-    mean_fa, white = read_image(space.mean_fa), white_matter(run)
-    mask_path = run.files.folder / "vba" / "desc-whitematter_mask.nii.gz"
-    out.image(mask_path, white, {"Type": "ROI"}, space=MNI)
+def _analyse(run: GroupRun, settings: VbaSettings, out: Writer) -> Findings:
+    space = run.spaces.template
+    mean_fa = read_image(space.mean_fa)
+    white = white_matter(mean_fa, settings.white_matter_fa)
+    mask = run.write_mask("whitematter", white, out)
 
-    def matrix_of(metric: str) -> Floats:
-        read = partial(smoothed, space, white, run.settings.vba_fwhm, metric)
-        data = run.matrix(f"Smoothing {metric.upper()}", read, int(white.data.sum()))
+    def read(metric: Metric, scan: ScanFiles) -> Floats:
+        return smoothed(warped(space, white, metric, scan), white, settings.fwhm)
+
+    def matrix_of(metric: Metric) -> Floats:
+        data = run.matrix(f"Smoothing {metric.label}", partial(read, metric), int(white.data.sum()))
         if metric == run.metrics[0]:
             _report_coverage(run.study.participants, data)
         return data
 
-    analysis = VoxelAnalysis("vba", run, white, neighbourhood.volume(white.data), mean_fa)
-    tests, clusters = analysis.test_each(matrix_of, out)
+    analysis = VoxelAnalysis(
+        run=run,
+        atlases=run.atlases,
+        mask=white,
+        neighbourhood=neighbourhood.volume(white.data),
+        background=mean_fa,
+    )
+    tests, clusters = analysis.test_each(run.metrics, matrix_of, out)
     if clusters:
-        rows = threads.stream(partial(_moved, space, white, "fa"), run.study.scans)
-        clusters = misregistration.measured(clusters, Mismatch.of_people(rows))
+        rows = threads.stream(partial(warped, space, white, FA), run.study.scans)
+        clusters = with_misregistration(clusters, Mismatch.of_people(rows))
     methods = (
         "For the voxel-based analysis, maps were resampled to 2 mm and smoothed by "
-        f"{run.settings.vba_fwhm:g} mm (full width at half maximum) within white matter, "
-        "taken as a mean "
+        f"{settings.fwhm:g} mm (full width at half maximum) within white matter, taken as a mean "
         f"FA above {settings.white_matter_fa:g} where the atlases allow for it. Each voxel was "
         "tested among the participants whose scans covered it, if they left at least half "
-        "of the degrees of freedom. "
-        f"{analysis.methods(tests[0])}"
+        f"of the degrees of freedom. {analysis.methods(tests[0])}"
     )
-    return Findings(
-        "Voxel-based analysis",
-        methods,
-        tests,
-        clusters,
-        run.files.relative(mask_path),
-        template=run.files.relative(space.mean_fa),
-    )
-
-
-def _moved(space: CommonSpace, white: Image, metric: str, scan: ScanFiles) -> Floats:
-    [native] = derivatives.read_maps(scan, [metric])
-    return sample(native, read_positions(space.warps[scan.id]).data[white.data])
-
-
-def smoothed(
-    space: CommonSpace, white: Image, fwhm_mm: float, metric: str, scan: ScanFiles
-) -> Floats:
-    """One scan's values. Fluid, grey matter and what it lacks take no part."""
-    values = _moved(space, white, metric, scan)
-    cropped = white.part(bounding_box(white.data))
-    return smooth(Image.filled(values, cropped, np.nan), fwhm_mm).data[cropped.data]
+    template = run.files.relative(space.mean_fa)
+    return Findings("Voxel-based analysis", methods, tests, clusters, mask, template=template)
 
 
 def _report_coverage(participants: Sequence[Participant], data: Floats) -> None:
@@ -109,3 +84,17 @@ def _report_coverage(participants: Sequence[Participant], data: Floats) -> None:
                 f"The scan lacks {gap:.0%} of the white matter. Only the others count there.",
                 participant.id,
             )
+
+
+ANALYSES = [
+    Analysis(
+        name="vba",
+        version=7,
+        prepare=_prepare,
+        settings=VbaSettings,
+        locations=Locations.VOXELS,
+        space=Space.TEMPLATE,
+        partial="voxels.html",
+        workload=Workload(permuted_maps=1),
+    )
+]

@@ -12,6 +12,7 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.findings import ScanMeasure, known
 from bidsapp.outputs.provenance import database
 from bidsapp.outputs.provenance.records import Record, now
+from bidsapp.workflows.analyses import optic
 from bidsapp.workflows.participant.optic_segmentation import Outline
 
 
@@ -58,7 +59,7 @@ def _compare(files: ScanFiles, edits: list[OpticEdits]) -> list[ScanMeasure]:
     voxel_mm, ids = automatic.mask.grid.voxel_mm, (source.participant_id, source.session_id)
     return [
         ScanMeasure(*ids, analysis, name, known(value), False)
-        for analysis, size in (("optic", 2), ("optic3d", 3))
+        for size, analysis in optic.NAMES.items()
         for name, value in asdict(
             agreement(first.voxels(size), second.voxels(size), voxel_mm)
         ).items()

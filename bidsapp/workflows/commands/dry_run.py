@@ -3,27 +3,27 @@
 from bidsapp import messages
 from bidsapp.errors import VoxtractError, explained
 from bidsapp.messages import Message
-from bidsapp.workflows.commands.group_level import read_request, require_inputs, study_of
+from bidsapp.workflows.analyses.analysis import requirements_of
+from bidsapp.workflows.commands.group_plan import plan_group, read_model
 from bidsapp.workflows.commands.participant_level import summary_of
 from bidsapp.workflows.design.balance import check_balance
-from bidsapp.workflows.design.cohort import gather, read_table, warn_of_doubts
-from bidsapp.workflows.design.duplicates import warn_of_copies
-from bidsapp.workflows.design.treatments import warn_of_treatments
+from bidsapp.workflows.design.cohort import read_table
 from bidsapp.workflows.engine.job import Request
-from bidsapp.workflows.participant import precomputed_maps, sessions
-from bidsapp.workflows.participant.optional_steps import read_extras
+from bidsapp.workflows.participant import sessions
+from bidsapp.workflows.participant.copies import warn_of_copies
+from bidsapp.workflows.participant.models.source import sources_of
+from bidsapp.workflows.participant.optional_steps import read_optional_steps
 from bidsapp.workflows.participant.preflight import check_session
 from bidsapp.workflows.participant.protocols import compare_protocols
 from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from bidsapp.workflows.spaces.default_atlas import uses_jhu
-from bidsapp.workflows.spaces.skeleton_masks import check_files
 
 
-def plan_participants(request: Request) -> None:
+def check_participants(request: Request) -> None:
     found, protocols = sessions.find_sessions(request), {}
-    failures: dict[str, VoxtractError] = {}
+    asked, failures = requirements_of(request.settings), dict[str, VoxtractError]()
     for session in (session for own in found.values() for session in own):
-        who, checked = session.id.participant_id, check_session(session, request.settings)
+        who, checked = session.id.participant_id, check_session(session, asked, request.settings)
         for problem in checked.problems:
             messages.send(Message("error", "failed", str(problem), who))
             failures.setdefault(who, problem)
@@ -31,29 +31,26 @@ def plan_participants(request: Request) -> None:
             protocols[session.id] = checked.facts
     compare_protocols(protocols)
     _check_table(request, list(found))
-    read_extras(request, found)
+    read_optional_steps(request, found, asked.needs)
     if failures:
         raise summary_of(failures, len(found))
+    if any(session.runs for own in found.values() for session in own):
+        fits = (source.title for source in sources_of(asked.needs.maps))
+        messages.inform("plan", f"Models to fit: {', '.join(fits)}.")
     messages.inform("plan", f"Participants to process into {request.root}: {len(found)}.")
 
 
-def plan_group(request: Request) -> None:
-    settings = request.settings
-    table, spec = read_request(request)
-    study = study_of(gather(request, table, spec), spec, settings)
-    warn_of_doubts(study.participants)
-    settings = precomputed_maps.settings_for(settings, study.scans)
-    warn_of_treatments(study, settings.scope.analyses)
+def check_group(request: Request) -> None:
+    plan = plan_group(request, read_model(request))
+    study, possible = plan.study, plan.requirements
     warn_of_copies(study.scans)
     check_balance(study)
-    AtlasLabels.of(settings.group.atlas, uses_jhu(request.root, keep=False))
-    check_files(settings)
-    require_inputs(settings, study)
+    AtlasLabels.of(request.settings.group.atlas, uses_jhu(request.root, keep=False))
     sizes = f" ({study.group_sizes})" if study.group_sizes else ""
     model = f" in the model {study.formula}" if study.formula else ""
     messages.inform(
         "plan",
-        f"{', '.join(settings.scope.analyses)} of {', '.join(settings.scope.metrics)} would test "
+        f"{', '.join(possible.analyses)} of {', '.join(map(str, possible.metrics))} would test "
         f"{', '.join(contrast.name for contrast in study.design.contrasts)}"
         f"{model}, with {len(study.participants)} participants{sizes}.",
     )
@@ -62,7 +59,7 @@ def plan_group(request: Request) -> None:
 def _check_table(request: Request, labels: list[str]) -> None:
     """Only the group level needs it, so a fault in it stops nothing yet."""
     try:
-        table = read_table(request)
+        table = read_table(request.dataset.root, request.root)
     except (VoxtractError, OSError) as error:
         messages.warn("table", f"For the group level: {explained(error)}")
         return

@@ -19,6 +19,7 @@ from bidsapp.settings.levels import OPTIONS, Invocation, Settings, setting_name
 from bidsapp.settings.options import build
 from bidsapp.system import threads
 from bidsapp.workflows.commands import dry_run
+from bidsapp.workflows.commands.choices import level_options
 from bidsapp.workflows.commands.group_level import run_group
 from bidsapp.workflows.commands.participant_level import run_participants
 from bidsapp.workflows.design.withdrawal import withdrawn
@@ -26,7 +27,7 @@ from bidsapp.workflows.engine.job import Request, jobs_running
 
 
 def run_level(
-    bids_dir: Path, root: Path, level: str, given: Mapping[str, Any], command: str
+    bids_dir: Path, root: Path, level: str, given: Mapping[str, Any], *, command: str
 ) -> list[Path]:
     """Run with the settings that were `given` by name, and return the paths of the reports."""
     settings, chosen = read_settings(given)
@@ -36,7 +37,7 @@ def run_level(
             messages.inform("other-level", f"{item.flag} has no effect at the {level} level.")
     request = open_request(bids_dir, root, settings, command)
     if build(Invocation, given).dry_run:
-        (dry_run.plan_group if level == "group" else dry_run.plan_participants)(request)
+        (dry_run.check_group if level == "group" else dry_run.check_participants)(request)
         return []
 
     with working(request):
@@ -54,13 +55,12 @@ def run_level(
 def read_settings(given: Mapping[str, Any]) -> tuple[Settings, set[str]]:
     """The settings, and the names of those that were given outside a file."""
     invocation = build(Invocation, given)
-    chosen = {
-        n: value for n, value in given.items() if value is not None and n not in vars(invocation)
-    }
-    settings = Settings.from_values(
-        (read_config(invocation.config) if invocation.config else {}) | chosen
-    )
-    return settings, set(map(setting_name, chosen))
+    options, chosen = level_options(), {}
+    for key, value in given.items():
+        if value is not None and key not in vars(invocation):
+            chosen[setting_name(key)] = options[setting_name(key)].read(value)
+    stored = read_config(invocation.config, options) if invocation.config else {}
+    return Settings.from_values(stored | chosen), set(chosen)
 
 
 def open_request(bids_dir: Path, root: Path, settings: Settings, command: str) -> Request:
@@ -87,4 +87,6 @@ def _publish(request: Request, level: str) -> None:
     """Of participants that run at once, the last to end writes the database for them all."""
     if level == "group" or not jobs_running(request.root):
         work_dir = request.settings.resources.work_dir
-        database.refresh(request.root, work_dir, partial(withdrawn, request))
+        database.refresh(
+            request.root, work_dir, partial(withdrawn, request.dataset.root, request.root)
+        )

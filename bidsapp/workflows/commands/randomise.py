@@ -53,8 +53,7 @@ class _Maps:
 
 def randomise(asked: Randomise) -> list[Path]:
     """Give the paths that were written."""
-    collected: list[messages.Message] = []
-    with messages.listening(collected.append):
+    with messages.collecting() as collected:
         file = open_nifti(fsl.image_path(asked.input))
         designs = read_designs(asked, file)
         mask = _mask(asked, file)
@@ -169,7 +168,7 @@ def _test(
     shuffles = draw_permutations(design, asked.permutations or MAX_PERMUTATIONS, asked.seed)
     by_scale: dict[heights.Scale, list[str]] = {}
     for kind in scorers:
-        of_f = heights.squared if kind.startswith("cluster") else heights.one_sided_z
+        of_f = heights.squared if scorers[kind].forms_clusters else heights.one_sided_z
         by_scale.setdefault(of_f if contrast.is_f else heights.unchanged, []).append(kind)
     tried = f"{'all ' * shuffles.exhaustive}{len(shuffles):,} "
     tried += "sign flips" if design.flips else "permutations"
@@ -187,7 +186,7 @@ def _test(
             )
         _report_untested(found.estimates.tested, asked.input)
         for index, kind in enumerate(kinds):
-            _write_inference(asked, design, kind, found, index, maps)
+            _write_inference(asked, design, kind, found=found, index=index, maps=maps)
             p = found.corrected[index]
             messages.inform(
                 "finding",
@@ -218,7 +217,7 @@ def _report_untested(tested: Bools, path: Path) -> None:
 
 
 def _write_inference(
-    asked: Randomise, design: Design, kind: str, found: OneSided, index: int, maps: _Maps
+    asked: Randomise, design: Design, kind: str, *, found: OneSided, index: int, maps: _Maps
 ) -> None:
     """NIfTI has no intent for 1 − p."""
     [contrast], tested = design.contrasts, found.estimates.tested

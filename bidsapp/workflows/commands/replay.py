@@ -49,7 +49,7 @@ class Differences:
 
 
 def replay(
-    root: Path, run_id: str, bids_dir: Path | None, command: str, resources: Resources
+    root: Path, run_id: str, bids_dir: Path | None, *, command: str, resources: Resources
 ) -> Differences:
     """The past run's files stay as they are."""
     run = _finished(root, run_id)
@@ -112,7 +112,7 @@ def _again(
 ) -> tuple[str, Tables]:
     before = record_stamps(root)
     with messages.muted():
-        run_level(bids_dir, root, level, settings, command)
+        run_level(bids_dir, root, level, settings, command=command)
     records = (read_record(root / names.RECORDS / n) for n in record_stamps(root).keys() - before)
     return next((own.run_id, own.tables) for own in records if own and own.command == command)
 

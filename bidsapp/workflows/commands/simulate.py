@@ -24,7 +24,7 @@ from bidsapp.settings.simulate import Simulation
 from bidsapp.system import threads
 from bidsapp.version import __version__
 from bidsapp.workflows.common import standard_space
-from bidsapp.workflows.engine.steps import as_json
+from bidsapp.workflows.engine.stamps import as_json
 from bidsapp.workflows.participant.corrections.directions import Directions
 from bidsapp.workflows.participant.corrections.dwi_run import DwiRun, find_brain
 from bidsapp.workflows.participant.corrections.ledger import Ledger
@@ -77,7 +77,7 @@ def simulate(folder: Path, settings: Simulation) -> None:
         rng = np.random.default_rng([settings.seed, index])
         who = f"sub-{index + 1:0{max(2, len(str(size)))}d}"
         scan = person.acquire(
-            heads[groups[index]], person.positions(grid, rng), gradients, noise, rng
+            heads[groups[index]], person.positions(grid, rng), gradients, noise=noise, rng=rng
         )
         sidecar = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}
         scan.volumes[...] *= 30 / noise  # whole numbers then resolve the noise, whatever the source

@@ -15,7 +15,8 @@ from bidsapp.outputs.reports.html import number, p_is
 from bidsapp.workflows.design import restating
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.design.traits import Trait, read_other, read_usual, usual_columns
-from bidsapp.workflows.engine.steps import Step, Steps, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step, Steps
 
 STEP = Step("balance", 3, list[Balance])
 MOST_COLUMNS = 50  # that a trait may add to a model

@@ -2,48 +2,51 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 from bidsapp import messages
 from bidsapp.errors import BadDataError
-from bidsapp.inputs.files import read_json
-from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
+from bidsapp.outputs.derivatives.names import sidecar_of
 from bidsapp.settings.options import as_text
-from bidsapp.workflows.common import derivatives
-from bidsapp.workflows.engine.job import Request
-from bidsapp.workflows.engine.steps import Steps
+from bidsapp.workflows.common.processed import ProcessedScan
+from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.participant import normalisation, preprocessing, tractography
-from bidsapp.workflows.participant.models.tensor import fitting
+from bidsapp.workflows.participant.models import fitting
+from bidsapp.workflows.participant.models.source import map_sources
+from bidsapp.workflows.participant.needs import Needs
 
-_MEASURING = (preprocessing.STEP, fitting.STEP, normalisation.REGISTER, tractography.STEP)
 
-
-def require_same_settings(request: Request, scans: Sequence[ScanFiles]) -> None:
-    """Tracking counts only where bundles are analysed."""
-    tracked = "bundles" in request.settings.scope.analyses
+def require_same_settings(
+    scans: Sequence[ProcessedScan], needs: Needs, *, allow_mixed: bool
+) -> None:
+    """Tracking, and a map source, count only where the run reads what they made."""
     found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for files in scans:
-        for name, value in _settings(files, tracked).items():
-            found[name][f"{name} {value}"].append(str(files.id))
+    for scan in scans:
+        for name, value in _settings(scan, needs).items():
+            found[name][f"{name} {value}"].append(str(scan.id))
     if not (differing := [who_has(kinds) for kinds in found.values() if len(kinds) > 1]):
         return
     text = f"The scans were processed with different settings: {'; '.join(differing)}."
-    if not request.settings.group.allow_mixed_settings:
+    if not allow_mixed:
         raise BadDataError(
             f"{text} That can pass for a difference between groups. Run the participant level "
-            f"on {request.root} with the same settings for everyone, or give "
+            f"on {scans[0].root} with the same settings for everyone, or give "
             "--allow-mixed-settings."
         )
     messages.warn("mixed-settings", text)
 
 
-def warn_of_earlier_methods(scans: Sequence[ScanFiles]) -> None:
+def warn_of_earlier_methods(scans: Sequence[ProcessedScan]) -> None:
     """A step's version rises where its results were wrong, or could be better."""
-    present = {step.name: step.version for step in _MEASURING}
+    fits = map(fitting.step_of, map_sources().values())
+    measuring: list[Step[Any]] = [preprocessing.STEP, normalisation.REGISTER, tractography.STEP]
+    present = {step.name: step.version for step in (*measuring, *fits)}
     outdated = {
         name: None
-        for files in scans
-        for name, version in Steps(files.root).versions_for(str(files.id)).items()
-        if version < present.get(name, 0)
+        for scan in scans
+        for name, stamp in scan.stamps.items()
+        if stamp.version < present.get(name, 0)
     }
     if outdated:
         messages.warn(
@@ -60,17 +63,22 @@ def who_has(kinds: Mapping[str, list[str]]) -> str:
     )
 
 
-def _settings(files: ScanFiles, tracked: bool) -> dict[str, str | None]:
-    sidecars = derivatives.sidecars(files)
-    if tracked and files.bundle_stats.is_file():
-        sidecars.append(sidecar_of(files.bundle_stats))
-    flags = {
+def flags_of(scan: ProcessedScan, stages: Sequence[Path]) -> dict[str, str | None]:
+    """The settings in the sidecars of these files."""
+    return {
         f"--{name.replace('_', '-')}": as_text(value)
-        for path in sidecars
-        for name, value in read_json(path).get("Parameters", {}).items()
+        for path in stages
+        if sidecar_of(path).is_file()
+        for name, value in scan.sidecar(path).get("Parameters", {}).items()
     }
-    return flags | {
-        f"the method of {step} in version": str(version)
-        for step, version in Steps(files.root).versions_for(str(files.id)).items()
-        if tracked or step != tractography.STEP.name
+
+
+def _settings(scan: ProcessedScan, needs: Needs) -> dict[str, str | None]:
+    stages = scan.stages(needs.maps) + [scan.bundle_stats] * needs.bundles
+    unread = map_sources().keys() - {metric.model for metric in needs.maps}
+    unread |= set() if needs.bundles else {tractography.STEP.name}
+    return flags_of(scan, stages) | {
+        f"the method of {step} in version": str(stamp.version)
+        for step, stamp in scan.stamps.items()
+        if step not in unread
     }

@@ -11,59 +11,58 @@ from bidsapp.errors import BadDataError
 from bidsapp.inputs.bids import dataset, qsiprep
 from bidsapp.inputs.bids.index import IMAGE_ENDINGS, Index, names_in, split
 from bidsapp.inputs.bids.reverse_pe import scans_and_references
-from bidsapp.inputs.files import read_json, sha256_by_path
-from bidsapp.outputs.derivatives.names import ScanFiles
-from bidsapp.workflows.common import derivatives
+from bidsapp.inputs.files import sha256_by_path
+from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.design.history import History
 from bidsapp.workflows.design.integrity import require_as_written
-from bidsapp.workflows.engine.job import Request
+from bidsapp.workflows.participant import optic_segmentation, tractography
+from bidsapp.workflows.participant.needs import Needs
 
 
-def require_fresh(request: Request, scans: Sequence[ScanFiles]) -> None:
-    history = History(request.root)
-    require_as_written(request, scans, history)
-    sources = [read_json(derivatives.origin_of(files)).get("SourceHashes", {}) for files in scans]
-    bids_dir = request.dataset.root
+def require_fresh(bids_dir: Path, scans: Sequence[ProcessedScan], needs: Needs) -> None:
+    history = History(scans[0].root)
+    require_as_written(scans, needs, history)
+    sources = [scan.origin.get("SourceHashes", {}) for scan in scans]
     raw = dict.fromkeys(bids_dir / name for hashes in sources for name in hashes)
     now = sha256_by_path([path for path in raw if path.is_file()])
-    for files, hashes in zip(scans, sources, strict=True):
+    for scan, hashes in zip(scans, sources, strict=True):
         then = {bids_dir / name: sha256 for name, sha256 in hashes.items()}
         if changed := [path for path in then if now.get(path, then[path]) != then[path]]:
             raise BadDataError(
-                f"The results of {files.id} in {files.root} were not made from the present "
+                f"The results of {scan.id} in {scan.root} were not made from the present "
                 f"{changed[0]}. If it has changed, run the participant level again. "
                 "Otherwise, check that the two folders belong together."
             )
         for fault in (
-            *_set_changes(request, files, then, history),
-            *_edits(request, files, history),
+            *_set_changes(bids_dir, scan, then, history),
+            *_edits(scan, needs, history),
         ):
             raise BadDataError(
-                f"The results of {files.id} are out of date: {fault}. Run the participant "
+                f"The results of {scan.id} are out of date: {fault}. Run the participant "
                 "level again."
             )
         if not all(path in now for path in then):
             messages.warn(
                 "source-absent",
-                "Analysed from earlier results, though the dataset no longer holds the raw files.",
-                files.id.participant_id,
+                "Analysed from earlier results, though the dataset no longer holds the raw scan.",
+                scan.id.participant_id,
             )
 
 
 def _set_changes(
-    request: Request, files: ScanFiles, then: dict[Path, str], history: History
+    bids_dir: Path, scan: ProcessedScan, then: dict[Path, str], history: History
 ) -> Iterator[str]:
     """Files that have come or gone. A scan whose images have all gone was only archived."""
     images = [path for path in then if path.name.endswith(IMAGE_ENDINGS)]
     present = [path for path in images if os.path.lexists(path) and path.parent.name == "dwi"]
     if present and (gone := [path for path in then if not os.path.lexists(path)]):
         yield f"{gone[0]} was removed"
-    is_qsiprep = derivatives.corrections_of(files) == "QSIPrep"
+    is_qsiprep = scan.is_from_qsiprep
     if is_qsiprep and not present:
         return
-    root = present[0].parents[len(files.id.parts) + 1] if is_qsiprep else request.dataset.root
-    if any(path not in then for path in _candidates(root, files)):
-        for path in _taken_now(request, root if is_qsiprep else None, files, history):
+    root = present[0].parents[len(scan.id.parts) + 1] if is_qsiprep else bids_dir
+    if any(path not in then for path in _candidates(root, scan)):
+        for path in _taken_now(bids_dir, root if is_qsiprep else None, scan, history):
             if (
                 path not in then
                 and path.exists()
@@ -72,9 +71,9 @@ def _set_changes(
                 yield f"{path} was added"
 
 
-def _candidates(root: Path, files: ScanFiles) -> Iterator[Path]:
+def _candidates(root: Path, scan: ProcessedScan) -> Iterator[Path]:
     """By name alone, all files that could bear on a scan. It spares most reruns the index."""
-    parts = files.id.parts
+    parts = scan.id.parts
     above = [root.joinpath(*parts[:depth]) for depth in range(len(parts) + 1)]
     for folder in (*above, above[-1] / "dwi", above[-1] / "fmap"):
         for name in names_in(folder):
@@ -83,16 +82,16 @@ def _candidates(root: Path, files: ScanFiles) -> Iterator[Path]:
 
 
 def _taken_now(
-    request: Request, preprocessed: Path | None, files: ScanFiles, history: History
+    bids_dir: Path, preprocessed: Path | None, scan: ProcessedScan, history: History
 ) -> list[Path]:
     """What the participant level would read now, with the choices of its last run."""
-    record = next(history.of(files), None)
+    record = next(history.of(scan), None)
     settings = record.settings if record else {}
     query = json.loads(record.parameters.get("bids_filter", "null")) if record else None
     chosen: set[str] = set()
     if not record or (settings.get("bids_filter_file") and not query):
         # Its choice of runs is not known, so only those that it took can be looked at.
-        taken = read_json(derivatives.origin_of(files)).get("SourceHashes", {})
+        taken = scan.origin.get("SourceHashes", {})
         chosen = {Path(name).name for name in taken}
     allows = dataset.filter_of(query or {})
 
@@ -100,10 +99,10 @@ def _taken_now(
         return allows(image) and (not chosen or image.path.name in chosen)
 
     if preprocessed:
-        index, raw = Index(preprocessed, ["dwi"]), Index(request.dataset.root, ["dwi"])
-        return [p for run in qsiprep.runs_of(index, raw, files.id, wanted) for p in run.files]
-    index = Index(request.dataset.root, dataset.SUFFIXES)
-    session = dataset.session_of(index, files.id, wanted, validate=False)
+        index, raw = Index(preprocessed, ["dwi"]), Index(bids_dir, ["dwi"])
+        return [p for run in qsiprep.runs_of(index, raw, scan.id, wanted) for p in run.files]
+    index = Index(bids_dir, dataset.SUFFIXES)
+    session = dataset.session_of(index, scan.id, wanted, validate=False)
     if session.maps:
         return [*(given.image for given in session.maps), *session.maps[0].sidecars]
     if not all(run.image.is_file() for run in session.runs):
@@ -118,19 +117,20 @@ def _taken_now(
     return dataset.files_of(runs, references)
 
 
-def _edits(request: Request, files: ScanFiles, history: History) -> Iterator[str]:
+def _edits(scan: ProcessedScan, needs: Needs, history: History) -> Iterator[str]:
     """The user's bundles, drawn masks and edits, if they are where the last run found them."""
-    analyses = {"bundles", "optic", "individual"} & {*request.settings.scope.analyses}
-    if not analyses or not (record := next(history.of(files), None)):
+    if not (needs.reads_bundles or needs.optic_masks) or not (
+        record := next(history.of(scan), None)
+    ):
         return
     settings, rows = record.settings, record.tables["files"]
-    used = {files.root / row["path"]: row["sha256"] for row in rows if row["role"] == "input"}
+    used = {scan.root / row["path"]: row["sha256"] for row in rows if row["role"] == "input"}
     folder = Path(settings["edits"]) if settings.get("edits") else None
     paths = [Path(settings["bundles"])] if settings.get("bundles") else []
     if folder and folder.is_dir():
-        endings = [*IMAGE_ENDINGS] * ("bundles" in settings["analyses"])
-        endings += [".json"] * ("optic" in settings["analyses"])
-        mine = f"{files.id}_"
+        endings = [*IMAGE_ENDINGS] * (tractography.STEP.name in record.step_versions)
+        endings += [".json"] * (optic_segmentation.STEP.name in record.step_versions)
+        mine = f"{scan.id}_"
         for path in folder.rglob(f"{mine}*"):
             is_edit = path.suffix != ".json" or "_edits" in path.name
             if is_edit and path.name.endswith(tuple(endings)) and path not in used:

@@ -4,28 +4,31 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bidsapp import messages
+from bidsapp.core.tensor_maps import FA
 from bidsapp.errors import BadDataError, MissingInputError
 from bidsapp.inputs.files import sha256_by_path
 from bidsapp.outputs.derivatives import bundle_tables, names
-from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
-from bidsapp.settings.levels import Scope
+from bidsapp.outputs.derivatives.names import SPACE, sidecar_of
+from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.design.history import History
-from bidsapp.workflows.engine.job import Request
-from bidsapp.workflows.engine.steps import Steps
+from bidsapp.workflows.participant.needs import Needs
 
 
-def require_as_written(request: Request, scans: Sequence[ScanFiles], history: History) -> None:
-    steps, expected, unknown = Steps(request.root), dict[Path, str](), []
-    for files in scans:
-        written = steps.outputs_of(str(files.id))
-        if names.name_of(files.root, files.mask) not in written:  # its stamps were removed
-            for record in history.of(files):
+def require_as_written(scans: Sequence[ProcessedScan], needs: Needs, history: History) -> None:
+    expected, unknown = dict[Path, str](), []
+    for scan in scans:
+        written: dict[str, str | None] = {}  # None for a file that is plainly untouched
+        for stamp in scan.stamps.values():
+            is_untouched = stamp.is_untouched(scan.root)
+            written |= dict.fromkeys(stamp.outputs) if is_untouched else stamp.outputs
+        if names.name_of(scan.root, scan.mask) not in written:  # its stamps were removed
+            for record in history.of(scan):
                 rows = (row for row in record.tables["files"] if row["role"] == "output")
                 written = {row["path"]: row["sha256"] for row in rows} | written
         if not written:
-            unknown.append(str(files.id))
-        hashes = {files.root / name: sha256 for name, sha256 in written.items()}
-        for path in _read_by_groups(files, request.settings.scope, list(hashes)):
+            unknown.append(str(scan.id))
+        hashes = {scan.root / name: sha256 for name, sha256 in written.items()}
+        for path in filter(_read_by_groups(scan, needs).__contains__, hashes):
             if not path.is_file():
                 raise MissingInputError(f"{path} is missing. Run the participant level again.")
             if path.suffix != ".json" and (sha256 := hashes.get(path)):
@@ -44,17 +47,15 @@ def require_as_written(request: Request, scans: Sequence[ScanFiles], history: Hi
         )
 
 
-def _read_by_groups(files: ScanFiles, scope: Scope, written: Sequence[Path]) -> list[Path]:
-    """Of the files that were written. The others, such as the corrected scan, may be deleted."""
-    params = {"fa", "md", *scope.metrics}
-    params |= {"ad", "rd"} if "optic" in scope.analyses else set()
-    params |= {"s0"} if "asymmetry" in scope.analyses else set()
-    wanted = {files.mask, files.qc, files.to_standard, files.standard("fa"), files.optic_mask()}
-    wanted |= {*map(files.native, params), *map(sidecar_of, (files.mask, files.preprocessed))}
-    wanted |= {*map(sidecar_of, (files.native("fa"), files.to_standard))}
-    if "optic" not in scope.analyses:
-        wanted.remove(files.optic_mask())
-    if {"bundles", "individual"} & {*scope.analyses} and files.bundle_stats.is_file():
-        wanted |= {*bundle_tables.table_paths(files), sidecar_of(files.bundle_stats)}
-        wanted |= {path for path in written if "_tract-" in path.name and path.suffix == ".gz"}
-    return [path for path in written if path in wanted]
+def _read_by_groups(scan: ProcessedScan, needs: Needs) -> set[Path]:
+    """The others, such as the corrected scan, may be deleted."""
+    read = {scan.mask, scan.qc, scan.to_standard, scan.standard(FA), *map(scan.native, needs.maps)}
+    described = (scan.mask, scan.preprocessed, scan.to_standard, *map(scan.native, needs.maps))
+    read |= {*map(sidecar_of, described)}
+    if needs.optic_masks:
+        read.add(scan.optic_mask())
+    if needs.reads_bundles and scan.bundle_stats.is_file():
+        read |= {*bundle_tables.table_paths(scan), sidecar_of(scan.bundle_stats)}
+        for row in (*scan.bundles, *scan.other_bundles):
+            read |= {scan.tract_mask(row.name, space, row.desc) for space in (SPACE, None)}
+    return read

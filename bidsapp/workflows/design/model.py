@@ -14,7 +14,6 @@ from bidsapp.inputs.tables.oddities import CODES_FOR_MISSING, is_age, warn_of_od
 from bidsapp.inputs.tables.participants import Table, as_number
 from bidsapp.inputs.tables.variables import Levels, read_variable
 from bidsapp.methods.stats.terms import Factor, build_design, term_name
-from bidsapp.outputs.derivatives import qc
 from bidsapp.outputs.figures.group_figures import Axis
 from bidsapp.outputs.findings import NO_SLOPE
 from bidsapp.workflows.design import design_checks, paired_sessions
@@ -27,7 +26,7 @@ from bidsapp.workflows.design.study import Participant, Study
 _MAX_TESTED_LEVELS = 12
 
 
-def design_study(cohort: Cohort, asked: ModelSpec, single_cases: bool = False) -> Study:
+def design_study(cohort: Cohort, asked: ModelSpec, *, single_cases: bool = False) -> Study:
     """With `single_cases` alone, no groups are compared, so a group may be one person."""
     spec = asked.between_people()
     table, left_out, labels = cohort.table, dict(cohort.left_out), []
@@ -63,7 +62,7 @@ def design_study(cohort: Cohort, asked: ModelSpec, single_cases: bool = False) -
     }
     blocks = _blocks(table, labels, spec)
     design_checks.require_sites_apart(spec, variables)
-    design = build_design(variables, spec.terms, spec.tested, blocks, len(labels))
+    design = build_design(variables, spec.terms, spec.tested, blocks=blocks, size=len(labels))
     design = replace(design, statistic=spec.settings.statistic)
     modelled = [variable.column for variable in spec.variables.values()]
     if not single_cases:
@@ -89,17 +88,20 @@ def design_study(cohort: Cohort, asked: ModelSpec, single_cases: bool = False) -
             table.rows[label],
             axes[0].text(at),
             ", ".join(axis.text(at) for axis in axes if axis.levels) or "all",
-            tuple(qc.read_row(files.qc) for files in cohort.scans[label]),
         )
         for at, label in enumerate(labels)
     ]
+    fitted = list(filter(None, asked.fitted_terms))
     return Study(
         participants=participants,
         left_out=dict(sorted(left_out.items())),
         design=design,
         formula=asked.formula,
-        fitted=replace(asked, terms=[(), *filter(None, asked.fitted_terms)]).formula,
+        fitted=" + ".join(map(asked.written, fitted)),
         tested=term_name(asked.tested),
+        covariates=[asked.written(term) for term in fitted if term != asked.tested],
+        in_interaction=any({*term} > {*asked.tested} for term in fitted),
+        is_asked=asked.settings.is_given,
         columns=spec.columns,
         modelled=modelled,
         blocks=spec.settings.blocks,
@@ -120,10 +122,11 @@ def one_sample(study: Study) -> Study:
         participants=[
             replace(participant, level="all", group="all") for participant in study.participants
         ],
-        design=build_design({}, [()], (), None, size),
+        design=build_design({}, [()], (), blocks=None, size=size),
         formula="1",
         fitted="1",
         tested="",
+        covariates=[],
         blocks=None,
         harmonised=False,
         slope=NO_SLOPE,

@@ -24,10 +24,10 @@ class ModelSpec:
     table_columns: tuple[str, ...] = ()
 
     @property
-    def name(self) -> str:
+    def name(self) -> str | None:
         """Of the run's folder. Columns such as CD4+ and CD4- must not share one."""
         if not self.tested:
-            return "asymmetry"
+            return None
 
         def told_apart(name: str) -> str:
             plain = _folder_name(name)
@@ -38,8 +38,11 @@ class ModelSpec:
 
     @property
     def formula(self) -> str:
+        return " + ".join(map(self.written, self.terms[1:]))
+
+    def written(self, term: Term) -> str:
         typed = {name: f"C({name})" for name, v in self.variables.items() if v.function == "C"}
-        return " + ".join(":".join(typed.get(n, n) for n in term) for term in self.terms[1:])
+        return ":".join(typed.get(name, name) for name in term)
 
     @property
     def columns(self) -> list[str]:
@@ -60,7 +63,7 @@ class ModelSpec:
         return [term for term in self.terms if (self.session in term) == self.is_change]
 
     def between_people(self) -> "ModelSpec":
-        """The same question, of one value for each person."""
+        """The same model, of one value for each person."""
 
         def rest(term: Term) -> Term:
             return tuple(name for name in term if name != self.session)

@@ -6,7 +6,6 @@ import numpy as np
 
 from bidsapp.inputs.tables.formula import Variable
 from bidsapp.inputs.tables.participants import Table
-from bidsapp.inputs.tables.units import unit_of
 from bidsapp.methods.stats.terms import Factor, Variables
 from bidsapp.outputs.findings import Slope
 from bidsapp.workflows.design import covariates
@@ -25,4 +24,4 @@ def _unit(table: Table, variable: Variable) -> str:
     if variable.function:  # the logarithm of an age is not in years
         return "unit"
     usual = "mm" if variable.column == covariates.MOTION else "unit"
-    return unit_of(table.path, variable.column) or usual
+    return table.units.get(variable.column, usual)

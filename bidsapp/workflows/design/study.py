@@ -10,22 +10,20 @@ from bidsapp.core.arrays import Floats
 from bidsapp.methods.stats import combat
 from bidsapp.methods.stats.design import Design
 from bidsapp.methods.stats.terms import Factor
-from bidsapp.outputs.derivatives import qc
-from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.figures.group_figures import Axis
 from bidsapp.outputs.findings import NO_SLOPE, Slope
-from bidsapp.workflows.engine.steps import digest
+from bidsapp.workflows.common.processed import ProcessedScan
+from bidsapp.workflows.engine.stamps import digest
 
 
 @dataclass(frozen=True)
 class Participant:
     """One scan, or two with the baseline first. `group` joins the levels of the tested factors."""
 
-    scans: tuple[ScanFiles, ...]
+    scans: tuple[ProcessedScan, ...]
     cells: Mapping[str, str | None]
     level: str
     group: str
-    qc: tuple[qc.Values, ...]
 
     @property
     def id(self) -> str:
@@ -34,9 +32,9 @@ class Participant:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The design's rows are the members, in the order of their IDs.
+    """The design's rows are the participants, in the order of their IDs.
 
-    With two `sessions`, a member's value is their change if `is_change`, and else their mean.
+    With two `sessions`, one's value is their change if `is_change`, and else their mean.
     """
 
     participants: list[Participant]
@@ -45,6 +43,9 @@ class Study:
     formula: str
     fitted: str  # the formula, less what cancels between two sessions
     tested: str
+    covariates: list[str]  # the other terms that are fitted, as they are written
+    in_interaction: bool  # whether one of those holds the tested term
+    is_asked: bool  # whether the user gave a model
     columns: list[str]
     modelled: list[str]  # the columns that the design allows for
     blocks: str | None
@@ -56,17 +57,17 @@ class Study:
     slope: Slope = NO_SLOPE
 
     @property
-    def scans(self) -> list[ScanFiles]:
-        return [files for participant in self.participants for files in participant.scans]
+    def scans(self) -> list[ProcessedScan]:
+        return [scan for participant in self.participants for scan in participant.scans]
 
     @property
     def tested_values(self) -> Factor | Floats:
-        """The tested variable in each member: their level, or their number."""
+        """The tested variable in each participant: their level, or their number."""
         positions = np.array(self.axis.positions)
         return Factor(self.axis.levels, positions.astype(int)) if self.axis.levels else positions
 
-    def value_of(self, participant: Participant, read: Callable[[ScanFiles], Floats]) -> Floats:
-        """A member's row of the matrix, from what `read` gives for each of their scans."""
+    def value_of(self, participant: Participant, read: Callable[[ProcessedScan], Floats]) -> Floats:
+        """A participant's row of the matrix, from what `read` gives for each of their scans."""
         first, *others = map(read, participant.scans)
         if not others:
             return first
@@ -76,7 +77,7 @@ class Study:
         """In place, if the study is."""
         design = self.design
         if self.harmonised and design.blocks is not None:
-            is_site = np.char.startswith(design.columns, f"{self.blocks}[")
+            is_site = np.array([term == (self.blocks,) for term in design.terms])
             is_tested = design.contrasts[0].weights.any(axis=0)
             is_site[0] = True  # the intercept
             matrix = design.matrix - design.matrix.mean(axis=0)
@@ -96,7 +97,7 @@ class Study:
         design = self.design
         contrasts = [(c.name, c.positive, c.aspect, c.weights.tolist()) for c in design.contrasts]
         blocks = None if design.blocks is None else design.blocks.tolist()
-        scans = [str(files.id) for files in self.scans]
+        scans = [str(scan.id) for scan in self.scans]
         model = [self.formula, design.statistic, design.matrix.tolist(), contrasts, blocks]
         model += [self.fitted, self.tested, self.columns, self.blocks, design.columns]
         model += [self.sessions, self.is_change]

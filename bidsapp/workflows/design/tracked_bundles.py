@@ -9,16 +9,17 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
 from bidsapp.core.bundle import NODES, BundleName
+from bidsapp.core.metric import Metric
 from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError
-from bidsapp.inputs.files import read_json
 from bidsapp.methods.tracts.measures import laterality
 from bidsapp.methods.tracts.search import NEARLY_AS_MANY, common_tracker
 from bidsapp.outputs.bundle_findings import TRACKER_NAMES, Presence
 from bidsapp.outputs.derivatives import bundle_tables
 from bidsapp.outputs.derivatives.bundle_tables import BundleRow
-from bidsapp.outputs.derivatives.names import SPACE, ScanFiles, sidecar_of
+from bidsapp.outputs.derivatives.names import SPACE, sidecar_of
 from bidsapp.settings.levels import TRACKERS
+from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.design.treatments import goes_with_tested
 
@@ -37,10 +38,7 @@ class Tracked:
 
     @classmethod
     def read(cls, study: Study) -> "Tracked":
-        rows = {
-            scan.id: {row.name: row for row in bundle_tables.rows_if_any(scan)}
-            for scan in study.scans
-        }
+        rows = {scan.id: {row.name: row for row in scan.bundles} for scan in study.scans}
         names = []
         for name in dict.fromkeys(name for own in rows.values() for name in own):
             by_digest = {own[name].definition: who for who, own in rows.items() if name in own}
@@ -58,9 +56,7 @@ class Tracked:
                 )
             else:
                 names.append(name)
-        settings = [
-            read_json(sidecar_of(s.bundle_stats)).get("Parameters", {}) for s in study.scans
-        ]
+        settings = [s.sidecar(s.bundle_stats).get("Parameters", {}) for s in study.scans]
         if len({*map(str, settings)}) > 1:
             messages.warn(
                 "tracking-differs",
@@ -111,22 +107,21 @@ class Tracked:
             paths += [self.mask(scan, name, space) for name in found for space in spaces]
         return paths
 
-    def mask(self, scan: ScanFiles, name: BundleName, space: str | None = SPACE) -> Path:
+    def mask(self, scan: ProcessedScan, name: BundleName, space: str | None = SPACE) -> Path:
         return scan.tract_mask(name, space, self.rows[scan.id][name].desc)
 
-    def profiles(self, metrics: Sequence[str], scan: ScanFiles) -> Floats:
+    def profiles(self, metrics: Sequence[Metric], scan: ProcessedScan) -> Floats:
         """(metrics, nodes of all the bundles of `ends`), with NaN where one is absent."""
         own = bundle_tables.read_profiles(scan, self.rows[scan.id].values(), metrics)
         absent = np.full((len(metrics), NODES), np.nan)
         return np.hstack([own.get(name, absent) for name in self.ends])
 
-    def value(self, who: ScanId, name: BundleName, metric: str) -> float:
+    def value(self, who: ScanId, name: BundleName, metric: Metric) -> float:
         """NaN where it is absent."""
-        if metric.endswith("_li"):
-            sides = (self.value(who, BundleName(name.name, side), metric[:-3]) for side in "LR")
+        if metric.sides_of:
+            sides = (self._value(who, BundleName(name.name, x), metric.sides_of) for x in "LR")
             return float(laterality(*map(np.array, sides)))
-        value = self.rows[who][name].values[metric]
-        return np.nan if value is None else value
+        return self._value(who, name, metric.name)
 
     def presence(self) -> list[Presence]:
         """It warns of what is missing, and of what goes with the tested term."""
@@ -155,6 +150,10 @@ class Tracked:
             )
         return table
 
+    def _value(self, who: ScanId, name: BundleName, column: str) -> float:
+        value = self.rows[who][name].values[column]
+        return np.nan if value is None else value
+
     def _is_uneven(self, name: BundleName) -> bool:
         found = (
             all(self.rows[scan.id][name].tracker for scan in participant.scans)
@@ -175,11 +174,11 @@ Rows = dict[ScanId, dict[BundleName, BundleRow]]
 
 
 def _by_one_tracker(
-    scans: Sequence[ScanFiles], shown: Rows, names: Sequence[BundleName], order: Sequence[str]
+    scans: Sequence[ProcessedScan], shown: Rows, names: Sequence[BundleName], order: Sequence[str]
 ) -> tuple[Rows, dict[BundleName, str | None]]:
     finds: dict[tuple[ScanId, BundleName], dict[str, BundleRow]] = {}
     for scan in scans:
-        for row in (*shown[scan.id].values(), *bundle_tables.rows_if_any(scan, others=True)):
+        for row in (*scan.bundles, *scan.other_bundles):
             finds.setdefault((scan.id, row.name), {}).update(
                 {row.tracker: row} if row.tracker else {}
             )
@@ -189,13 +188,15 @@ def _by_one_tracker(
     }
 
     def row_of(who: ScanId, name: BundleName) -> BundleRow:
-        empty = replace(shown[who][name], tracker=None, values=dict.fromkeys(bundle_tables.VALUES))
+        empty = replace(
+            shown[who][name], tracker=None, values=dict.fromkeys(shown[who][name].values)
+        )
         return finds[who, name].get(trackers[name] or "", empty)
 
     return {who: {name: row_of(who, name) for name in names} for who in shown}, trackers
 
 
-def _warn_of_lone_trackers(scans: Sequence[ScanFiles], settings: Sequence[dict]) -> None:
+def _warn_of_lone_trackers(scans: Sequence[ProcessedScan], settings: Sequence[dict]) -> None:
     if earlier := [
         str(scan.id)
         for scan, own in zip(scans, settings, strict=True)

@@ -12,10 +12,10 @@ from bidsapp import messages
 from bidsapp.core.arrays import Floats, Ints
 from bidsapp.inputs.tables.oddities import CODES_FOR_MISSING
 from bidsapp.inputs.tables.participants import as_number
+from bidsapp.inputs.tables.variables import SEXES
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.workflows.design.study import Study
 
-_SEXES = {"male": "M", "man": "M", "female": "F", "woman": "F"}
 # The usual confounds of a diffusion study, the names of their columns, and if they hold numbers.
 _USUAL = (
     ("age", r"(.*[\W_])?age([\W_].*|at.*|y(ea)?rs?|months?)?", True),
@@ -40,7 +40,7 @@ Cells = Sequence[str | None]
 
 @dataclass(frozen=True, eq=False)
 class Trait:
-    """A column's `values` in the members who have one, `known`. A date is a number of years."""
+    """A column's `values` in those who have one, `known`. A date is a number of years."""
 
     column: str
     known: Ints
@@ -58,7 +58,7 @@ class Trait:
         return len(own) > 1 and bool(np.ptp(own))
 
     def covariates(self, size: int) -> Floats:
-        """Those columns for `size` members, with NaN where it is unknown."""
+        """Those columns for `size` participants, with NaN where it is unknown."""
         columns, values = np.full((size, self.width), np.nan), self.values
         if isinstance(values, Factor):
             columns[self.known] = values.codes[:, None] == np.arange(1, self.width + 1)
@@ -81,7 +81,7 @@ def usual_columns(study: Study) -> dict[str, str]:
 def read_usual(study: Study, column: str, trait: str) -> Trait:
     cells = [participant.cells.get(column) for participant in study.participants]
     if trait == "sex":
-        cells = [cell and _SEXES.get(cell.lower(), cell) for cell in cells]
+        cells = [cell and (SEXES.get(cell.lower(), "").upper() or cell) for cell in cells]
     if not any(numeric for name, _, numeric in _USUAL if name == trait):
         return _factor(column, cells)
     numbers = [as_number(cell) if cell else None for cell in cells]

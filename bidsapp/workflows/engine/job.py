@@ -3,7 +3,7 @@
 import json
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -20,7 +20,8 @@ from bidsapp.settings.levels import Settings
 from bidsapp.settings.options import as_text
 from bidsapp.system import atomic, locks, threads
 from bidsapp.system.folders import shipped
-from bidsapp.workflows.engine.steps import Steps, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ class Request:
         runs = selection.bids_filter_file if level == "participant" else None
         used["selection"] = {"by": [*chosen, selection.session_label, runs and sha256_of(runs)]}
         return digest(used | {"resources": None})
+
+
+@dataclass(frozen=True)
+class ReportOrigin:
+    """What every report says of where it came from. `messages` grows while the job runs."""
+
+    dataset: Dataset
+    run_id: str
+    messages: Sequence[Message]
 
 
 @dataclass
@@ -66,6 +76,10 @@ class Job:
             for name, value in asdict(section).items()
         ]
 
+    @property
+    def origin(self) -> ReportOrigin:
+        return ReportOrigin(self.request.dataset, self.record.run_id, self.messages)
+
 
 @contextmanager
 def running(
@@ -78,7 +92,7 @@ def running(
         record = Record(level, name, participant_id, request.command, token=token, asked=asked)
         job = Job(request, record, Steps(request.root))
         job.resolve(nprocs=threads.count())
-        if own := {"participant": who, "group": f"group/{who}"}.get(level):
+        if own := {"participant": who, "group": f"{names.GROUP}/{who}"}.get(level):
             for top in (request.root, request.root / names.STEPS):
                 atomic.sweep(top / own, alone=True)
         _save(job)

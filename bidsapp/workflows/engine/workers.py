@@ -56,14 +56,13 @@ def side_by_side(
 
 
 def _attempt(work: Callable[[Any], Any], item: Any, thread_count: int) -> tuple[Any, list[Message]]:
-    collected: list[Message] = []
-    try:
-        with messages.listening(collected.append, alone=True), threads.limited(thread_count):
+    with messages.collecting(alone=True) as collected, threads.limited(thread_count):
+        try:
             return work(item), collected
-    except Exception as error:
-        if debugging() and not isinstance(error, VoxtractError):
-            raise
-        return explained(error), collected
+        except Exception as error:
+            if debugging() and not isinstance(error, VoxtractError):
+                raise
+            return explained(error), collected
 
 
 def _in_processes(

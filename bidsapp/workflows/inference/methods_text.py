@@ -40,18 +40,18 @@ def describe_test(
     if chosen.inference == "uncorrected":
         return f"{model}, two-sided, at an uncorrected p of {chosen.alpha:g}."
     within = "" if design.blocks is None else " within blocks"
-    draw_permutations = (
+    permutations = (
         f"{'all ' if test.exhaustive else ''}{test.permutations:,} "
         f"{'sign flips' if design.flips else f'permutations{within}'} (Freedman and Lane, 1983)"
     )
     if chosen.inference == "fdr":
         return (
             f"{model}, two-sided, at a false discovery rate of {chosen.alpha:g} for each metric "
-            f"(Benjamini and Hochberg, 1995), with p values from {draw_permutations}, pooled over "
+            f"(Benjamini and Hochberg, 1995), with p values from {permutations}, pooled over "
             "locations."
         )
     score = _SCORES[chosen.inference].format(e=neighbourhood.extent_power, p=chosen.cluster_p)
     return (
         f"{model}, two-sided. The family-wise error rate was held at {chosen.alpha:g} for each "
-        f"metric, by {score} over {draw_permutations}."
+        f"metric, by {score} over {permutations}."
     )

@@ -8,20 +8,22 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
-from bidsapp.core.metric import MEASURED
+from bidsapp.core.metric import Metric
 from bidsapp.core.scan_id import ScanId
 from bidsapp.methods.stats import neighbourhood
 from bidsapp.methods.stats.engine import ContrastResult, infer
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import region_figures
 from bidsapp.outputs.findings import Findings, Region, RegionTest, Test, known
-from bidsapp.workflows.analyses.group_run import GroupRun
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.inference.inference_run import InferenceRun
 from bidsapp.workflows.inference.methods_text import describe_test
 from bidsapp.workflows.inference.summaries import (
     group_means,
     inference_of,
     statistic_name,
     summarise,
+    write_overview,
 )
 
 
@@ -35,15 +37,15 @@ class Tabled:
 
 
 def test_columns(
-    run: GroupRun,
-    analysis: str,
-    columns: Sequence[tuple[Region, str]],
+    run: InferenceRun,
+    columns: Sequence[tuple[Region, Metric]],
     by_scan: Mapping[ScanId, Floats],
     out: Writer,
+    *,
     draw: bool = True,
 ) -> Tabled:
     """`by_scan` has a value or NaN for each region and metric. Together, they are one family."""
-    study, chosen = run.study, run.settings.statistics
+    study, chosen = run.study, run.statistics
     data = np.array([study.value_of(m, lambda scan: by_scan[scan.id]) for m in study.participants])
     for metric in dict.fromkeys(metric for _, metric in columns) if study.harmonised else ():
         alike = np.array([of == metric for _, of in columns])
@@ -53,19 +55,19 @@ def test_columns(
     tested = results.contrasts[0].estimates.tested
     rows, tests = [], []
     for result in results.contrasts:
-        own = [
-            _row(run, metric, result, data, at, region)
-            for at, (region, metric) in enumerate(columns)
-        ]
+        own = [_row(study, result, column, data[:, at], at) for at, column in enumerate(columns)]
         rows += own
         for metric in dict.fromkeys(metric for _, metric in columns):
             if not (at := [n for n, row in enumerate(own) if tested[n] and row.metric == metric]):
                 continue
-            name, picture = statistic_name(study, result), None
+            name, figure = statistic_name(study, result), None
             if draw:
                 shown = [own[n] for n in at], data[:, at]
-                picture = region_figures.strongest(*shown, name, study.axis, study.is_change)
-            test = summarise(run, analysis, metric, results, result, picture, out, np.array(at))
+                picture = region_figures.strongest(
+                    *shown, name, axis=study.axis, is_change=study.is_change
+                )
+                figure = write_overview(run, metric, result.contrast.name, picture, out)
+            test = summarise(run, metric, results, result, figure=figure, at=np.array(at))
             is_fwe = chosen.inference not in ("fdr", "uncorrected")
             tests.append(replace(test, inference="voxel") if is_fwe else test)
     return Tabled(data, rows, tests)
@@ -77,7 +79,7 @@ def tell_of_untested(rows: Sequence[RegionTest]) -> None:
     labels = defaultdict[str, list[str]](list)
     for metric in dict.fromkeys(row.metric for row in untested):
         places = dict.fromkeys(row.region.described for row in untested if row.metric == metric)
-        labels[messages.listed(list(places))].append(MEASURED[metric].label)
+        labels[messages.listed(list(places))].append(metric.label)
     for where, own in labels.items():
         messages.inform(
             "untested-regions",
@@ -86,23 +88,23 @@ def tell_of_untested(rows: Sequence[RegionTest]) -> None:
         )
 
 
-def write_tables(run: GroupRun, found: Findings, out: Writer) -> None:
+def write_tables(run: InferenceRun, found: Findings, out: Writer) -> None:
     for name, rows in found.tables().items():
         if columns := list(dict.fromkeys(column for row in rows for column in row)):
             out.table(run.files.folder / f"{name}.tsv", columns, rows)
 
 
-def describe(run: GroupRun, tests: Sequence[Test]) -> str:
+def describe(run: InferenceRun, tests: Sequence[Test]) -> str:
     if not tests:
         return "Too few participants had values for any test."
-    chosen = replace(run.settings.statistics, inference=tests[0].inference)
+    chosen = replace(run.statistics, inference=tests[0].inference)
     return describe_test(run.study, chosen, neighbourhood.unconnected(1), tests[0])
 
 
 def _row(
-    run: GroupRun, metric: str, result: ContrastResult, data: Floats, at: int, region: Region
+    study: Study, result: ContrastResult, column: tuple[Region, Metric], values: Floats, at: int
 ) -> RegionTest:
-    estimates = result.estimates
+    (region, metric), estimates = column, result.estimates
     numbers = {
         "effect": estimates.effect[at],
         "statistic": estimates.statistic[at],
@@ -115,9 +117,9 @@ def _row(
         region=region,
         metric=metric,
         contrast=result.contrast.name,
-        statistic_name=statistic_name(run.study, result),
-        n=int(np.isfinite(data[:, at]).sum()),
+        statistic_name=statistic_name(study, result),
+        n=int(np.isfinite(values).sum()),
         significant=bool(result.significant[at]),
-        groups=group_means(run.study, data[:, at]),
+        groups=group_means(study, values),
         **{name: known(value) if estimates.tested[at] else None for name, value in numbers.items()},
     )

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.core.arrays import Floats, Ints
+from bidsapp.core.metric import Metric
 from bidsapp.methods.stats.engine import ContrastResult, Inference, Results
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.findings import GroupMean, Test, known
 from bidsapp.settings.levels import Statistics
-from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.inference.inference_run import InferenceRun
 
 _LARGE_BYTES = 2**26
 
@@ -47,24 +48,20 @@ def statistic_name(study: Study, result: ContrastResult) -> str:
 
 
 def summarise(
-    run: GroupRun,
-    analysis: str,
-    metric: str,
+    run: InferenceRun,
+    metric: Metric,
     results: Results,
     result: ContrastResult,
-    picture: bytes | None,
-    out: Writer,
+    *,
+    figure: str | None = None,
     at: Ints | slice = slice(None),
 ) -> Test:
     """`at` picks the metric's locations, where several metrics were tested together."""
-    study, chosen = run.study, run.settings.statistics
-    path = run.files.figure(analysis, f"contrast-{result.contrast.name}_param-{metric}_overview")
-    if picture:
-        out.file(path, picture)
+    study, chosen = run.study, run.statistics
     tested = result.estimates.tested[at]
     absent = len(study.participants) - int((result.estimates.n[at] * tested).max())
     return Test(
-        analysis=analysis,
+        analysis=run.analysis,
         contrast=result.contrast.name,
         metric=metric,
         statistic=statistic_name(study, result),
@@ -79,10 +76,21 @@ def summarise(
         exhaustive=results.exhaustive,
         smallest_attainable_p=results.smallest_p,
         smallest_p=float(result.p_decisive[at].min()),
-        figure=run.files.relative(path) if picture else None,
+        figure=figure,
         detectable_effect=_detectable(study, results, result, at),
         slope=study.slope,
+        locations=run.locations,
+        is_sided=run.is_sided,
     )
+
+
+def write_overview(
+    run: InferenceRun, metric: Metric, contrast: str, picture: bytes, out: Writer
+) -> str:
+    """Gives its name below the output folder."""
+    path = run.files.figure(run.analysis, f"contrast-{contrast}_param-{metric}_overview")
+    out.file(path, picture)
+    return run.files.relative(path)
 
 
 def _detectable(

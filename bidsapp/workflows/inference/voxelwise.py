@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bidsapp import messages, progress
-from bidsapp.core.arrays import Array, Floats
+from bidsapp.core.arrays import Array, Floats, Ints
 from bidsapp.core.image import Image
-from bidsapp.core.metric import METRICS
+from bidsapp.core.metric import Metric
 from bidsapp.errors import BadDataError
+from bidsapp.methods.asymmetry.misregistration import Mismatch
 from bidsapp.methods.space.naming import hemisphere
 from bidsapp.methods.stats import clusters as clustering
 from bidsapp.methods.stats.engine import ContrastResult, Results, infer
@@ -23,8 +24,8 @@ from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import group_figures
 from bidsapp.outputs.findings import Cluster, Peak, Test, known
 from bidsapp.settings.levels import Statistics
-from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.inference.inference_run import InferenceRun
 from bidsapp.workflows.inference.methods_text import describe_test
 from bidsapp.workflows.inference.summaries import (
     group_means,
@@ -32,17 +33,19 @@ from bidsapp.workflows.inference.summaries import (
     spare_copy,
     statistic_name,
     summarise,
+    write_overview,
 )
+from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 
 MAX_CLUSTER_FIGURES = 20  # for each contrast and metric
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class VoxelAnalysis:
     """An analysis whose locations are the voxels of `mask`."""
 
-    name: str
-    run: GroupRun
+    run: InferenceRun
+    atlases: AtlasLabels
     mask: Image
     neighbourhood: Neighbourhood
     background: Image
@@ -56,30 +59,37 @@ class VoxelAnalysis:
 
     @property
     def statistics(self) -> Statistics:
-        return self.run.settings.statistics
+        return self.run.statistics
 
     def test_each(
-        self, matrix_of: Callable[[str], Floats], out: Writer, metrics: Sequence[str] = ()
+        self, metrics: Sequence[Metric], matrix_of: Callable[[Metric], Floats], out: Writer
     ) -> tuple[tuple[Test, ...], tuple[Cluster, ...]]:
         """One metric after another, so that only one matrix is held."""
-        done = [self.test(metric, matrix_of(metric), out) for metric in metrics or self.run.metrics]
+        done = [self.test(metric, matrix_of(metric), out) for metric in metrics]
         return (
             tuple(test for tests, _ in done for test in tests),
             tuple(cluster for _, clusters in done for cluster in clusters),
         )
 
-    def results(self, metric: str, data: Floats) -> Results:
+    def results(self, metric: Metric, data: Floats) -> Results:
         with (
-            progress.task(f"Permutations, {self.name} {METRICS[metric].label}") as advance,
-            spare_copy(data, self.run.settings.resources.work_dir) as refill,
+            progress.task(f"Permutations, {self.run.analysis} {metric.label}") as advance,
+            spare_copy(data, self.run.work_dir) as refill,
         ):
             inference = inference_of(self.statistics)
-            return infer(data, self.study.design, self.neighbourhood, inference, advance, refill)
+            return infer(
+                data,
+                self.study.design,
+                self.neighbourhood,
+                inference,
+                advance=advance,
+                refill=refill,
+            )
 
     def means(self, data: Floats, at: Array) -> Floats:
         return clustering.participant_means(data, at)
 
-    def test(self, metric: str, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
+    def test(self, metric: Metric, data: Floats, out: Writer) -> tuple[list[Test], list[Cluster]]:
         results = self.results(metric, data)
         self._report_untested(metric, results)
         tests, found = [], []
@@ -87,15 +97,16 @@ class VoxelAnalysis:
             self._write_maps(metric, result, out)
             clusters = self._clusters(metric, data, result, out)
             picture = self.overview(result, clusters)
-            tests.append(summarise(self.run, self.name, metric, results, result, picture, out))
+            figure = write_overview(self.run, metric, result.contrast.name, picture, out)
+            tests.append(summarise(self.run, metric, results, result, figure=figure))
             found += clusters
         return tests, found
 
     def methods(self, test: Test) -> str:
         return describe_test(self.study, self.statistics, self.neighbourhood, test)
 
-    def _report_untested(self, metric: str, results: Results) -> None:
-        tested, label = results.contrasts[0].estimates.tested, METRICS[metric].label
+    def _report_untested(self, metric: Metric, results: Results) -> None:
+        tested, label = results.contrasts[0].estimates.tested, metric.label
         if not tested.any():
             raise BadDataError(
                 f"No voxel of {label} can be tested: in each, too few participants have a value, "
@@ -104,13 +115,14 @@ class VoxelAnalysis:
         if not tested.all():
             messages.inform(
                 "untested-voxels",
-                f"{self.name}: {int((~tested).sum()):,} of {len(tested):,} voxels of {label} were "
-                "not tested, as too few participants cover them or their values do not vary.",
+                f"{self.run.analysis}: {int((~tested).sum()):,} of {len(tested):,} voxels of "
+                f"{label} were not tested, as too few participants cover them or their values do "
+                "not vary.",
             )
 
-    def _write_maps(self, metric: str, result: ContrastResult, out: Writer) -> None:
+    def _write_maps(self, metric: Metric, result: ContrastResult, out: Writer) -> None:
         estimates, contrast = result.estimates, result.contrast
-        label, unit = METRICS[metric].label, METRICS[metric].unit or "1"
+        label, unit = metric.label, metric.unit or "1"
         meaning = f"positive where {label}{contrast.aspect} is higher {contrast.positive}"
         name, df = statistic_name(self.study, result), estimates.df[estimates.tested]
         intents = {name: statistic_intent(name, df, len(contrast.weights)), "n": NO_INTENT}
@@ -133,14 +145,14 @@ class VoxelAnalysis:
         if self.statistics.inference == "fdr":
             maps["pfdr"] = (result.p_decisive, 1, "p, adjusted for the false discovery rate")
         for stat, (values, outside, description) in maps.items():
-            path = self.run.files.statmap(self.name, contrast.name, metric, stat)
+            path = self.run.files.statmap(self.run.analysis, contrast.name, metric, stat)
             sidecar: dict[str, object] = {"Description": description}
             if stat == name != "z":
                 sidecar["ResidualDegreesOfFreedomRange"] = [float(df.min()), float(df.max())]
             image, intent = Image.filled(values, self.mask, outside), intents.get(stat, ESTIMATE)
             out.image(path, image, sidecar, intent=intent, space=MNI)
         if self.thicken:
-            path = self.run.files.statmap(self.name, contrast.name, metric, "thickened")
+            path = self.run.files.statmap(self.run.analysis, contrast.name, metric, "thickened")
             sidecar = {
                 "Description": "The statistic where it is significant, thickened for display"
             }
@@ -148,7 +160,7 @@ class VoxelAnalysis:
             out.image(path, image, sidecar, intent=intents[name], space=MNI)
 
     def _clusters(
-        self, metric: str, data: Floats, result: ContrastResult, out: Writer
+        self, metric: Metric, data: Floats, result: ContrastResult, out: Writer
     ) -> list[Cluster]:
         points, found = self.mask.grid.points(self.mask.data), []
         estimates, tested = result.estimates, int(result.estimates.tested.sum())
@@ -164,14 +176,12 @@ class VoxelAnalysis:
                 low, high = eta_squared_interval(effect, rank, estimates.df[cluster.peak])
             maxima = clustering.local_maxima(cluster, result.heights, self.neighbourhood, points)
             row = Cluster(
-                analysis=self.name,
+                analysis=self.run.analysis,
                 contrast=result.contrast.name,
                 metric=metric,
                 direction=None if result.contrast.is_f else "higher" if statistic > 0 else "lower",
                 hemisphere=hemisphere(points[at]),
-                label=self.run.places.label(
-                    points[at], len(at) / tested if self.spans_brain else 0
-                ),
+                label=self.atlases.label(points[at], len(at) / tested if self.spans_brain else 0),
                 n_voxels=len(at),
                 volume_mm3=round(len(at) * self.mask.grid.voxel_mm3, 3),
                 peak_x=float(peak[0]),
@@ -192,7 +202,7 @@ class VoxelAnalysis:
                     for v in maxima
                 ),
                 groups=group_means(self.study, means),
-                regions=self.run.places.regions(points[at]),
+                regions=self.atlases.regions(points[at]),
                 locations=tuple(at.tolist()),
                 values={
                     participant.id: known(mean)
@@ -209,14 +219,14 @@ class VoxelAnalysis:
                 self.shown(result, at),
                 statistic_name(self.study, result),
                 (row.peak_x, row.peak_y, row.peak_z),
-                means,
-                metric,
-                self.study.axis,
-                self.study.is_change,
-                self.quantity,
+                values=means,
+                metric=metric,
+                axis=self.study.axis,
+                is_change=self.study.is_change,
+                quantity=self.quantity,
             )
             what = f"contrast-{result.contrast.name}_param-{metric}_rank{place + 1}"
-            out.file(path := self.run.files.figure(self.name, what), picture)
+            out.file(path := self.run.files.figure(self.run.analysis, what), picture)
             clusters[place] = replace(row, figure=self.run.files.relative(path))
         return clusters
 
@@ -227,7 +237,7 @@ class VoxelAnalysis:
         peaks = [(found.peak_x, found.peak_y, found.peak_z) for found in clusters]
         skeleton = self.mask if self.thicken and clusters else None
         name = statistic_name(self.study, result)
-        return group_figures.overview(self.background, shown, name, peaks, skeleton)
+        return group_figures.overview(self.background, shown, name, peaks, skeleton=skeleton)
 
     def shown(self, result: ContrastResult, chosen: Array, thick: bool = True) -> Image:
         """The statistic at the chosen locations, and NaN elsewhere."""
@@ -235,3 +245,18 @@ class VoxelAnalysis:
         values[chosen] = result.estimates.statistic[chosen]
         image = Image.filled(values, self.mask, np.nan)
         return self.thicken(image) if self.thicken and thick else image
+
+
+def with_misregistration(
+    clusters: Sequence[Cluster], mismatch: Mismatch, source: Ints | None = None
+) -> tuple[Cluster, ...]:
+    """`source` gives the mismatch's location for each of the clusters', where they differ."""
+
+    def share(at: Ints) -> float:
+        return mismatch.share(at if source is None else source[at])
+
+    usual = mismatch.share()
+    return tuple(
+        replace(own, misregistration=share(np.array(own.locations)), usual_misregistration=usual)
+        for own in clusters
+    )

@@ -7,19 +7,21 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.image import Image, bounding_box
-from bidsapp.core.metric import METRICS
+from bidsapp.core.metric import Metric
 from bidsapp.core.morphology import erode
+from bidsapp.core.tensor_maps import FA
 from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import nearest, sample
 from bidsapp.methods.space.warp import volume_change
 from bidsapp.outputs.derivatives import qc
-from bidsapp.outputs.derivatives.headers import MNI, SCANNER, TENSOR_MAP
+from bidsapp.outputs.derivatives.headers import MNI, SCANNER, map_sidecar
 from bidsapp.outputs.derivatives.names import SPACE, ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import slices
 from bidsapp.workflows.common import derivatives, standard_space
 from bidsapp.workflows.engine.steps import Step, Steps
+from bidsapp.workflows.participant.models.source import map_sources
 
 REGISTER = Step("registration", 3, qc.Values)
 WARP = Step("standard-maps", 2, type(None))
@@ -34,19 +36,19 @@ METHODS = (
 
 def register(steps: Steps, files: ScanFiles) -> qc.Values:
     settings = {"target_version": standard_space.TARGET_VERSION}
-    inputs = [files.native("fa"), files.mask]
+    inputs = [files.native(FA), files.mask]
     return steps.run(REGISTER, str(files.id), settings, inputs, partial(_register, files))
 
 
-def warp_maps(steps: Steps, files: ScanFiles, metrics: Sequence[str]) -> None:
-    params = sorted({"fa", *metrics})
-    inputs = [files.to_standard, files.mask, *map(files.native, params)]
-    steps.run(WARP, str(files.id), {"metrics": params}, inputs, partial(_warp, files, params))
+def warp_maps(steps: Steps, files: ScanFiles, metrics: Sequence[Metric]) -> None:
+    metrics = sorted({FA, *metrics}, key=str)
+    inputs = [files.to_standard, files.mask, *map(files.native, metrics)]
+    steps.run(WARP, str(files.id), {"metrics": metrics}, inputs, partial(_warp, files, metrics))
 
 
 def _register(files: ScanFiles, out: Writer) -> qc.Values:
     target = standard_space.registration_target()
-    [fa] = derivatives.read_maps(files, ["fa"])
+    [fa] = derivatives.read_maps(files, [FA])
     warp = registration.register(target, fa)
     forward = warp.positions(target.grid)
     backward = fa.with_data(warp.inverse(fa.grid.centres()))
@@ -90,14 +92,13 @@ def _deep_brain_lost_ml(fa: Image, in_standard: Image) -> float:
     return float(lost.sum()) * fa.grid.voxel_mm3 / 1000
 
 
-def _warp(files: ScanFiles, params: Sequence[str], out: Writer) -> None:
+def _warp(files: ScanFiles, metrics: Sequence[Metric], out: Writer) -> None:
     brain = standard_space.brain()
     positions = read_positions(files.to_standard).data[brain.data]
-    for param, native in zip(params, derivatives.read_maps(files, params), strict=True):
-        metric = METRICS[param]
-        sidecar = {"Description": metric.description, "Units": metric.unit or "1"} | TENSOR_MAP
+    for metric, native in zip(metrics, derivatives.read_maps(files, metrics), strict=True):
+        sidecar = map_sidecar(metric, map_sources()[str(metric.model)].title)
         moved = Image.filled(sample(native, positions), brain)
-        out.image(files.standard(param), moved, sidecar, space=MNI)
+        out.image(files.standard(metric), moved, sidecar, space=MNI)
 
 
 def _thumbnail(moved: Image) -> bytes:

@@ -11,6 +11,8 @@ from bidsapp import messages
 from bidsapp.core.arrays import Bools
 from bidsapp.core.bundle import OPTIC_SEGMENT, BundleName
 from bidsapp.core.image import Image
+from bidsapp.core.tensor_maps import S0, TENSOR
+from bidsapp.errors import VoxtractError
 from bidsapp.inputs.files import read_json, sha256_of
 from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.inputs.images.optic_edits import FORMAT, FORMAT_VERSION, OpticEdits
@@ -87,7 +89,7 @@ def segment_optic(steps: Steps, files: ScanFiles, edits: OpticEdits | None) -> N
 
 
 def scan_inputs(files: ScanFiles) -> list[Path]:
-    maps = map(files.native, ("diffusivity", "s0"))
+    maps = map(files.native, (TENSOR, S0))
     return [files.mask, files.to_standard, files.from_standard, *maps]
 
 
@@ -102,7 +104,7 @@ def landmarks() -> Landmarks:
 
 
 def _segment(files: ScanFiles, edits: OpticEdits | None, out: Writer) -> None:
-    tensors, s0 = derivatives.read_maps(files, ["diffusivity", "s0"])
+    tensors, s0 = derivatives.read_maps(files, [TENSOR, S0])
     to_scan = read_positions(files.to_standard)
     grid = segmentation.box_in_scan(to_scan, landmarks())
     field = TensorField(logtensors.upsampled(tensors, grid))
@@ -142,7 +144,6 @@ def _named(side: str) -> str:
 
 
 def _report_edits(files: ScanFiles, automatic: Outline, outline: Outline, brain: Bools) -> None:
-    before = sidecar_of(files.optic_mask())
     if edits := outline.edits:
         messages.inform(
             "optic-edited",
@@ -157,12 +158,19 @@ def _report_edits(files: ScanFiles, automatic: Outline, outline: Outline, brain:
                 f"{edits['File']} adds {count} voxels outside the brain or by the midline. If a "
                 "stray click did that, erase them in the editor.",
             )
-    elif before.is_file() and b"SHA256" in before.read_bytes():
+    elif _was_edited(files):
         messages.warn(
             "optic-unedited",
             "The optic radiations were edited before, and are not now. To keep the edits, give "
             "--edits again.",
         )
+
+
+def _was_edited(files: ScanFiles) -> bool:
+    try:
+        return bool(read_json(sidecar_of(files.optic_mask())).get("Edits"))
+    except VoxtractError:  # there is none, or a damaged one that this very run replaces
+        return False
 
 
 def _report_gaps(automatic: Outline, outline: Outline) -> None:

@@ -10,17 +10,18 @@ from bidsapp.errors import BadDataError
 from bidsapp.inputs.bids.dataset import Session, labels_in
 from bidsapp.inputs.images.optic_edits import OpticEdits, find_optic_edits
 from bidsapp.outputs.derivatives.names import ScanFiles
-from bidsapp.settings.levels import Settings
+from bidsapp.settings.levels import Tracking
 from bidsapp.workflows.engine.job import Request
 from bidsapp.workflows.engine.steps import Steps
 from bidsapp.workflows.participant import optic_segmentation, tractography
+from bidsapp.workflows.participant.needs import Needs
 
 
 @dataclass(frozen=True, eq=False)
-class Extras:
-    """Each is None if its analysis is not asked for."""
+class OptionalSteps:
+    """Each is None if no analysis needs it."""
 
-    bundles: tractography.Wanted | None
+    bundles: tractography.SoughtBundles | None
     optic: dict[ScanId, OpticEdits] | None
 
     @property
@@ -30,10 +31,10 @@ class Extras:
             (one.path, one.id) for one in (self.optic or {}).values()
         ]
 
-    def run(self, steps: Steps, files: ScanFiles, settings: Settings) -> None:
+    def run(self, steps: Steps, files: ScanFiles, settings: Tracking) -> None:
         owner = str(files.id)
         if self.bundles:
-            tractography.find_bundles(steps, files, settings.tracking, self.bundles)
+            tractography.find_bundles(steps, files, settings, self.bundles)
         else:
             steps.undo_if_stale(tractography.STEP.name, owner, tractography.scan_inputs(files))
         if self.optic is not None:
@@ -44,14 +45,16 @@ class Extras:
             )
 
 
-def read_extras(request: Request, found: Mapping[str, Sequence[Session]]) -> Extras:
-    analyses, settings = request.settings.scope.analyses, request.settings.tracking
-    bundles = tractography.read_wanted(settings) if "bundles" in analyses else None
+def read_optional_steps(
+    request: Request, found: Mapping[str, Sequence[Session]], needs: Needs
+) -> OptionalSteps:
+    settings = request.settings.tracking
+    bundles = tractography.read_sought(settings) if needs.bundles else None
     optic = find_optic_edits(settings.edits)
-    edited = Extras(bundles, optic).edits
+    edited = OptionalSteps(bundles, optic).edits
     if edited:
         _require_scans(request, [one.id for own in found.values() for one in own], edited)
-    if optic and "optic" not in analyses:
+    if optic and not needs.optic_masks:
         messages.warn(
             "edits-unused",
             f"{settings.edits} holds edits of the optic radiations, which are not applied. Add "
@@ -59,7 +62,7 @@ def read_extras(request: Request, found: Mapping[str, Sequence[Session]]) -> Ext
         )
     elif settings.edits and not edited:
         messages.warn("edits-unused", f"{settings.edits} holds no edits for these analyses.")
-    return Extras(bundles, optic if "optic" in analyses else None)
+    return OptionalSteps(bundles, optic if needs.optic_masks else None)
 
 
 def _require_scans(

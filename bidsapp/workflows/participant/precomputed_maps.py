@@ -1,7 +1,6 @@
 """Start from an FA map, and an ADC map if there is one, where a session has no diffusion scan."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +9,8 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Grid, Image
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import FA, MD
 from bidsapp.errors import BadDataError, MissingInputError
 from bidsapp.inputs.bids.dataset import Session
 from bidsapp.inputs.bids.sidecars import read_sidecars
@@ -18,17 +19,16 @@ from bidsapp.inputs.images.precomputed_maps import in_mm2_per_s, read_fa
 from bidsapp.methods.dwi import identity
 from bidsapp.methods.space.sampling import resample
 from bidsapp.outputs.derivatives import qc
+from bidsapp.outputs.derivatives.headers import map_sidecar
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.figures import slices
-from bidsapp.settings.levels import Scope, Settings
-from bidsapp.workflows.common import derivatives
-from bidsapp.workflows.design.covariates import acquisition_facts
+from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.engine.steps import Steps
 from bidsapp.workflows.participant import preprocessing
-from bidsapp.workflows.participant.models.tensor import fitting
+from bidsapp.workflows.participant.models import fitting, tensor
+from bidsapp.workflows.participant.needs import Requirements
+from bidsapp.workflows.participant.protocols import acquisition_facts
 
-_NEED_DIRECTIONS = ("bundles", "optic")
 _LARGEST_ML = 2800  # no brain is this large, even with a generous mask
 _LEAST_SHARED = 0.8  # of the FA map's voxels; an ADC map with fewer is of another scan
 _METHODS = "Precomputed maps were used, so nothing was corrected and no tensor was fitted here."
@@ -43,12 +43,16 @@ def take_maps(steps: Steps, files: ScanFiles, session: Session) -> qc.Values:
     values = steps.run(preprocessing.STEP, owner, {"input": "maps"}, inputs, work)
     inputs = [*paths.values(), files.mask]
     return values | steps.run(
-        fitting.STEP, owner, {"input": "maps"}, inputs, partial(_maps, files, paths)
+        fitting.step_of(tensor.SOURCE),
+        owner,
+        {"input": "maps"},
+        inputs,
+        partial(_maps, files, paths),
     )
 
 
-def paths_of(session: Session) -> dict[str, Path]:
-    paths: dict[str, Path] = {}
+def paths_of(session: Session) -> dict[Metric, Path]:
+    paths: dict[Metric, Path] = {}
     for given in session.maps:
         if (other := paths.setdefault(given.metric, given.image)) != given.image:
             raise BadDataError(
@@ -58,19 +62,17 @@ def paths_of(session: Session) -> dict[str, Path]:
     return paths
 
 
-def scope_for(scope: Scope, metrics: Sequence[str], whose: str) -> Scope:
+def narrowed(asked: Requirements, maps: Sequence[Metric], whose: str) -> Requirements:
     """What can be done with these maps alone. The rest is left out, with a warning."""
-    possible = replace(
-        scope,
-        analyses=tuple(name for name in scope.analyses if name not in _NEED_DIRECTIONS),
-        metrics=tuple(name for name in scope.metrics if name in metrics),
+    possible = Requirements(
+        {name: needs for name, needs in asked.analyses.items() if not needs.directions},
+        tuple(metric for metric in asked.metrics if metric in maps),
     )
-    lost = [
-        n for n in scope.analyses + scope.metrics if n not in possible.analyses + tuple(metrics)
-    ]
+    lost = [name for name in asked.analyses if name not in possible.analyses]
+    lost += [metric.name for metric in asked.metrics if metric not in maps]
     fault = (
-        f"For {whose}, there are precomputed maps of {' and '.join(metrics)} and no diffusion "
-        f"scan, so {', '.join(lost)} cannot be had"
+        f"For {whose}, there are precomputed maps of {' and '.join(map(str, maps))} and no "
+        f"diffusion scan, so {', '.join(lost)} cannot be had"
     )
     if not (possible.analyses and possible.metrics):
         raise MissingInputError(f"{fault}. Ask for other --analyses or --metrics.")
@@ -79,36 +81,36 @@ def scope_for(scope: Scope, metrics: Sequence[str], whose: str) -> Scope:
     return possible
 
 
-def settings_for(settings: Settings, scans: Sequence[ScanFiles]) -> Settings:
-    """The settings of a group run, within what all its scans have."""
-    if not (ready := list(filter(derivatives.is_from_maps, scans))):
-        return settings
-    whose = messages.listed([str(files.id) for files in ready], 4)
-    if len(ready) < len(scans):
+def narrowed_for_all(asked: Requirements, scans: Sequence[ProcessedScan]) -> Requirements:
+    """What a group run can do with all its scans."""
+    if not (given := [scan for scan in scans if scan.is_from_maps]):
+        return asked
+    whose = messages.listed([str(scan.id) for scan in given], 4)
+    if len(given) < len(scans):
         messages.warn(
             "mixed-sources",
             f"Precomputed maps ({whose}) are compared with maps that voxtract fitted. They differ "
             "by method alone, so make sure that the groups are alike in this.",
         )
-    metrics = [n for n in ("fa", "md") if all(files.native(n).exists() for files in ready)]
-    return replace(settings, scope=scope_for(settings.scope, metrics, whose))
+    maps = [metric for metric in (FA, MD) if all(scan.native(metric).exists() for scan in given)]
+    return narrowed(asked, maps, whose)
 
 
 def _mask(
     files: ScanFiles,
-    paths: dict[str, Path],
+    paths: dict[Metric, Path],
     sidecars: Sequence[Path],
     hashes: dict[str, str],
     out: Writer,
 ) -> qc.Values:
     """Where every map has a value, so that what is absent is never tested as 0."""
-    fa = read_fa(path := paths["fa"])
+    fa = read_fa(path := paths[FA])
     mask = fa.with_data(fa.data > 0)
-    if "md" in paths:
-        mask = fa.with_data(mask.data & (_adc(paths["md"], fa.grid) != 0))
+    if MD in paths:
+        mask = fa.with_data(mask.data & (_adc(paths[MD], fa.grid) != 0))
         if (shared := mask.data.sum() / (fa.data > 0).sum()) < _LEAST_SHARED:
             raise BadDataError(
-                f"{paths['md']} has a value in only {shared:.0%} of the voxels of {path.name}. "
+                f"{paths[MD]} has a value in only {shared:.0%} of the voxels of {path.name}. "
                 "Are they of the same scan? Without it, FA alone is used."
             )
     ml = float(mask.data.sum()) * fa.grid.voxel_mm3 / 1000
@@ -125,20 +127,18 @@ def _mask(
     return {"voxel_volume_mm3": fa.grid.voxel_mm3, "brain_volume_ml": ml}
 
 
-def _maps(files: ScanFiles, paths: dict[str, Path], out: Writer) -> qc.Values:
+def _maps(files: ScanFiles, paths: dict[Metric, Path], out: Writer) -> qc.Values:
     mask = read_mask(files.mask)
-    maps = {"fa": read_fa(paths["fa"]).data[mask.data]}
-    values = {"mean_fa": float(maps["fa"].mean())}
-    if "md" in paths:
-        maps["md"] = in_mm2_per_s(_adc(paths["md"], mask.grid)[mask.data], paths["md"])
-        values["median_md"] = float(np.median(maps["md"]))
-    for name, inside in maps.items():
-        sidecar = fitting.described(name) | {"Sources": [paths[name].name]}
-        out.image(files.native(name), Image.filled(inside, mask), sidecar)
-    layers = [slices.Layer(Image.filled(maps["fa"], mask).reordered(), 0, 1, "FA")]
-    if "md" in maps:
-        layers.append(fitting.md_layer(Image.filled(maps["md"], mask).reordered()))
-    out.file(files.figure("tensor"), fitting.figure(layers, mask.reordered()))
+    maps = {FA: read_fa(paths[FA]).data[mask.data]}
+    values = {"mean_fa": float(maps[FA].mean())}
+    if MD in paths:
+        maps[MD] = in_mm2_per_s(_adc(paths[MD], mask.grid)[mask.data], paths[MD])
+        values["median_md"] = float(np.median(maps[MD]))
+    for metric, inside in maps.items():
+        sidecar = map_sidecar(metric, tensor.SOURCE.title) | {"Sources": [paths[metric].name]}
+        out.image(files.native(metric), Image.filled(inside, mask), sidecar)
+    layers = [fitting.layer_of(m, Image.filled(own, mask).reordered()) for m, own in maps.items()]
+    out.file(files.figure(tensor.SOURCE.name), fitting.picture(layers, mask.reordered()))
     return values
 
 

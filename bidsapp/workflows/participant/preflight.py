@@ -12,15 +12,17 @@ from bidsapp.errors import InvalidDatasetError, VoxtractError, explained
 from bidsapp.inputs.bids import qsiprep
 from bidsapp.inputs.bids.dataset import Run, Session
 from bidsapp.inputs.bids.reverse_pe import scans_and_references
-from bidsapp.inputs.bids.scans import read_metadata, require_tensor_data
+from bidsapp.inputs.bids.scans import read_metadata
 from bidsapp.inputs.bids.sidecars import read_sidecars
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.images.gradient_files import read_gradients, read_numbers
 from bidsapp.inputs.images.nifti import NiftiFile, open_scan, require_whole
 from bidsapp.settings.levels import Settings
-from bidsapp.workflows.design.covariates import acquisition_facts
 from bidsapp.workflows.participant import precomputed_maps
 from bidsapp.workflows.participant.corrections.screening import warn_of_echo_times
+from bidsapp.workflows.participant.models.source import sources_of
+from bidsapp.workflows.participant.needs import Requirements
+from bidsapp.workflows.participant.protocols import acquisition_facts
 
 Result = TypeVar("Result")
 
@@ -41,16 +43,21 @@ class Checked:
             return None
 
 
-def check_session(session: Session, settings: Settings) -> Checked:
+def check_session(session: Session, asked: Requirements, settings: Settings) -> Checked:
     """Prints the plan of each of its images on the way."""
     checked = Checked([InvalidDatasetError(fault) for fault in session.faults])
     for doubt in session.doubts:
         messages.send(doubt)
-    (_check_maps if session.maps else _check_runs)(checked, session, settings)
+    if session.maps:
+        _check_maps(checked, session, asked)
+    else:
+        _check_runs(checked, session, asked, settings)
     return checked
 
 
-def preflight(found: Mapping[str, Sequence[Session]], settings: Settings) -> None:
+def preflight(
+    found: Mapping[str, Sequence[Session]], asked: Requirements, settings: Settings
+) -> None:
     """Else the last participant's fault would show only hours into the run."""
     if len(found) < 2:
         return
@@ -58,7 +65,7 @@ def preflight(found: Mapping[str, Sequence[Session]], settings: Settings) -> Non
         failing = [
             f"sub-{label}"
             for label, sessions in found.items()
-            if any(check_session(session, settings).problems for session in sessions)
+            if any(check_session(session, asked, settings).problems for session in sessions)
         ]
     if failing:
         messages.warn(
@@ -68,7 +75,9 @@ def preflight(found: Mapping[str, Sequence[Session]], settings: Settings) -> Non
         )
 
 
-def _check_runs(checked: Checked, session: Session, settings: Settings) -> None:
+def _check_runs(
+    checked: Checked, session: Session, asked: Requirements, settings: Settings
+) -> None:
     with_fieldmaps = "distortion" in settings.preprocessing.corrections
     sorted_runs = checked.attempt(scans_and_references, session, with_fieldmaps)
     runs, references = sorted_runs or (session.runs, [])
@@ -82,8 +91,9 @@ def _check_runs(checked: Checked, session: Session, settings: Settings) -> None:
     joined = GradientTable.joined([table for _, table in sound])
     # A diffusion-weighted volume with no direction may prove to be a b0 once the image is read.
     hopeful = GradientTable(joined.bvals * joined.bvecs.any(axis=1), joined.bvecs)
-    hopeful = hopeful[hopeful.up_to(settings.tensor.max_b)]
-    checked.attempt(require_tensor_data, hopeful, ", ".join(run.image.name for run in runs))
+    names = ", ".join(run.image.name for run in runs)
+    for source in sources_of(asked.needs.maps):
+        checked.attempt(source.require, hopeful, settings.pick(source.settings), names)
     if not checked.problems:
         sidecars = {run.image.name: read_metadata(run) for run in runs}
         warn_of_echo_times(sidecars)
@@ -110,14 +120,14 @@ def _check_run(
     return file.grid, table
 
 
-def _check_maps(checked: Checked, session: Session, settings: Settings) -> None:
+def _check_maps(checked: Checked, session: Session, asked: Requirements) -> None:
     files = [_check_image(checked, given.image, given.sidecars) for given in session.maps]
     for given, file in zip(session.maps, files, strict=True):
         if file:
-            told = f"{_size(file.grid)}; precomputed {given.metric.upper()}"
+            told = f"{_size(file.grid)}; precomputed {given.metric.label}"
             messages.inform("plan", f"{given.image.name}: {told}")
     if paths := checked.attempt(precomputed_maps.paths_of, session):
-        checked.attempt(precomputed_maps.scope_for, settings.scope, list(paths), "some sessions")
+        checked.attempt(precomputed_maps.narrowed, asked, list(paths), "some sessions")
     if files[0] and not checked.problems:
         checked.facts = acquisition_facts(
             [read_sidecars(session.maps[0].sidecars)], files[0].grid.voxel_mm

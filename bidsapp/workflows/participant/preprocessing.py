@@ -20,7 +20,6 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import correction_figures
 from bidsapp.settings.levels import Preprocessing
-from bidsapp.workflows.design.covariates import acquisition_facts
 from bidsapp.workflows.engine.steps import Step, Steps
 from bidsapp.workflows.participant.corrections import cleaning, confounds
 from bidsapp.workflows.participant.corrections.directions import sort_by_direction
@@ -31,6 +30,7 @@ from bidsapp.workflows.participant.corrections.gradient_check import check_table
 from bidsapp.workflows.participant.corrections.ledger import Ledger
 from bidsapp.workflows.participant.corrections.screening import screen, warn_of_echo_times
 from bidsapp.workflows.participant.corrections.spatial import Corrected, correct
+from bidsapp.workflows.participant.protocols import acquisition_facts
 
 STEP = Step("preprocessing", 5, qc.Values)
 _JOINED = "Runs were matched in brightness and joined. "
@@ -56,7 +56,7 @@ def source_hashes(steps: Steps, session: Session, inputs: Sequence[Path]) -> dic
 
 
 def measures(
-    runs: list[DwiRun], used: list[DwiRun], scan: Scan, mask: Image, ratios: dict[str, float]
+    runs: list[DwiRun], used: list[DwiRun], *, scan: Scan, mask: Image, ratios: dict[str, float]
 ) -> qc.Values:
     """Those that do not depend on who corrected the scan."""
     return {
@@ -137,7 +137,7 @@ def _preprocess(
         out.file(files.figure(name), picture)
     return (
         confounds.summary(columns, corrected.sides)
-        | measures(runs, directions.used, scan, mask, ratios)
+        | measures(runs, directions.used, scan=scan, mask=mask, ratios=ratios)
         | _known(signal_drift_percent=drift)
         | _known(snr=snr, distortion_left_percent=distortion.left_percent if distortion else None)
     )

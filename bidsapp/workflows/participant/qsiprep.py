@@ -20,7 +20,7 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Sidecar, Writer
 from bidsapp.outputs.figures import correction_figures
 from bidsapp.settings.levels import Preprocessing
-from bidsapp.workflows.design.covariates import acquisition_facts
+from bidsapp.workflows.common.processed import QSIPREP
 from bidsapp.workflows.engine.steps import Steps
 from bidsapp.workflows.participant import preprocessing
 from bidsapp.workflows.participant.corrections.directions import Directions
@@ -29,15 +29,18 @@ from bidsapp.workflows.participant.corrections.gradient_check import check_table
 from bidsapp.workflows.participant.corrections.ledger import Ledger
 from bidsapp.workflows.participant.corrections.screening import screen
 from bidsapp.workflows.participant.corrections.spatial import correct
+from bidsapp.workflows.participant.protocols import acquisition_facts
 
 _METHODS = "The scans were corrected, and the brain was masked, by QSIPrep."
 
 
-def adopt(steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing) -> qc.Values:
+def take_preprocessed(
+    steps: Steps, files: ScanFiles, session: Session, settings: Preprocessing
+) -> qc.Values:
     """It is the same step as preprocessing, so that the files of the one replace the other's."""
     inputs = [path for raw in session.runs for path in (*raw.files, *qsiprep.extras_of(raw))]
     inputs += map(qsiprep.mask_of, session.runs)
-    used = asdict(settings) | {"preprocessed": "QSIPrep"}  # its folder may move
+    used = asdict(settings) | {"preprocessed": QSIPREP}  # its folder may move
     del used["corrections"]
     sidecar = {
         "SourceHashes": preprocessing.source_hashes(steps, session, inputs),
@@ -45,12 +48,12 @@ def adopt(steps: Steps, files: ScanFiles, session: Session, settings: Preprocess
     }
     require_one_scan(session.runs)
     voxel_mm = qsiprep.raw_voxel_mm(session.runs[0])
-    work = partial(_adopt, files, session.runs, sidecar, voxel_mm, settings)
+    work = partial(_take, files, session.runs, sidecar, voxel_mm, settings)
     key = used | {"the raw voxel size": voxel_mm}
     return steps.run(preprocessing.STEP, str(files.id), key, inputs, work)
 
 
-def _adopt(
+def _take(
     files: ScanFiles,
     given: Sequence[Run],
     sidecar: Sidecar,
@@ -74,12 +77,14 @@ def _adopt(
     every = [run.acquisition.metadata for run in used]
     sidecar = dict(sidecar) | acquisition_facts(every, voxel_mm, scan.gradients)
     sidecar |= {"Runs": preprocessing.listed_runs(used), "Fingerprints": prints}
-    sidecar |= {"SkullStripped": False, "Corrections": ["QSIPrep"], "GradientCheck": ratios}
+    sidecar |= {"SkullStripped": False, "Corrections": [QSIPREP], "GradientCheck": ratios}
     out.scan(files.preprocessed, scan, stored.affine, sidecar | {"Methods": _METHODS})
     out.image(files.mask, mask.reordered(stored.affine), {"Type": "Brain"})
     picture = correction_figures.mask(scan.mean_b0(), scan.mean_weighted(), mask)
     out.file(files.figure("mask"), picture)
-    return preprocessing.measures(runs, used, scan, mask, ratios) | qsiprep.motion_of(list(given))
+    return preprocessing.measures(
+        runs, used, scan=scan, mask=mask, ratios=ratios
+    ) | qsiprep.motion_of(list(given))
 
 
 def _read(raw: Run, short_bvecs: str) -> DwiRun:

@@ -10,9 +10,10 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
-from bidsapp.core.bundle import OPTIC_SEGMENT, Definition
+from bidsapp.core.bundle import LENGTH, OPTIC_SEGMENT, SIZES, STREAMLINES, VOLUME, Definition
 from bidsapp.core.image import Grid, Image
-from bidsapp.core.metric import METRICS
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import FA, V1
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.atlases.bundle_files import Catalogue, read_bundles
 from bidsapp.inputs.images.drawn_masks import Drawn, find_drawn, with_drawn
@@ -33,6 +34,7 @@ from bidsapp.settings.levels import Tracking
 from bidsapp.system import threads
 from bidsapp.workflows.common import derivatives, standard_space
 from bidsapp.workflows.engine.steps import Step, Steps
+from bidsapp.workflows.participant.models.fitting import metrics_in
 
 STEP = Step("bundles", 2, type(None))
 _HOW = {
@@ -43,14 +45,14 @@ _HOW = {
 
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
+class SoughtBundles:
     """The bundles to look for, and the masks that were drawn for them."""
 
     catalogue: Catalogue
     drawn: list[Drawn]
 
 
-def read_wanted(settings: Tracking) -> Wanted:
+def read_sought(settings: Tracking) -> SoughtBundles:
     catalogue = read_bundles(settings.bundles)
     shipped = {item.digest for item in read_bundles().definitions} if catalogue.files else set()
     for item in catalogue.definitions if catalogue.files else ():
@@ -65,13 +67,13 @@ def read_wanted(settings: Tracking) -> Wanted:
                 f"is below --track-min-length. Give length_mm in mm in {catalogue.files[0]}, or "
                 "lower that flag."
             )
-    return Wanted(catalogue, find_drawn(settings.edits, catalogue.definitions))
+    return SoughtBundles(catalogue, find_drawn(settings.edits, catalogue.definitions))
 
 
-def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, wanted: Wanted) -> None:
-    drawn = [mask for mask in wanted.drawn if mask.id == files.id]
-    definitions = wanted.catalogue.definitions
-    inputs = [*scan_inputs(files), *wanted.catalogue.files, *(mask.path for mask in drawn)]
+def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, sought: SoughtBundles) -> None:
+    drawn = [mask for mask in sought.drawn if mask.id == files.id]
+    definitions = sought.catalogue.definitions
+    inputs = [*scan_inputs(files), *sought.catalogue.files, *(mask.path for mask in drawn)]
     key = _parameters(settings) | {"streamline_formats": sorted({*settings.streamline_formats})}
     key |= {f"the bundle {item.name.name}": item.digest for item in definitions}
     key["the masks in --edits"] = [mask.path.name for mask in drawn]
@@ -80,11 +82,13 @@ def find_bundles(steps: Steps, files: ScanFiles, settings: Tracking, wanted: Wan
 
 
 def scan_inputs(files: ScanFiles) -> list[Path]:
-    return [files.mask, files.from_standard, *map(files.native, ("v1", *METRICS))]
+    return [files.mask, files.from_standard, *map(files.native, (V1, *metrics_in(files)))]
 
 
 def _parameters(settings: Tracking) -> dict[str, Any]:
-    return {name: value for name, value in vars(settings).items() if name.startswith("track")}
+    """Those that change the streamlines."""
+    names = ("trackers", "track_fa", "track_angle", "track_min_length")
+    return {name: getattr(settings, name) for name in names}
 
 
 def _find(
@@ -95,14 +99,15 @@ def _find(
     out: Writer,
 ) -> None:
     _report_what_is_no_longer_drawn(files, drawn)
-    maps = derivatives.read_maps(files, METRICS)
-    fa, warp = maps[0], read_positions(files.from_standard)
+    metrics = metrics_in(files)
+    maps = derivatives.read_maps(files, metrics)
+    fa, warp = maps[metrics.index(FA)], read_positions(files.from_standard)
     definitions = [with_drawn(item, drawn, fa.grid) for item in definitions]
     limits = Limits(settings.track_fa, settings.track_angle, settings.track_min_length)
-    field = DirectionField.of(read_image(files.native("v1")), fa, limits)
+    field = DirectionField.of(read_image(files.native(V1)), fa, limits)
     found = search.find_bundles(field, warp, definitions, settings.trackers)
     stacked = fa.with_data(np.stack([image.data for image in maps], axis=-1))
-    scan = _Scan(files, stacked, warp, settings.streamline_formats, out)
+    scan = _TrackedScan(files, metrics, stacked, warp, settings.streamline_formats, out)
 
     entries: list[tuple[BundleRow, Found | None]] = []
     shown = {}
@@ -112,7 +117,13 @@ def _find(
         start, end = [region.name for region in item.ends] or (None, None)
         masks = sum(mask.bundle == item.name for mask in drawn)
         absent = BundleRow(
-            item.name, None, start, end, masks, item.digest, dict.fromkeys(bundle_tables.VALUES)
+            item.name,
+            None,
+            start,
+            end,
+            masks,
+            item.digest,
+            dict.fromkeys(map(str, (*SIZES, *metrics))),
         )
         entries += [
             (replace(absent, tracker=tracker, is_other=tracker != first), one)
@@ -121,7 +132,7 @@ def _find(
         shown[item.name] = own[first].picked.lines.some(tract_figures.SHOWN).each() if first else []
     measured = threads.each(lambda entry: scan.measure(*entry), entries)
     out.written.sort()
-    bundle_tables.write_tables(out, files, measured)
+    bundle_tables.write_tables(out, files, metrics, measured)
     sidecar = {"Parameters": _parameters(settings), "Methods": _methods(settings, bool(drawn))}
     out.json(sidecar_of(files.bundle_stats), sidecar)
     out.file(files.figure("bundles"), tract_figures.gallery(_upright(fa), shown))
@@ -143,10 +154,11 @@ def _firsts(
 
 
 @dataclass(frozen=True, eq=False)
-class _Scan:
-    """`maps` has a channel for each of `METRICS`."""
+class _TrackedScan:
+    """`maps` has a channel for each of the `metrics`."""
 
     files: ScanFiles
+    metrics: Sequence[Metric]
     maps: Image
     to_standard: Image
     formats: Sequence[str]
@@ -160,10 +172,12 @@ class _Scan:
         lines, grid = found.picked.lines, self.maps.grid
         values = sample(self.maps, lines.points)
         attributes: dict[str, Floats] = {"length": lines.lengths_mm}
-        attributes |= dict(zip(METRICS, lines.means(values).T, strict=True))
+        attributes |= dict(zip(map(str, self.metrics), lines.means(values).T, strict=True))
         for kind in dict.fromkeys(("trx", *self.formats)):
             with self.out.opened(self.files.tractogram(name, kind, row.desc)) as file:
-                tractograms.write(file, kind, lines.points, lines.starts, attributes, grid)
+                tractograms.write(
+                    file, kind, lines.points, lines.starts, attributes=attributes, grid=grid
+                )
         about = {"Tracker": found.tracker, "Count": len(lines), "StraysRemoved": found.strays}
         self.out.json(sidecar_of(self.files.tractogram(name, "trx", row.desc)), about)
 
@@ -180,12 +194,14 @@ class _Scan:
                 space=MNI if space else SCANNER,
             )
         sizes = {
-            "streamlines": len(lines),
-            "volume": round(mask.data.sum() * grid.voxel_mm3, 2),
-            "length": lines.lengths_mm.mean(),
+            STREAMLINES: len(lines),
+            VOLUME: round(mask.data.sum() * grid.voxel_mm3, 2),
+            LENGTH: lines.lengths_mm.mean(),
         }
-        means = dict(zip(METRICS, measures.known_mean(values), strict=True))
-        row = replace(row, values={key: known(value) for key, value in (sizes | means).items()})
+        means = dict(zip(self.metrics, measures.known_mean(values), strict=True))
+        row = replace(
+            row, values={key.name: known(value) for key, value in (sizes | means).items()}
+        )
         return row, measures.profile(found.picked.trunks, self.maps) if row.start else None
 
 

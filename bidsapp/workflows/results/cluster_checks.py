@@ -1,8 +1,8 @@
 """A card for each cluster: what else could explain it, in plain words and with numbers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache
 
 import numpy as np
 
@@ -16,18 +16,18 @@ from bidsapp.methods.stats import robustness
 from bidsapp.methods.stats.design import Contrast
 from bidsapp.methods.stats.robustness import Refit
 from bidsapp.outputs.bundle_findings import Overlap
-from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.findings import Balance, Check, Cluster, Findings, known
+from bidsapp.outputs.derivatives.names import GroupFiles
+from bidsapp.outputs.findings import Balance, Check, Cluster, known
 from bidsapp.outputs.reports.html import number, p_is
-from bidsapp.outputs.reports.wording import is_sided
-from bidsapp.workflows.analyses.asymmetry import left_right
-from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.common import standard_space
 from bidsapp.workflows.design.balance import MOST_COLUMNS
 from bidsapp.workflows.design.confounders import to_try, trait_of
 from bidsapp.workflows.design.study import Study
-from bidsapp.workflows.engine.steps import Step, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.results import deformations, misregistration
+from bidsapp.workflows.results.analysed import Analysed
+from bidsapp.workflows.spaces.shared import Space, Spaces
 
 STEP = Step("trust", 4, list[Check])
 _SPARE_DF = 8  # all covariates are fitted together only if they leave this many
@@ -37,71 +37,54 @@ _NEAR_MM, _NEAR_SHARE = 3.0, 0.3
 _EDGE_MM = 5.0
 
 
-def check_clusters(
-    run: GroupRun,
-    findings: Sequence[Findings],
-    clusters: Sequence[Cluster],
-    overlaps: Sequence[Overlap],
-    balance: Sequence[Balance],
-) -> list[Check]:
-    clusters = [cluster for cluster in clusters if not cluster.participant_id]
-    rows = to_try(run.study, balance)
-    cells = [
-        [participant.cells.get(row.column) for row in rows]
-        for participant in run.study.participants
-    ]
-    key = {
-        "the findings": digest([clusters, overlaps, findings]),
-        "the traits": digest([balance, cells]),
-        "the model": run.study.digest,
-    }
-    work = partial(_check, _Cards(run, findings, clusters, overlaps, balance))
-    return run.job.steps.run(STEP, f"group/{run.files.name}", key, [], work)
-
-
 @dataclass(frozen=True, eq=False)
-class _Cards:
-    run: GroupRun
-    findings: Sequence[Findings]
+class Evidence:
+    """The groups' numbered clusters, their analyses, and all else that bears on them."""
+
     clusters: Sequence[Cluster]
+    parts: Mapping[str, Analysed]
     overlaps: Sequence[Overlap]
     balance: Sequence[Balance]
 
-    @cached_property
-    def mapped(self) -> dict[str, Findings]:
-        return misregistration.by_analysis(self.findings)
-
-    @cached_property
-    def points(self) -> dict[str, Floats]:
-        return {
-            name: misregistration.points_of(self.run.files.root, f)
-            for name, f in self.mapped.items()
-        }
-
     def points_in(self, cluster: Cluster) -> Floats:
-        return self.points[cluster.analysis][list(cluster.locations)]
+        return self.parts[cluster.analysis].points_in(cluster)
 
 
-def _check(cards: _Cards, out: Writer) -> list[Check]:
-    if not cards.clusters:
-        return []
-    run, checks = cards.run, []
-    studies = {False: run.study, True: left_right.for_asymmetry(run).study}
-    traits, places = _Traits.of(run.study, cards.balance), _Surroundings(run)
-    warped = deformations.in_clusters(
-        run, {c.cluster_id: (c, cards.points_in(c)) for c in cards.clusters}
+def check_clusters(
+    spaces: Spaces, files: GroupFiles, study: Study, evidence: Evidence
+) -> list[Check]:
+    rows = to_try(study, evidence.balance)
+    cells = [[who.cells.get(row.column) for row in rows] for who in study.participants]
+    findings = [part.findings for part in evidence.parts.values()]
+    key = {
+        "the findings": digest([evidence.clusters, evidence.overlaps, findings]),
+        "the traits": digest([evidence.balance, cells]),
+        "the model": study.digest,
+    }
+    return spaces.steps.run(
+        STEP, files.owner, key, [], lambda out: _check(spaces, files, study, evidence)
     )
-    for cluster in cards.clusters:
-        study = studies[is_sided(cluster.analysis)]
-        model = _ClusterMeans(study, cluster)
+
+
+def _check(spaces: Spaces, files: GroupFiles, study: Study, evidence: Evidence) -> list[Check]:
+    if not evidence.clusters:
+        return []
+    traits, places, checks = _Traits.of(study, evidence.balance), _Surroundings(files), []
+    where = {
+        c.cluster_id: (evidence.parts[c.analysis].analysis.space, evidence.points_in(c))
+        for c in evidence.clusters
+    }
+    warped = deformations.in_clusters(spaces, study, where)
+    for cluster in evidence.clusters:
+        model = _ClusterMeans(evidence.parts[cluster.analysis].study, cluster)
         found = {
-            "agreement": _agreement(cards, cluster),
+            "agreement": _agreement(evidence, cluster),
             "leave_one_out": model.without_one(),
             "covariates": model.with_traits(traits),
             "misregistration": _misregistration(model, cluster, warped.get(cluster.cluster_id)),
             "volume": _volume(model, warped.get(cluster.cluster_id)),
-            "ventricle": places.ventricle(cards.points_in(cluster)),
-            "edge": places.edge(cluster, cards.points_in(cluster), len(study.participants)),
+            "ventricle": places.ventricle(evidence.points_in(cluster)),
+            "edge": places.edge(cluster, evidence.points_in(cluster), len(study.participants)),
         }
         for name, (passes, value, text) in found.items():
             verdict = "unknown" if passes is None else "passes" if passes else "doubt"
@@ -221,8 +204,8 @@ class _ClusterMeans:
         return size, found.p
 
 
-def _agreement(cards: _Cards, cluster: Cluster) -> Answer:
-    votes = dict(_votes(cards, cluster))
+def _agreement(evidence: Evidence, cluster: Cluster) -> Answer:
+    votes = dict(_votes(evidence, cluster))
     if not votes:
         return None, np.nan, "No other analysis of this run tests this metric here."
     text = " ".join(
@@ -233,21 +216,22 @@ def _agreement(cards: _Cards, cluster: Cluster) -> Answer:
     return any(votes.values()), sum(votes.values()), text
 
 
-def _votes(cards: _Cards, cluster: Cluster) -> Iterator[tuple[str, bool]]:
-    for name, found in cards.mapped.items():
-        comparable = name != cluster.analysis and is_sided(name) == is_sided(cluster.analysis)
-        if comparable and any(test.metric == cluster.metric for test in found.tests):
-            share = misregistration.same_share(
-                cluster, cards.points_in(cluster), found, cards.points[name]
-            )
+def _votes(evidence: Evidence, cluster: Cluster) -> Iterator[tuple[str, bool]]:
+    is_sided = evidence.parts[cluster.analysis].analysis.space is Space.SYMMETRIC
+    for name, part in evidence.parts.items():
+        alike = (
+            t for t in part.findings.tests if (t.metric, t.is_sided) == (cluster.metric, is_sided)
+        )
+        if name != cluster.analysis and any(alike):
+            share = misregistration.same_share(cluster, evidence.points_in(cluster), part)
             if share is not None:
                 yield (
                     f"{name} ({share:.0%} of its voxels)",
                     share >= misregistration.CONFIRMING_SHARE,
                 )
-    for one in cards.overlaps:
+    for one in evidence.overlaps:
         if one.cluster_id == cluster.cluster_id and one.verdict != "not tested":
-            yield f"the test of the {one.name}", one.verdict.endswith("agrees")
+            yield f"the test of the {one.name}", one.agrees
 
 
 def _misregistration(model: _ClusterMeans, cluster: Cluster, warped: Floats | None) -> Answer:
@@ -300,14 +284,14 @@ def _volume(model: _ClusterMeans, warped: Floats | None) -> Answer:
 
 
 class _Surroundings:
-    def __init__(self, run: GroupRun) -> None:
+    def __init__(self, files: GroupFiles) -> None:
         atlas, brain = label_atlases.harvard_oxford(), standard_space.brain()
         keys = [key for key, name in atlas.names.items() if "ventricle" in name]
         fluid = (
             resample(atlas.labels.with_data(np.isin(atlas.labels.data, keys)), brain.grid).data
             > 0.5
         )
-        self._run = run
+        self._files = files
         self._by_fluid = brain.with_data(dilate(fluid, _NEAR_MM, brain.grid.voxel_mm))
         self._deep = brain.with_data(erode(brain.data, _EDGE_MM, brain.grid.voxel_mm))
         self._count_map = cache(read_image)
@@ -319,7 +303,7 @@ class _Surroundings:
         return not doubt, share, text + doubt
 
     def edge(self, cluster: Cluster, points: Floats, size: int) -> Answer:
-        path = self._run.files.statmap(cluster.analysis, cluster.contrast, cluster.metric, "n")
+        path = self._files.statmap(cluster.analysis, cluster.contrast, cluster.metric, "n")
         lacked = nearest(self._count_map(path), points) < size
         outer = ~nearest(self._deep, points)
         text = (

@@ -2,34 +2,44 @@
 
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from bidsapp.core.arrays import Ints
 from bidsapp.core.image import Image
-from bidsapp.inputs.images.nifti import open_nifti, read_mask
+from bidsapp.inputs.images.nifti import open_nifti
 from bidsapp.methods.tbss import maps
 from bidsapp.outputs.derivatives.headers import LABELS, MNI
-from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.derivatives.names import GroupFiles, ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.outputs.findings import Cluster, Locations
 from bidsapp.outputs.reports import wording
 from bidsapp.system import threads
-from bidsapp.workflows.analyses.group_run import GroupRun
-from bidsapp.workflows.engine.steps import Step, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.results.analysed import Analysed, mapped
+from bidsapp.workflows.spaces.shared import Space, Spaces
+from bidsapp.workflows.spaces.skeleton import Skeleton
 
 STEP = Step("cluster-maps", 2, type(None))
 _SIDECAR = {"Description": "Each voxel holds its cluster_id in clusters.tsv, or 0."}
 
 
 def write_cluster_maps(
-    run: GroupRun, findings: Sequence[Findings], clusters: Sequence[Cluster]
+    spaces: Spaces, files: GroupFiles, parts: Sequence[Analysed], clusters: Sequence[Cluster]
 ) -> None:
-    inputs = [run.files.path(found.mask) for found in findings if found.mask]
-    if any(cluster.analysis == "tbss" for cluster in clusters):
-        inputs += run.skeleton.inputs(run.study.scans)
-    work = partial(_write, run, findings, clusters)
-    run.job.steps.run(STEP, f"group/{run.files.name}", {"clusters": digest(clusters)}, inputs, work)
+    parts = list(mapped(parts).values())
+    inputs = [files.path(str(part.findings.mask)) for part in parts]
+    for part in filter(_is_projected_back, parts):
+        inputs += spaces.skeleton.inputs(part.study.scans) if part.findings.clusters else []
+
+    def work(out: Writer) -> None:
+        for part in parts:
+            _write(spaces, part, clusters, out)
+        out.written.sort()
+
+    spaces.steps.run(STEP, files.owner, {"clusters": digest(clusters)}, inputs, work)
 
 
 def numbered(clusters: Sequence[Cluster], mask: Image) -> Ints:
@@ -40,23 +50,23 @@ def numbered(clusters: Sequence[Cluster], mask: Image) -> Ints:
     return numbers
 
 
-def _write(
-    run: GroupRun, findings: Sequence[Findings], clusters: Sequence[Cluster], out: Writer
+def _is_projected_back(part: Analysed) -> bool:
+    return part.analysis.locations is Locations.SKELETON and part.analysis.space is Space.TEMPLATE
+
+
+def _write(spaces: Spaces, part: Analysed, clusters: Sequence[Cluster], out: Writer) -> None:
+    for test in part.findings.tests:
+        if own := wording.clusters_of(test, clusters):
+            numbers = numbered(own, part.mask)
+            path = part.files.cluster_map(test.analysis, test.contrast, test.metric)
+            out.image(path, Image.filled(numbers, part.mask), _SIDECAR, intent=LABELS, space=MNI)
+            if _is_projected_back(part):
+                back = partial(_project_back, spaces.skeleton, numbers, path, out)
+                threads.each(back, part.study.scans)
+
+
+def _project_back(
+    skeleton: Skeleton, numbers: Ints, path: Path, out: Writer, scan: ScanFiles
 ) -> None:
-    for found in findings:
-        for test in found.tests:
-            if not (found.mask and (own := wording.clusters_of(test, clusters))):
-                continue
-            mask = read_mask(run.files.path(found.mask))
-            numbers = numbered(own, mask)
-            path = run.files.cluster_map(test.analysis, test.contrast, test.metric)
-            out.image(path, Image.filled(numbers, mask), _SIDECAR, intent=LABELS, space=MNI)
-            if test.analysis == "tbss":
-                threads.each(partial(_project_back, run, numbers, path.name, out), run.study.scans)
-    out.written.sort()
-
-
-def _project_back(run: GroupRun, numbers: Ints, name: str, out: Writer, scan: ScanFiles) -> None:
-    image = maps.projected_back(numbers, run.skeleton.landings(scan)[0], open_nifti(scan.mask).grid)
-    path = run.files.folder / "tbss" / "native" / f"{scan.id}_{name}"
-    out.image(path, image, _SIDECAR, intent=LABELS)
+    image = maps.projected_back(numbers, skeleton.landings(scan)[0], open_nifti(scan.mask).grid)
+    out.image(path.parent / "native" / f"{scan.id}_{path.name}", image, _SIDECAR, intent=LABELS)

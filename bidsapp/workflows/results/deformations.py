@@ -12,36 +12,36 @@ from bidsapp.methods.asymmetry.mirror import FLIP
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.warp import fit_affine
 from bidsapp.outputs.derivatives.names import ScanFiles
-from bidsapp.outputs.findings import Cluster
-from bidsapp.outputs.reports.wording import is_sided
 from bidsapp.system import threads
-from bidsapp.workflows.analyses.asymmetry import left_right
-from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.common import standard_space
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.spaces.shared import Space, Spaces
 
 _MOST_POINTS = 200  # of a cluster
 _STEP_MM = 2.0
 
 
-def in_clusters(run: GroupRun, clusters: Mapping[int, tuple[Cluster, Floats]]) -> dict[int, Floats]:
+def in_clusters(
+    spaces: Spaces, study: Study, clusters: Mapping[int, tuple[Space, Floats]]
+) -> dict[int, Floats]:
     """By cluster, (participants, 4): the mean log volume change, and the mean shift in mm.
 
     Both are beyond the affine part. For an asymmetry, they are this side's less the other's.
     """
     few = {n: points[:: len(points) // _MOST_POINTS + 1] for n, (_, points) in clusters.items()}
-    plain = {n: few[n] for n, (own, _) in clusters.items() if own.analysis in ("vba", "tbss")}
-    sided = {n: few[n] for n, (own, _) in clusters.items() if is_sided(own.analysis)}
+    plain = {n: few[n] for n, (own, _) in clusters.items() if own is Space.TEMPLATE}
+    sided = {n: few[n] for n, (own, _) in clusters.items() if own is Space.SYMMETRIC}
     found: dict[int, Floats] = {}
     if plain:
-        warps = run.space.warps
+        warps = spaces.template.warps
 
         def one(scan: ScanFiles) -> Floats:
             return _measured(read_positions(warps[scan.id]), list(plain.values()))
 
-        rows = threads.each(partial(run.study.value_of, read=one), run.study.participants)
+        rows = threads.each(partial(study.value_of, read=one), study.participants)
         found |= dict(zip(plain, np.stack(rows, axis=1), strict=True))
     if sided:
-        space = left_right.space_of(run)
+        space = spaces.symmetric()
         signs = np.array([-np.sign(points[0, 0]) for points in sided.values()])
         left = [points if points[0, 0] < 0 else points * FLIP for points in sided.values()]
 
@@ -49,7 +49,7 @@ def in_clusters(run: GroupRun, clusters: Mapping[int, tuple[Cluster, Floats]]) -
             first, second = (_measured(side, left) for side in space.positions(scan))
             return (first - second) * signs[:, None]
 
-        rows = threads.each(partial(run.study.value_of, read=difference), run.study.participants)
+        rows = threads.each(partial(study.value_of, read=difference), study.participants)
         found |= dict(zip(sided, np.stack(rows, axis=1), strict=True))
     return found
 

@@ -1,37 +1,29 @@
 """What a group run leaves for its reader: the report, the tables, the methods and references."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
-from bidsapp.outputs.bundle_findings import Overlap
+from bidsapp import messages
+from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.findings import Balance, Check, Cluster, Findings
+from bidsapp.outputs.findings import Check, Cluster
 from bidsapp.outputs.reports import html, references, wording
-from bidsapp.workflows.analyses.group_run import GroupRun
-from bidsapp.workflows.design.cohort import qc_outliers
+from bidsapp.workflows.design.doubts import qc_outliers
 from bidsapp.workflows.design.study import Participant, Study
-from bidsapp.workflows.engine.steps import Step, digest, lasting
+from bidsapp.workflows.engine.job import Job
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.results.group_results import GroupResults
 from bidsapp.workflows.results.viewer_data import viewer_data
 
 REPORT = Step("report", 2, type(None))
 
 
-@dataclass(frozen=True)
-class GroupResults:
-    """`clusters` are those of `findings`, numbered. `methods` has a paragraph for each part."""
-
-    balance: list[Balance]
-    findings: list[Findings]
-    clusters: list[Cluster]
-    overlaps: list[Overlap]
-    checks: list[Check]
-    methods: list[str]
-
-
-def write_report(run: GroupRun, results: GroupResults) -> None:
-    job, files, study = run.job, run.files, run.study
-    findings, clusters, methods = results.findings, results.clusters, results.methods
-    collected = lasting(job.messages)
+def write_report(job: Job, files: GroupFiles, results: GroupResults, methods: list[str]) -> None:
+    """`methods` are paragraphs."""
+    study, findings, clusters = results.study, results.findings, results.clusters
+    partials = [part.analysis.partial for part in results.parts]
+    collected = messages.lasting(job.messages)
     parameters = job.parameters(of_methods=True)
     dataset = job.request.dataset
 
@@ -40,7 +32,7 @@ def write_report(run: GroupRun, results: GroupResults) -> None:
         rows = [cluster.wide_row() for cluster in clusters]
         columns = [*Cluster.columns(), "local_maxima", "regions", *(n for r in rows for n in r)]
         out.table(files.folder / "clusters.tsv", list(dict.fromkeys(columns)), rows)
-        values = job.record.tables.get("cluster_values", [])
+        values = results.cluster_values()
         out.table(
             files.folder / "cluster_values.tsv", ["cluster_id", "participant_id", "value"], values
         )
@@ -63,9 +55,10 @@ def write_report(run: GroupRun, results: GroupResults) -> None:
             stored=files.path,
             name=files.name,
             study=study,
-            outlying=qc_outliers(study.participants),
+            outlying=qc_outliers(study.scans),
             balance=results.balance,
             findings=findings,
+            partials=partials,
             tests=[test for found in findings for test in found.tests],
             clusters=of_groups,
             overlaps=results.overlaps,
@@ -81,8 +74,9 @@ def write_report(run: GroupRun, results: GroupResults) -> None:
         )
         out.file(files.folder / files.report.name, page)
 
-    content = [dataset.name, dataset.simulated, parameters, collected, results, study.left_out]
-    content += [(participant.qc, participant.cells) for participant in study.participants]
+    content = [dataset.name, dataset.simulated, parameters, collected, methods, study.left_out]
+    content += [results.balance, findings, partials, results.overlaps, results.checks]
+    content += [scan.quality for scan in study.scans] + [who.cells for who in study.participants]
     inputs = [
         file
         for file, (role, _) in job.steps.files.items()
@@ -90,7 +84,7 @@ def write_report(run: GroupRun, results: GroupResults) -> None:
     ]
     inputs += [path for scan in study.scans if (path := scan.figure("thumbnail")).exists()]
     settings = {"its content": digest(content), "the model": study.digest}
-    job.steps.run(REPORT, f"group/{files.name}", settings, [*inputs, *html.template_files()], write)
+    job.steps.run(REPORT, files.owner, settings, [*inputs, *html.template_files()], write)
 
 
 def _write_design(out: Writer, path: Path, study: Study) -> None:

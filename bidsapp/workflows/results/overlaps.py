@@ -1,45 +1,47 @@
 """Which bundles the clusters touch, and whether the tests of those bundles agree."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bidsapp.core.bundle import BundleName
-from bidsapp.inputs.images.nifti import read_image, read_mask
+from bidsapp.inputs.images.nifti import read_image
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.outputs.bundle_findings import BundleFindings, Overlap
 from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.findings import Cluster, Findings, RegionTest
-from bidsapp.workflows.engine.steps import Step, Steps, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step, Steps
+from bidsapp.workflows.results.analysed import Analysed, mapped
+from bidsapp.workflows.spaces.shared import Space
 
-STEP = Step("overlaps", 1, list[Overlap])
+STEP = Step("overlaps", 2, list[Overlap])
 LEAST_SHARE = 0.25  # of the scans, for a voxel to belong to the group's bundle
 LEAST_MM3 = 40.0
-_COMPARED = ("vba", "tbss")
 
 
 def compare_with_clusters(
-    steps: Steps, files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
+    steps: Steps, files: GroupFiles, parts: Sequence[Analysed], clusters: Sequence[Cluster]
 ) -> list[Overlap]:
-    maps = [files.path(found.mask) for found in findings if found.mask]
-    for found in findings:
-        names = [row.name for row in found.bundles.presence] if found.bundles else []
-        maps += filter(Path.exists, map(files.bundle_share, names))
-    key, owner = {"the findings": digest([findings, clusters])}, f"group/{files.name}"
-    return steps.run(STEP, owner, key, maps, lambda out: _compare(files, findings, clusters))
+    # Those in other spaces test other metrics or contrasts than the bundles do.
+    maps = {n: part for n, part in mapped(parts).items() if part.analysis.space is Space.TEMPLATE}
+    tracts = next((part.findings for part in parts if part.findings.bundles), None)
+    if not (maps and tracts and tracts.bundles):
+        return []
+    inputs = [files.path(str(part.findings.mask)) for part in maps.values()]
+    inputs += filter(Path.exists, (files.bundle_share(row.name) for row in tracts.bundles.presence))
+    clusters = [cluster for cluster in clusters if cluster.analysis in maps]
+    key = {"the findings": digest([tracts, [p.findings for p in maps.values()], clusters])}
+    return steps.run(
+        STEP, files.owner, key, inputs, lambda out: _compare(files, tracts, maps, clusters)
+    )
 
 
 def _compare(
-    files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
+    files: GroupFiles, tracts: Findings, maps: Mapping[str, Analysed], clusters: Sequence[Cluster]
 ) -> list[Overlap]:
-    # The others test other metrics or contrasts than the bundles do.
-    findings = [f for f in findings if f.bundles or (f.tests and f.tests[0].analysis in _COMPARED)]
-    clusters = [cluster for cluster in clusters if cluster.analysis in _COMPARED]
-    tracts = next((found for found in findings if found.bundles), None)
-    masks = {test.analysis: found.mask for found in findings for test in found.tests if found.mask}
-    if not (tracts and tracts.bundles and masks):
-        return []
+    assert tracts.bundles
     tests = {
         (BundleName(row.region.name, row.region.hemisphere), row.metric, row.contrast): row
         for row in tracts.region_tests
@@ -48,8 +50,7 @@ def _compare(
     shares = {name: read_image(path) for name, path in paths.items() if clusters and path.exists()}
     overlaps = []
     for analysis in dict.fromkeys(cluster.analysis for cluster in clusters):
-        mask = read_mask(files.path(masks[analysis]))
-        points = mask.grid.points(mask.data)
+        points = maps[analysis].points
         inside = {name: nearest(share, points) >= LEAST_SHARE for name, share in shares.items()}
         for cluster in (one for one in clusters if one.analysis == analysis):
             at, of = np.array(cluster.locations), (cluster.metric, cluster.contrast)
@@ -60,11 +61,11 @@ def _compare(
                     overlaps.append(Overlap(name, cluster.cluster_id, *of, mm3, share, verdict))
     overlaps.sort(key=lambda one: (one.cluster_id, -(one.share or 0)))
     touched = {(one.name, one.metric, one.contrast) for one in overlaps}
-    mapped = {test.metric for found in findings if found.mask for test in found.tests}
+    tested = {test.metric for part in maps.values() for test in part.findings.tests}
     return overlaps + [
         Overlap(name, None, metric, contrast, None, None, "no cluster")
         for (name, metric, contrast), row in tests.items()
-        if row.significant and metric in mapped and (name, metric, contrast) not in touched
+        if row.significant and metric in tested and (name, metric, contrast) not in touched
     ]
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.core.metric import METRICS
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.findings import Cluster, Findings
@@ -29,7 +28,7 @@ def viewer_data(
                 files.statmap(test.analysis, test.contrast, test.metric, stat)
                 for stat in (test.statistic, "effect", _P_MAPS.get(test.inference, "pfwe"))
             )
-            metric = METRICS[test.metric]
+            metric = test.metric
             unit = f"{metric.unit} {test.slope.per}".strip()
             tests.append(
                 {

@@ -3,6 +3,7 @@
 Neither depends on the model, so both are kept with the template.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -13,6 +14,8 @@ import numpy as np
 from bidsapp import messages, progress
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.image import Image
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import FA
 from bidsapp.inputs.images.nifti import read_image, read_mask, read_volume
 from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.space.sampling import nearest, sample
@@ -25,8 +28,8 @@ from bidsapp.outputs.figures import skeleton_figures
 from bidsapp.settings.levels import Tbss
 from bidsapp.system import atomic, threads
 from bidsapp.workflows.common import derivatives, standard_space
-from bidsapp.workflows.engine.job import Job
-from bidsapp.workflows.engine.steps import Step, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step, Steps
 from bidsapp.workflows.spaces.skeleton_masks import (
     given_mask,
     kind_of,
@@ -42,12 +45,14 @@ FINE = standard_space.FINE_GRID
 # The right lower cingulum, from the temporal pole back to the splenium, in MNI mm.
 _CINGULUM = np.array([(25, -16, -29), (23, -26, -19), (20, -39, -5), (14, -44, 2)], float)
 _CINGULUM_RADIUS_MM = 5.0
+THICKENED_FA = 0.15  # thickened results stay where the mean FA is above this
 
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
     files: SkeletonFiles
     methods: str
+    is_given: bool  # by --skeleton
 
     def landings(self, scan: ScanFiles) -> tuple[Floats, Floats]:
         """For each skeleton voxel, the point (n, 3) in the scan that it is read at, and how far
@@ -55,29 +60,29 @@ class Skeleton:
         stored = np.load(self.files.landings(scan.id), allow_pickle=False)
         return stored[:, :3], stored[:, 3]
 
-    def read(self, metric: str, scan: ScanFiles) -> Floats:
+    def read(self, metric: Metric, scan: ScanFiles) -> Floats:
         """Every metric is read where the search for FA landed, from the same voxels."""
         [native] = derivatives.read_maps(scan, [metric])
         return sample(maps.eroded(native), self.landings(scan)[0])
 
-    def inputs(self, scans: list[ScanFiles]) -> list[Path]:
+    def inputs(self, scans: Sequence[ScanFiles]) -> list[Path]:
         landings = (self.files.landings(scan.id) for scan in scans)
         return [self.files.mean_fa, self.files.mask, *landings]
 
 
-def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
+def skeleton_of(steps: Steps, space: CommonSpace, settings: Tbss) -> Skeleton:
     given = [settings.skeleton] if settings.skeleton else []
-    key = digest([settings.skeleton_threshold, *map(job.steps.sha256, given)])[:8]
+    key = digest([settings.skeleton_threshold, *map(steps.sha256, given)])[:8]
     files = SkeletonFiles(space.files, key)
-    owner = files.folder.relative_to(job.request.root).as_posix()
-    inputs = [p for s in space.scans for p in (space.warps[s.id], s.mask, s.native("fa"))]
-    job.steps.run(MEAN, space.files.folder.name, {}, inputs, partial(_write_mean, space, files))
+    owner = files.folder.relative_to(steps.root).as_posix()
+    inputs = [p for s in space.scans for p in (space.warps[s.id], s.mask, s.native(FA))]
+    steps.run(MEAN, space.files.folder.name, {}, inputs, partial(_write_mean, space, files))
     # A given skeleton belongs to its template, so that every study searches it in the same way.
     guide = space.files.given_fa if given and isinstance(space.kind, Path) else files.mean_fa
     work = partial(_write_skeleton, files, settings)
-    job.steps.run(SKELETON, owner, {}, [files.mean_fa, *given], work)
+    steps.run(SKELETON, owner, {}, [files.mean_fa, *given], work)
     project = partial(_project_all, space, files, guide)
-    job.steps.run(PROJECTION, owner, {}, [files.mask, guide, *inputs], project)
+    steps.run(PROJECTION, owner, {}, [files.mask, guide, *inputs], project)
     if given and not isinstance(space.kind, Path):
         messages.warn(
             "skeleton-template",
@@ -96,12 +101,12 @@ def skeleton_of(job: Job, space: CommonSpace, settings: Tbss) -> Skeleton:
         "tract was projected onto it, and the other metrics were read at the same places (Smith "
         "et al., 2006)."
     )
-    return Skeleton(files, methods)
+    return Skeleton(files, methods, bool(given))
 
 
 def _moved_fa(space: CommonSpace, points: Floats, scan: ScanFiles) -> tuple[Floats, Floats]:
     """The eroded FA at points of the common space, and where in the scan those lie."""
-    [fa] = derivatives.read_maps(scan, ["fa"])
+    [fa] = derivatives.read_maps(scan, [FA])
     native = sample(read_positions(space.warps[scan.id]), points, extend=True)
     return sample(maps.eroded(fa), native), native
 
@@ -144,7 +149,9 @@ def search_around(mask: Bools, distances: Floats, fa: Image) -> tuple[projection
     """Where each skeleton voxel may look, and the points (n, 3) of all that is looked at."""
     across = find_ridges(fa.data).perpendiculars(mask)
     tubular = _in_lower_cingulum(fa.grid.points(mask))
-    search = projection.plan_search(mask, distances, across, fa.data, tubular)
+    search = projection.plan_search(
+        mask, distances, perpendiculars=across, mean_fa=fa.data, tubular=tubular
+    )
     voxels = np.column_stack(np.unravel_index(search.voxels, mask.shape))
     return search, fa.grid.to_world(voxels.astype(np.float32))
 

@@ -12,7 +12,7 @@ from bidsapp.inputs.images.nifti import read_volume
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.tbss import maps
 from bidsapp.methods.tbss.skeleton import find_ridges, without_specks
-from bidsapp.settings.levels import Settings
+from bidsapp.settings.levels import Tbss
 from bidsapp.workflows.common import standard_space
 from bidsapp.workflows.spaces import targets
 
@@ -32,16 +32,15 @@ def skeletons_of(fa: Image, target: Image | None = None) -> Callable[[float], Bo
     return lambda threshold: without_specks(ridges & (fa.data > threshold), _FEWEST_VOXELS)
 
 
-def check_files(settings: Settings) -> None:
+def check_files(template: str | Path, settings: Tbss) -> None:
     """Refuse a wrong template or skeleton before the long work."""
-    template = settings.group.template
     if isinstance(template, Path) and kind_of(targets.read_fa(template)) != "fa":
         raise BadDataError(
             f"{template} is a mask or a skeleton. Give --template a whole FA image, and a "
             "skeleton to --skeleton."
         )
-    if settings.tbss.skeleton:
-        _read_skeleton(settings.tbss.skeleton, settings.tbss.skeleton_threshold)
+    if settings.skeleton:
+        _read_skeleton(settings.skeleton, settings.skeleton_threshold)
 
 
 def kind_of(image: Image) -> str:

@@ -14,6 +14,8 @@ import numpy as np
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image, transformed
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import FA, S0
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.inputs.images.transforms import read_positions
 from bidsapp.methods.asymmetry.mirror import FLIP, both_sides, mirrored
@@ -23,9 +25,10 @@ from bidsapp.outputs.derivatives.headers import MNI, TENSOR_MAP
 from bidsapp.outputs.derivatives.names import ScanFiles, SymmetricFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.engine import workers
-from bidsapp.workflows.engine.job import Job
-from bidsapp.workflows.engine.steps import Step, Steps, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step, Steps
 from bidsapp.workflows.spaces.template import mean_of_covered, register_each
 
 AFFINE = Step("symmetric-affine", 1, list[list[list[float]]])
@@ -42,18 +45,18 @@ _COARSE = np.s_[::2, ::2, ::2]
 class Approach:
     """`after` names the approach whose coarse warps it starts from."""
 
-    contrast: str
+    contrast: Metric
     whole_brain: bool
     text: str
     after: str | None = None
 
 
 APPROACHES = {
-    "b0": Approach("s0", True, "by the b0 image of the whole brain"),
-    "fa": Approach("fa", True, "by the FA of the whole brain"),
-    "hemisphere": Approach("fa", False, "by the FA of each hemisphere alone"),
+    "b0": Approach(S0, True, "by the b0 image of the whole brain"),
+    "fa": Approach(FA, True, "by the FA of the whole brain"),
+    "hemisphere": Approach(FA, False, "by the FA of each hemisphere alone"),
     "multi": Approach(
-        "fa", False, "by the b0 image of the whole brain, then by the FA of each hemisphere", "b0"
+        FA, False, "by the b0 image of the whole brain, then by the FA of each hemisphere", "b0"
     ),
 }
 
@@ -73,7 +76,7 @@ class SymmetricSpace:
         """For each voxel of `HALF`, its place in the scan's left and right hemisphere."""
         return list(map(read_positions, self.warps([scan])))
 
-    def sides(self, metric: str, where: Image, scan: ScanFiles) -> Floats:
+    def sides(self, metric: Metric, where: Image, scan: ScanFiles) -> Floats:
         """Left and right values (2, n) at the voxels of a mask on `HALF`."""
         [native] = derivatives.read_maps(scan, [metric])
         return np.stack([sample(native, own.data[where.data]) for own in self.positions(scan)])
@@ -98,46 +101,48 @@ def target() -> Image:
 
 
 @workers.reused()
-def symmetric_space(job: Job, scans: Sequence[ScanFiles], approach: str) -> SymmetricSpace:
+def symmetric_space(
+    steps: Steps, scans: Sequence[ProcessedScan], approach: str, mem_mb: int | None
+) -> SymmetricSpace:
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
     scans = sorted(scans, key=lambda files: str(files.id))
-    files, changes, inputs = _template(job, scans, approach)
+    files, changes, inputs = _template(steps, scans, approach, mem_mb)
     space = SymmetricSpace(files, scans, changes)
 
     def work(out: Writer) -> None:
-        anchor = registration.follow(target().part(_HALF), read_image(files.mean("fa")), None)
+        anchor = registration.follow(target().part(_HALF), read_image(files.mean(FA)), None)
         moved = register_each(
-            job, f"Symmetric registration, {approach}", partial(_finish, files, anchor), scans
+            f"Symmetric registration, {approach}", partial(_finish, files, anchor), scans, mem_mb
         )
         about = TENSOR_MAP | {"Description": "Mean FA of both hemispheres"}
         out.image(files.fa, _mean(moved)[0], about, space=MNI)
         out.written += space.warps(scans)
 
-    job.steps.run(REGISTER, files.folder.name, {}, inputs, work)
+    steps.run(REGISTER, files.folder.name, {}, inputs, work)
     return space
 
 
 def _template(
-    job: Job, scans: Sequence[ScanFiles], name: str
+    steps: Steps, scans: Sequence[ProcessedScan], name: str, mem_mb: int | None
 ) -> tuple[SymmetricFiles, list[float], list[Path]]:
     """Register coarsely and average, until the average settles. Also gives all that it rests on."""
     approach = APPROACHES[name]
-    params = list(dict.fromkeys(["fa", approach.contrast]))
-    masks_and_fa = [path for scan in scans for path in (scan.mask, scan.native("fa"))]
-    key = digest(job.steps.named_hashes(masks_and_fa))
-    files = SymmetricFiles(job.request.root, key[:10], name)
-    inputs = [path for scan in scans for path in (scan.mask, *map(scan.native, params))]
+    metrics = list(dict.fromkeys([FA, approach.contrast]))
+    masks_and_fa = [path for scan in scans for path in (scan.mask, scan.native(FA))]
+    key = digest(steps.named_hashes(masks_and_fa))
+    files = SymmetricFiles(steps.root, key[:10], name)
+    inputs = [path for scan in scans for path in (scan.mask, *map(scan.native, metrics))]
     if approach.after:
-        inputs += _template(job, scans, approach.after)[2]
-    written = [*map(files.mean, params), *(files.coarse(s.id, x) for s in scans for x in SIDES)]
+        inputs += _template(steps, scans, approach.after, mem_mb)[2]
+    written = [*map(files.mean, metrics), *(files.coarse(s.id, x) for s in scans for x in SIDES)]
 
     def work(out: Writer) -> list[float]:
         changes: list[float] = []
         template = None
         while len(changes) < MOST_ROUNDS and not (changes and changes[-1] < SETTLED):
             title = f"round {len(changes) + 1}" if template else "first mean"
-            one = partial(_round, files, params, template)
-            moved = register_each(job, f"Symmetric template, {name}, {title}", one, scans)
+            one = partial(_round, files, metrics, template)
+            moved = register_each(f"Symmetric template, {name}, {title}", one, scans, mem_mb)
             means = _centred(_mean(moved))
             changes += [_change(template, means[-1])] if template else []
             template = means[-1]
@@ -147,13 +152,13 @@ def _template(
                 f"The symmetric template ({name}) still changed by {changes[-1]:.1%} in round "
                 f"{MOST_ROUNDS}. Look for a failed scan in the participants' reports.",
             )
-        for param, mean in zip(params, means, strict=True):
+        for metric, mean in zip(metrics, means, strict=True):
             about = {"Description": "Mean of both hemispheres", "Changes": changes}
-            out.image(files.mean(param), mean, TENSOR_MAP | about, space=MNI)
-        out.written += written[len(params) :]
+            out.image(files.mean(metric), mean, TENSOR_MAP | about, space=MNI)
+        out.written += written[len(metrics) :]
         return changes
 
-    return files, job.steps.run(TEMPLATE, files.folder.name, {}, inputs, work), inputs + written
+    return files, steps.run(TEMPLATE, files.folder.name, {}, inputs, work), inputs + written
 
 
 def _mean(pairs: Iterator[Floats]) -> list[Image]:
@@ -177,16 +182,16 @@ def _change(before: Image, after: Image) -> float:
     )
 
 
-def _as_left(scan: ScanFiles, param: str) -> list[Image]:
+def _as_left(scan: ScanFiles, metric: Metric) -> list[Image]:
     """The map and its mirror image, ready to be registered."""
-    [image] = derivatives.read_maps(scan, [param])
-    if param == "s0":  # its scale is arbitrary, and fluid would outweigh all else
+    [image] = derivatives.read_maps(scan, [metric])
+    if metric == S0:  # its scale is arbitrary, and fluid would outweigh all else
         image = image.with_data((image.data / np.nanmedian(image.data) / 4).clip(0, 1))
     return [image.reordered(), mirrored(image)]
 
 
-def _prepared(image: Image, param: str) -> Image:
-    return registration.without_rim(image) if param == "fa" else image.zero_filled()
+def _prepared(image: Image, metric: Metric) -> Image:
+    return registration.without_rim(image) if metric == FA else image.zero_filled()
 
 
 def _starts(files: SymmetricFiles, scan: ScanFiles) -> list[Image]:
@@ -195,11 +200,11 @@ def _starts(files: SymmetricFiles, scan: ScanFiles) -> list[Image]:
         return [read_positions(earlier.coarse(scan.id, side)) for side in SIDES]
 
     def work(out: Writer) -> list[list[list[float]]]:
-        images = (_prepared(image, "fa") for image in _as_left(scan, "fa"))
+        images = (_prepared(image, FA) for image in _as_left(scan, FA))
         return [registration.align(target(), image).tolist() for image in images]
 
     with messages.muted():  # it is asked for in every round
-        inputs, version = [scan.native("fa"), scan.mask], {"target": standard_space.TARGET_VERSION}
+        inputs, version = [scan.native(FA), scan.mask], {"target": standard_space.TARGET_VERSION}
         affines = Steps(scan.root).run(AFFINE, f"symmetric/{scan.id}", version, inputs, work)
     coarse = target().part(_COARSE)
     return [coarse.with_data(transformed(np.array(m), coarse.grid.centres())) for m in affines]
@@ -210,12 +215,12 @@ def _fixed(approach: Approach, template: Image) -> Image:
 
 
 def _round(
-    files: SymmetricFiles, params: list[str], template: Image | None, scan: ScanFiles
+    files: SymmetricFiles, metrics: list[Metric], template: Image | None, scan: ScanFiles
 ) -> Floats:
     """The scan's maps as registered to the template, or as they start; then its three shifts."""
     approach, moved, centres = APPROACHES[files.approach], [], HALF.centres()
     images = zip(
-        *([_prepared(x, param) for x in _as_left(scan, param)] for param in params), strict=True
+        *([_prepared(x, metric) for x in _as_left(scan, metric)] for metric in metrics), strict=True
     )
     for side, maps, start in zip(SIDES, images, _starts(files, scan), strict=True):
         points = centres
@@ -239,7 +244,7 @@ def _finish(files: SymmetricFiles, anchor: Image, scan: ScanFiles) -> Floats:
     approach, moved = APPROACHES[files.approach], []
     fixed = _fixed(approach, read_image(files.mean(approach.contrast)))
     for side, image, fa in zip(
-        SIDES, _as_left(scan, approach.contrast), _as_left(scan, "fa"), strict=True
+        SIDES, _as_left(scan, approach.contrast), _as_left(scan, FA), strict=True
     ):
         start = read_positions(files.coarse(scan.id, side))
         fine = registration.follow(fixed, _prepared(image, approach.contrast), start, "fine")

@@ -1,5 +1,6 @@
 """The skeleton of a symmetric template, and where each hemisphere is read for it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 from bidsapp import progress
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import FA
 from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.methods.asymmetry.mirror import both_sides
 from bidsapp.methods.space.sampling import nearest, sample
@@ -18,8 +21,7 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.system import atomic, threads
 from bidsapp.workflows.common import derivatives, standard_space
-from bidsapp.workflows.engine.job import Job
-from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.engine.steps import Step, Steps
 from bidsapp.workflows.spaces import skeleton, symmetric
 from bidsapp.workflows.spaces.skeleton_masks import require_ridges, skeletons_of
 from bidsapp.workflows.spaces.symmetric import SymmetricSpace
@@ -34,6 +36,7 @@ class SymmetricSkeleton:
     """Its images are on `HALF`."""
 
     folder: Path
+    threshold: float
 
     @property
     def mask(self) -> Path:
@@ -50,40 +53,40 @@ class SymmetricSkeleton:
         """(sides, skeleton voxels, 6): the tract's centre in the scan, and in the template."""
         return np.load(self.path(scan), allow_pickle=False)
 
-    def difference(self, metric: str, scan: ScanFiles) -> Floats:
+    def difference(self, metric: Metric, scan: ScanFiles) -> Floats:
         [native] = derivatives.read_maps(scan, [metric])
         left, right = sample(maps.eroded(native), self.landings(scan)[..., :3])
         return left - right
 
-    def inputs(self, scans: list[ScanFiles]) -> list[Path]:
+    def inputs(self, scans: Sequence[ScanFiles]) -> list[Path]:
         return [self.mask, self.mean_fa, *map(self.path, scans)]
 
 
-def skeleton_of(job: Job, space: SymmetricSpace, threshold: float) -> SymmetricSkeleton:
-    made = SymmetricSkeleton(space.files.folder / f"skeleton-{threshold:g}")
-    owner = made.folder.relative_to(job.request.root).as_posix()
+def symmetric_skeleton(steps: Steps, space: SymmetricSpace, threshold: float) -> SymmetricSkeleton:
+    made = SymmetricSkeleton(space.files.folder / f"skeleton-{threshold:g}", threshold)
+    owner = made.folder.relative_to(steps.root).as_posix()
     inputs = [space.files.fa, *space.warps(space.scans)]
-    job.steps.run(STEP, owner, {}, inputs, partial(_build, space, made, threshold))
+    steps.run(STEP, owner, {}, inputs, partial(_build, space, made))
     return made
 
 
 def _moved(space: SymmetricSpace, points: Floats, scan: ScanFiles) -> list[tuple[Floats, Floats]]:
     """For each side, the eroded FA at points of the template, and where in the scan those lie."""
-    fa = maps.eroded(derivatives.read_maps(scan, ["fa"])[0])
+    fa = maps.eroded(derivatives.read_maps(scan, [FA])[0])
     native = (sample(side, points, extend=True) for side in space.positions(scan))
     return [(sample(fa, own), own) for own in native]
 
 
-def _build(space: SymmetricSpace, made: SymmetricSkeleton, threshold: float, out: Writer) -> None:
+def _build(space: SymmetricSpace, made: SymmetricSkeleton, out: Writer) -> None:
     brain = Image(nearest(read_mask(space.files.fa), HALF.centres()), HALF.affine)
     inside = HALF.points(brain.data).astype(np.float32)
     with progress.task("Symmetric mean FA at 1 mm", 2 * len(space.scans)) as advance:
         pairs = threads.stream(partial(_moved, space, inside), space.scans)
         mean = mean_of_covered((fa for pair in pairs for fa, _ in pair), advance)
     fa = both_sides(Image.filled(mean.astype(np.float32), brain)).part(np.s_[86:, :, :])
-    ridges = skeletons_of(fa, symmetric.target())(threshold)
+    ridges = skeletons_of(fa, symmetric.target())(made.threshold)
     mask = ridges & (HALF.centres()[..., 0] < 0)
-    require_ridges(mask, threshold)
+    require_ridges(mask, made.threshold)
     about = TENSOR_MAP | {"Description": "Mean of the eroded FA of both hemispheres"}
     out.image(made.mean_fa, fa, about, space=MNI)
     out.image(made.mask, fa.with_data(mask), {"Type": "ROI"}, space=MNI)

@@ -15,10 +15,10 @@ from bidsapp.methods.space import registration
 from bidsapp.methods.space.sampling import resample
 from bidsapp.methods.space.smoothing import blur
 from bidsapp.methods.space.warp import fit_affine
-from bidsapp.outputs.derivatives import qc
 from bidsapp.outputs.derivatives.names import SPACE, ScanFiles
 from bidsapp.system import threads
 from bidsapp.workflows.common import standard_space
+from bidsapp.workflows.common.processed import ProcessedScan
 
 _FSL_SCALE = 10_000  # FMRIB58 and ENIGMA's template hold FA times this
 _SAME_SPACE_MM = 5.0  # templates that are all called MNI differ by less than this
@@ -26,7 +26,7 @@ _LEAST_SIMILARITY = 0.4
 _COVERAGE_SLACK = 0.02
 
 
-def most_typical(scans: Sequence[ScanFiles]) -> ScanFiles:
+def most_typical(scans: Sequence[ProcessedScan]) -> ProcessedScan:
     """The scan that needs the least deformation to match the others, of those that are whole.
 
     The deformation between two scans is close to the difference of theirs to standard space. Its
@@ -43,7 +43,7 @@ def most_typical(scans: Sequence[ScanFiles]) -> ScanFiles:
     shapes = np.array(threads.each(deformation, scans))
     gaps = ((shapes - shapes.mean(axis=0)) ** 2).sum(axis=(1, 2))
     # A scan that lacks part of the brain is not deformed there, and would pass for typical.
-    covered = np.array([qc.read_row(files.qc).get("brain_coverage", 1) for files in scans])
+    covered = np.array([scan.quality.get("brain_coverage", 1) for scan in scans])
     gaps[covered < np.median(covered) - _COVERAGE_SLACK] = np.inf
     return scans[int(gaps.argmin())]
 

@@ -12,6 +12,7 @@ from bidsapp import progress
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
 from bidsapp.core.scan_id import ScanId
+from bidsapp.core.tensor_maps import FA
 from bidsapp.errors import VoxtractError
 from bidsapp.inputs.images.nifti import read_image
 from bidsapp.inputs.images.transforms import read_positions
@@ -25,9 +26,10 @@ from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.progress import Advance
 from bidsapp.system import atomic, threads
 from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.engine import costs, workers
-from bidsapp.workflows.engine.job import Job
-from bidsapp.workflows.engine.steps import Step, Steps, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step, Steps
 from bidsapp.workflows.spaces import targets
 
 Result = TypeVar("Result")
@@ -58,7 +60,7 @@ class CommonSpace:
 
     files: TemplateFiles
     kind: str | Path
-    scans: list[ScanFiles]
+    scans: list[ProcessedScan]
     warps: dict[ScanId, Path]
     methods: str
 
@@ -66,40 +68,47 @@ class CommonSpace:
     def mean_fa(self) -> Path:
         return self.files.fa
 
+    def inputs(self, scans: Sequence[ScanFiles]) -> list[Path]:
+        return [self.mean_fa, *(self.warps[scan.id] for scan in scans)]
 
-def common_space(job: Job, scans: Sequence[ScanFiles], kind: str | Path) -> CommonSpace:
+
+def common_space(
+    steps: Steps, scans: Sequence[ProcessedScan], kind: str | Path, mem_mb: int | None
+) -> CommonSpace:
     """It depends on the scans alone, so a new model on the same people repeats no registration."""
     scans = _in_order(scans)
-    template, inputs, word = _identify(job.steps, scans, kind)
+    template, inputs, word = _identify(steps, scans, kind)
     warps = [s.to_standard if kind == "standard" else template.warp(s.id) for s in scans]
 
     def build(out: Writer) -> str:
         name = ""
         atomic.sweep(template.folder)
         if kind != "standard":
-            _, name = make_target(job, scans, kind)
+            _, name = make_target(steps, scans, kind)
             work = partial(register, template)
-            for written in register_each(job, "Registration to the template", work, scans):
+            for written in register_each("Registration to the template", work, scans, mem_mb):
                 out.written += [template.root / path for path in written]
         _write_mean(template.fa, scans, warps, out)
         return _METHODS[word].format(name=name)
 
-    methods = job.steps.run(TEMPLATE, template.folder.name, {"template": word}, inputs, build)
+    methods = steps.run(TEMPLATE, template.folder.name, {"template": word}, inputs, build)
     scan_ids = [files.id for files in scans]
     return CommonSpace(template, kind, scans, dict(zip(scan_ids, warps, strict=True)), methods)
 
 
 def make_target(
-    job: Job, scans: Sequence[ScanFiles], kind: str | Path
+    steps: Steps, scans: Sequence[ProcessedScan], kind: str | Path
 ) -> tuple[TemplateFiles, str]:
     """Write what everyone is registered to. Gives its template's files, and its own name."""
     scans = _in_order(scans)
-    template, inputs, _ = _identify(job.steps, scans, kind)
+    template, inputs, _ = _identify(steps, scans, kind)
     target = partial(_write_target, template, scans, kind)
-    return template, job.steps.run(INITIAL, template.folder.name, {}, inputs, target)
+    return template, steps.run(INITIAL, template.folder.name, {}, inputs, target)
 
 
-def unregistered(steps: Steps, scans: Sequence[ScanFiles], kind: str | Path) -> list[ScanFiles]:
+def unregistered(
+    steps: Steps, scans: Sequence[ProcessedScan], kind: str | Path
+) -> list[ProcessedScan]:
     """Those that a group run on these scans would still have to register."""
     template, *_ = _identify(steps, _in_order(scans), kind)
     return [files for files in scans if not steps.has_run(REGISTER, _owner(template, files))]
@@ -115,12 +124,12 @@ def mean_of_covered(rows: Iterable[Floats], advance: Advance = lambda done: None
     return total / np.where(count >= _LEAST_COVERED * size, count, np.inf)
 
 
-def _in_order(scans: Sequence[ScanFiles]) -> list[ScanFiles]:
+def _in_order(scans: Sequence[ProcessedScan]) -> list[ProcessedScan]:
     return sorted(scans, key=lambda files: str(files.id))
 
 
 def _identify(
-    steps: Steps, scans: Sequence[ScanFiles], kind: str | Path
+    steps: Steps, scans: Sequence[ProcessedScan], kind: str | Path
 ) -> tuple[TemplateFiles, list[Path], str]:
     """The template of these scans, the files that it depends on, and a word for its kind."""
     inputs = [path for files in scans for path in _inputs(files)]
@@ -137,11 +146,11 @@ def _owner(template: TemplateFiles, files: ScanFiles) -> str:
 
 
 def _inputs(files: ScanFiles) -> list[Path]:
-    return [files.native("fa"), files.mask, files.to_standard]
+    return [files.native(FA), files.mask, files.to_standard]
 
 
 def _write_target(
-    template: TemplateFiles, scans: Sequence[ScanFiles], kind: str | Path, out: Writer
+    template: TemplateFiles, scans: Sequence[ProcessedScan], kind: str | Path, out: Writer
 ) -> str:
     """What everyone is registered to. Gives its name."""
     if isinstance(kind, Path):
@@ -156,9 +165,11 @@ def _write_target(
     return str(chosen[0].id) if kind == "typical" else ""
 
 
-def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], out: Writer) -> None:
+def _write_mean(
+    path: Path, scans: Sequence[ProcessedScan], warps: Sequence[Path], out: Writer
+) -> None:
     def moved(index: int) -> Floats:
-        [fa] = derivatives.read_maps(scans[index], ["fa"])
+        [fa] = derivatives.read_maps(scans[index], [FA])
         return sample(fa, read_positions(warps[index]).data)
 
     mean = mean_of_covered(threads.stream(moved, range(len(scans))))
@@ -167,12 +178,15 @@ def _write_mean(path: Path, scans: Sequence[ScanFiles], warps: Sequence[Path], o
 
 
 def register_each(
-    job: Job, title: str, work: Callable[[ScanFiles], Result], scans: Sequence[ScanFiles]
+    title: str,
+    work: Callable[[ScanFiles], Result],
+    scans: Sequence[ProcessedScan],
+    mem_mb: int | None,
 ) -> Iterator[Result]:
     """In processes side by side, and in the order of their ending. One failure stops them all."""
-    items, memory = [(str(s.id), s) for s in scans], job.request.settings.resources.mem_mb
+    items = [(str(scan.id), scan) for scan in scans]
     with progress.task(title, len(scans)) as advance:
-        for who, outcome in workers.side_by_side(work, items, costs.REGISTRATION_MB, memory):
+        for who, outcome in workers.side_by_side(work, items, costs.REGISTRATION_MB, mem_mb):
             if isinstance(outcome, VoxtractError):
                 raise type(outcome)(f"{who}: {outcome}")
             yield outcome
@@ -184,7 +198,7 @@ def register(template: TemplateFiles, files: ScanFiles, steps: Steps | None = No
 
     def work(out: Writer) -> list[str]:
         target, earlier = read_image(template.initial_fa), read_positions(files.to_standard)
-        [fa] = derivatives.read_maps(files, ["fa"])
+        [fa] = derivatives.read_maps(files, [FA])
         brain = (target.data > 0) & np.isfinite(sample(fa, earlier.data))
         affine = fit_affine(target.grid.points(brain), earlier.data[brain])
         positions = registration.refine(target, fa, affine).positions(target.grid)

@@ -6,7 +6,7 @@ from bidsapp.errors import BadDataError
 from bidsapp.inputs.tables.formula import Variable
 from bidsapp.inputs.tables.participants import read_participants
 from bidsapp.inputs.tables.variables import read_variable
-from bidsapp.workflows.engine.steps import digest
+from bidsapp.workflows.engine.stamps import digest
 
 LABELS = ["01", "02", "03"]
 CLEAN = (

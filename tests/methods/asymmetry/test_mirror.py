@@ -31,7 +31,7 @@ def test_a_finding_is_significant_once_on_its_higher_side_with_the_paired_t():
     left[:, 0] += 9
     right[:, 2] += 9
     half = Image(np.arange(6).reshape(6, 1, 1) > 2, HALF)  # x = −2, −4 and −6
-    design, unfolding = build_design({}, [()], (), None, 10), Unfolding.of(half)
+    design, unfolding = build_design({}, [()], (), blocks=None, size=10), Unfolding.of(half)
     found = infer((left - right).astype("f4"), design, neighbourhood.unconnected(3), Inference())
     result = unfolding.result(found.contrasts[0])
     x = unfolding.mask.grid.points(unfolding.mask.data)[:, 0]

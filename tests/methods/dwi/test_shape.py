@@ -3,7 +3,7 @@ import pytest
 from dipy.reconst import dti
 from scipy.special import elliprg
 
-from bidsapp.core.metric import METRICS
+from bidsapp.core.tensor_maps import TENSOR_METRICS
 from bidsapp.methods.dwi import shape
 
 EVALS = np.sort(np.random.default_rng(0).uniform(0.1e-3, 2e-3, (200, 3)))[:, ::-1]
@@ -39,5 +39,5 @@ def test_ear_follows_its_published_equation():
 
 def test_every_metric_has_a_formula_that_is_zero_for_no_diffusion():
     assert {name: f(np.zeros((1, 3)))[0] for name, f in shape.MEASURES.items()} == dict.fromkeys(
-        METRICS, 0
+        map(str, TENSOR_METRICS), 0
     )

@@ -23,7 +23,9 @@ HEAD = anatomy.Anatomy(
 def test_fibres_turn_with_the_head():
     turn = Rotation.from_euler("z", 30, degrees=True).as_matrix()
     where = Image(GRID.centres() @ turn.T.astype(np.float32), GRID.affine)
-    scan = person.acquire(HEAD, where, person.scheme(24, 1000), 0.01, np.random.default_rng(0))
+    scan = person.acquire(
+        HEAD, where, person.scheme(24, 1000), noise=0.01, rng=np.random.default_rng(0)
+    )
     _, evecs = tensor.decompose(
         tensor.fit(scan.volumes[None, :, 10, 10, 10], scan.gradients).tensors
     )
@@ -32,7 +34,9 @@ def test_fibres_turn_with_the_head():
 
 def test_noise_is_rician():
     where = Image(GRID.centres() + 1000, GRID.affine)
-    scan = person.acquire(HEAD, where, person.scheme(12, 1000), 20.0, np.random.default_rng(0))
+    scan = person.acquire(
+        HEAD, where, person.scheme(12, 1000), noise=20.0, rng=np.random.default_rng(0)
+    )
     assert scan.volumes.mean() == pytest.approx(20 * np.sqrt(np.pi / 2), rel=0.01)
 
 

@@ -19,7 +19,9 @@ from bidsapp.workflows.inference import summaries
 def two_groups(first, second, reference=0, blocks=None, **covariates):
     codes = np.repeat([0, 1], [first, second])
     variables = {"group": Factor(("a", "b"), codes, reference), **covariates}
-    return build_design(variables, [(), *((n,) for n in variables)], ("group",), blocks, len(codes))
+    return build_design(
+        variables, [(), *((n,) for n in variables)], ("group",), blocks=blocks, size=len(codes)
+    )
 
 
 def noise(people, places, seed=0):
@@ -55,7 +57,9 @@ def test_t_and_its_interval_match_statsmodels_also_where_people_are_absent():
 def test_terms_of_a_model_with_an_interaction_match_statsmodels(tested):
     codes, age = np.repeat([0, 1, 2], [7, 9, 6]), np.random.default_rng(2).uniform(20, 70, 22)
     variables, data = {"group": Factor(("a", "b", "c"), codes), "age": age}, noise(22, 1)
-    design = build_design(variables, [(), ("group",), ("age",), ("group", "age")], tested, None, 22)
+    design = build_design(
+        variables, [(), ("group",), ("age",), ("group", "age")], tested, blocks=None, size=22
+    )
     frame = pd.DataFrame({"y": data[:, 0].astype(float), "group": codes, "age": age - age.mean()})
     table = anova_lm(smf.ols("y ~ C(group, Sum) * age", frame).fit(), typ=3)
     row = ":".join(tested).replace("group", "C(group, Sum)")
@@ -67,7 +71,11 @@ def test_terms_of_a_model_with_an_interaction_match_statsmodels(tested):
 def test_three_groups_give_an_f_test_and_every_pair():
     codes, data = np.repeat([0, 1, 2], 5), noise(15, 1)
     design = build_design(
-        {"g": Factor(("left", "none", "right"), codes, 1)}, [(), ("g",)], ("g",), None, 15
+        {"g": Factor(("left", "none", "right"), codes, 1)},
+        [(), ("g",)],
+        ("g",),
+        blocks=None,
+        size=15,
     )
     effects = {r.contrast.name: r.estimates.effect[0] for r in run(data, design).contrasts}
     left, none, right = data.reshape(3, 5).mean(axis=1, dtype=float)
@@ -190,7 +198,10 @@ def test_a_few_absent_values_do_not_halve_the_smallest_p():
 def test_working_in_the_datas_own_memory_changes_neither_results_nor_data(monkeypatch, tmp_path):
     monkeypatch.setattr(summaries, "_LARGE_BYTES", 0)
     groups = {"group": Factor(("a", "b", "c"), np.repeat([0, 1, 2], 6), 0)}
-    design, data = build_design(groups, [(), ("group",)], ("group",), None, 18), noise(18, 50)
+    design, data = (
+        build_design(groups, [(), ("group",)], ("group",), blocks=None, size=18),
+        noise(18, 50),
+    )
     data[3, :9] = np.nan
     before, expected = data.copy(), run(data, design)
     with summaries.spare_copy(data, tmp_path) as refill:

@@ -22,7 +22,10 @@ def names(*levels, by=None):
     if by:
         variables["h"] = Factor(by, at // len(levels) % 2)
         terms += [("h",), ("g", "h")]
-    return [c.name for c in build_design(variables, terms, terms[-1], None, len(at)).contrasts]
+    return [
+        c.name
+        for c in build_design(variables, terms, terms[-1], blocks=None, size=len(at)).contrasts
+    ]
 
 
 @pytest.mark.parametrize(

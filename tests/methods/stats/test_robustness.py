@@ -8,7 +8,7 @@ from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.methods.stats.terms import Factor, build_design
 
 GROUP = np.repeat([0, 1], 10)
-DESIGN = build_design({"g": Factor(("a", "b"), GROUP)}, [(), ("g",)], ("g",), None, 20)
+DESIGN = build_design({"g": Factor(("a", "b"), GROUP)}, [(), ("g",)], ("g",), blocks=None, size=20)
 MODEL = DESIGN, DESIGN.contrasts[0]
 
 
@@ -31,7 +31,7 @@ def test_a_covariate_is_added_as_statsmodels_adds_it():
 
 
 def test_a_mean_difference_that_follows_another_is_explained_by_it():
-    rng, design = np.random.default_rng(0), build_design({}, [()], (), None, 20)
+    rng, design = np.random.default_rng(0), build_design({}, [()], (), blocks=None, size=20)
     shift = rng.normal(3, 1, 20)
     values = 0.5 * shift + rng.normal(0, 0.2, 20)
     refit = robustness.with_covariates(values, design, design.contrasts[0], shift[:, None])

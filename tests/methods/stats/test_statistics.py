@@ -31,7 +31,9 @@ def test_welchs_t_and_interval_match_scipy_also_where_people_are_absent():
 def test_welchs_f_and_its_pairs_match_statsmodels():
     codes = np.repeat(range(4), [5, 9, 7, 4])
     data = (noise(25, 1) - 0.5) * (1 + codes[:, None]).astype(np.float32)
-    design = build_design({"g": Factor(tuple("abcd"), codes)}, [(), ("g",)], ("g",), None, 25)
+    design = build_design(
+        {"g": Factor(tuple("abcd"), codes)}, [(), ("g",)], ("g",), blocks=None, size=25
+    )
     f, pair, *_ = (c.estimates for c in run(data, replace(design, statistic="welch")).contrasts)
     groups = [data[codes == code, 0].astype(float) for code in range(4)]
     theirs = anova_oneway(groups, use_var="unequal")
@@ -79,7 +81,7 @@ def test_the_rank_sum_test_matches_scipy_with_ties_and_absentees(sizes):
 
 def test_a_one_sample_test_goes_through_every_flip_of_signs():
     data = noise(7, 5) - np.float32(0.46)
-    design = build_design({}, [()], (), None, 7)
+    design = build_design({}, [()], (), blocks=None, size=7)
     results = infer(data, design, neighbourhood.unconnected(5), Inference("cluster-extent"))
     signs = np.array(list(itertools.product((1.0, -1.0), repeat=7)))
     t = np.abs(stats.ttest_1samp(signs[:, :, None] * data, 0, axis=1).statistic)

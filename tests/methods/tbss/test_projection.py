@@ -26,9 +26,9 @@ def searched(mean_fa, fa, tubular=False):
     plan = projection.plan_search(
         mask,
         projection.distance_map(mask),
-        ridges.perpendiculars(mask),
-        mean_fa,
-        np.full(mask.sum(), tubular),
+        perpendiculars=ridges.perpendiculars(mask),
+        mean_fa=mean_fa,
+        tubular=np.full(mask.sum(), tubular),
     )
     places, mm = plan.project(fa.ravel()[plan.voxels].astype(np.float32))
     return mask, plan.voxels[places], mm

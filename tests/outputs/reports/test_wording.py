@@ -1,25 +1,25 @@
 """What a report says when nothing is found, and of a scan's quality."""
 
-import json
-
 import numpy as np
 import pytest
 
 from bidsapp.inputs.tables.participants import Table
+from bidsapp.inputs.tables.units import units_in
 from bidsapp.outputs import findings
 from bidsapp.outputs.reports import wording
 from bidsapp.settings.levels import Model
 from bidsapp.workflows.design.cohort import Cohort
 from bidsapp.workflows.design.model import design_study
 from bidsapp.workflows.design.model_spec import read_model_spec
+from bidsapp.workflows.participant.models.source import offered_metrics
 
 
 def nothing_found(metric, effect, **more):
     counts = {"n": 9, "df": 7, "n_locations": 99, "permutations": 999, "exhaustive": False}
-    words = "vba", "age", metric, "t", "with higher age", "", "tfce"
+    words = "vba", "age", offered_metrics()[metric], "t", "with higher age", "", "tfce"
     p = {"alpha": 0.05, "smallest_attainable_p": 0.001, "smallest_p": 0.4}
     test = findings.Test(*words, **counts, **p, figure=None, detectable_effect=effect, **more)
-    return " ".join(wording.summary([findings.Findings("Voxels", "", (test,))]))
+    return " ".join(map(str, wording.summary([findings.Findings("Voxels", "", (test,))])))
 
 
 def slope_of(tmp_path, tested, units):
@@ -28,8 +28,12 @@ def slope_of(tmp_path, tested, units):
         str(n): {"group": "ab"[n % 2], "age": f"{age:g}", "dose": str(n * 7 % 5 / 2)}
         for n, age in enumerate(np.linspace(20, 60, 11))
     }
-    (tmp_path / "participants.json").write_text(json.dumps({"age": {"Units": units}}))
-    table = Table(tmp_path / "participants.tsv", ("group", "age", "dose"), rows)
+    table = Table(
+        tmp_path / "participants.tsv",
+        ("group", "age", "dose"),
+        rows,
+        units=units_in({"age": {"Units": units}}),
+    )
     cohort = Cohort(table, dict.fromkeys(rows, ()), {}, ())
     return design_study(cohort, read_model_spec(table, Model(test=tested))).slope
 

@@ -8,8 +8,8 @@ from dipy.tracking.streamline import length, values_from_volume
 from scipy import stats
 from trx import trx_file_memmap
 
-from bidsapp.core.bundle import BundleName
-from bidsapp.core.metric import METRICS
+from bidsapp.core.bundle import SIZES, BundleName
+from bidsapp.core.tensor_maps import EAR, FA, TENSOR_METRICS
 from bidsapp.outputs.derivatives import bundle_tables
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
@@ -33,7 +33,7 @@ def row_of(files, name=RADIATION):
 def test_a_trx_file_holds_the_streamlines_behind_the_tables(study):
     files = first_scan(study)
     trx, row = trx_file_memmap.load(str(files.tractogram(RADIATION, "trx"))), row_of(files)
-    lines, fa = [np.array(line) for line in trx.streamlines], nib.load(files.native("fa"))
+    lines, fa = [np.array(line) for line in trx.streamlines], nib.load(files.native(FA))
     along = values_from_volume(fa.get_fdata(), lines, fa.affine)
     own = {name: np.array(values).ravel() for name, values in trx.data_per_streamline.items()}
     trx.close()
@@ -141,13 +141,13 @@ def epilepsy(study, tmp_path_factory):
                 files.named(path.name.removeprefix("sub-01_")).symlink_to(path)
         bundles = []
         for name, value in zip(NAMES, values, strict=True):
-            profile = rng.normal(0.5, 0.02, (100, len(METRICS)))
+            profile = rng.normal(0.5, 0.02, (100, len(TENSOR_METRICS)))
             profile[60:80] += 0.1 * (name == NAMES[1] and GROUPS[n] == "right")
             misses = n == 30 or (name == NAMES[0] and n % 2)
             trackers = [] if np.isnan(value) else ["fact", "interpolated"][misses:]
             for tracker in trackers or [None]:
                 lower = LOWER * (tracker == "interpolated")
-                own = dict.fromkeys(bundle_tables.VALUES, value - lower)
+                own = dict.fromkeys(map(str, (*SIZES, *TENSOR_METRICS)), value - lower)
                 row = bundle_tables.BundleRow(
                     name, tracker, "front", "back", 0, "same", own, tracker in trackers[1:]
                 )
@@ -156,7 +156,7 @@ def epilepsy(study, tmp_path_factory):
                     files.tract_mask(name, desc=row.desc).symlink_to(source.tract_mask(RADIATION))
         for path in bundle_tables.table_paths(files):
             path.unlink()
-        bundle_tables.write_tables(Writer(), files, bundles)
+        bundle_tables.write_tables(Writer(), files, TENSOR_METRICS, bundles)
     (made.bids / "dataset_description.json").write_text(
         json.dumps({"Name": "a", "BIDSVersion": "1.10.0"})
     )
@@ -231,7 +231,7 @@ def test_a_profile_comes_from_that_tracker_too(epilepsy):
     files = ScanFiles.finished_in(epilepsy)
     profiles = [
         next(
-            bundle_tables.read_profiles(own, [row], ["ear"])[NAMES[0]][0]
+            bundle_tables.read_profiles(own, [row], [EAR])[NAMES[0]][0]
             for others in (False, True)
             for row in bundle_tables.rows_if_any(own, others)
             if (row.name, row.tracker) == (NAMES[0], "interpolated")

@@ -2,7 +2,9 @@ import json
 
 import pytest
 
-from bidsapp.workflows.common.derivatives import merged
+from bidsapp.core.tensor_maps import FA
+from bidsapp.workflows.common.processed import ProcessedScan
+from bidsapp.workflows.common.processing_text import merged, processing_of
 from tests.support import query
 
 QUICK = ("--permutations", "100", "--metrics", "fa", "--analyses", "vba")
@@ -48,6 +50,19 @@ def test_only_what_the_run_uses_must_be_alike(copy, capsys, file, edit, words, a
     change(copy.out / file, edit)
     assert copy.run("group", "--dry-run") == 65 and words in capsys.readouterr().err
     assert copy.run("group", "--dry-run", *avoided) == 0
+
+
+def test_the_words_of_the_first_release_are_the_same_sentences(copy):
+    scans = ProcessedScan.finished_in(copy.out)
+    present = processing_of(scans, [FA])
+    for path in copy.out.glob("sub-03/dwi/*.json"):
+        text = (
+            path.read_text().replace(" et al.,", " and others,").replace("rotated to", "turned to")
+        )
+        path.write_text(text.replace("each diffusion-weighted", "each weighted"))
+    assert (
+        "et al." in present and processing_of(ProcessedScan.finished_in(copy.out), [FA]) == present
+    )
 
 
 def test_methods_that_differ_between_scans_say_each_sentence_once():

@@ -1,13 +1,11 @@
 """From participants.tsv and its sidecar to a design, with no scans."""
 
 import json
-from types import SimpleNamespace
 
 import pytest
 
 from bidsapp.errors import UsageError
 from bidsapp.inputs.tables.participants import read_participants
-from bidsapp.outputs.derivatives import qc
 from bidsapp.settings.levels import Settings
 from bidsapp.workflows.design.cohort import Cohort
 from bidsapp.workflows.design.model import design_study
@@ -20,8 +18,7 @@ AGES = "31 45 52 28 60 39 47"
 
 
 @pytest.fixture
-def design(tmp_path, monkeypatch):
-    monkeypatch.setattr(qc, "read_row", lambda path: {})
+def design(tmp_path):
 
     def made(sidecar=None, model="group", reference=None, **columns):
         columns = {"id": " ".join(LABELS), "group": CODES} | columns
@@ -30,7 +27,7 @@ def design(tmp_path, monkeypatch):
         (tmp_path / "participants.json").write_text(json.dumps(sidecar or {}))
         table = read_participants(tmp_path / "participants.tsv", LABELS)
         settings = Settings.from_values({"model": model, "reference": reference})
-        scans = dict.fromkeys(LABELS, (SimpleNamespace(qc=None),))
+        scans = dict.fromkeys(LABELS, ())
         return design_study(Cohort(table, scans, {}, ()), read_model_spec(table, settings.model))
 
     return made

@@ -10,7 +10,6 @@ from bidsapp.workflows.engine.steps import Step, Steps
 @pytest.fixture
 def rerun(tmp_path, monkeypatch):
     """Runs a finished step again, and tells whether it read its output and whether it worked."""
-    monkeypatch.setattr("bidsapp.workflows.engine.steps.DECLARED", set())
     step, sha256_of, events = Step("made", 1, type(None)), files.sha256_of, []
     monkeypatch.setattr(files, "sha256_of", lambda path: events.append("read") or sha256_of(path))
 

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bidsapp.core import tensor_maps
+from bidsapp.core.tensor_maps import V1
 from bidsapp.errors import BadDataError, UsageError
 from bidsapp.outputs.derivatives.names import sidecar_of
 from bidsapp.outputs.derivatives.writer import Writer
@@ -113,7 +115,7 @@ def test_a_flipped_run_gives_only_its_b0s_unless_it_is_fixed(tmp_path, logged, f
     assert (values["gradient_check"] > 1) == fix
     assert "sub-01_run-1_dwi" in told(logged, "gradients-fixed" if fix else "gradient-check")
     fa, v1 = planting.fa_and_v1(scan, brain.data)
-    found = load(files.native("v1"))[brain.data]
+    found = load(files.native(V1))[brain.data]
     assert np.nanmedian(degrees_between(found[fa > 0.4], v1[fa > 0.4])) < 1e-3
 
 
@@ -154,7 +156,9 @@ def test_the_robust_fit_is_not_pulled_by_outlying_samples(tmp_path):
     errors = {}
     for fit in ("wls", "robust"):
         files, _ = fit_only(tmp_path / "bids", tmp_path / fit, fit=fit)
-        errors[fit] = np.abs(value_at(files.native("evals"), (-20, -2, -2)) / EVALS - 1).max()
+        errors[fit] = np.abs(
+            value_at(files.native(tensor_maps.EVALS), (-20, -2, -2)) / EVALS - 1
+        ).max()
     assert errors["robust"] < 0.03 < 0.1 < errors["wls"]
 
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bidsapp.core import tensor_maps
+from bidsapp.core.tensor_maps import FA, MD
 from bidsapp.errors import BadDataError
 from bidsapp.outputs.derivatives.names import sidecar_of
 from tests.support import EVALS, Ball, fit_only, read_tsv, told, value_at
@@ -15,7 +17,7 @@ TWO_SHELLS = [0] + [300] * 6 + [1100] * 18
 
 
 def assert_true_tensor(files, rtol=1e-4):
-    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=rtol)
+    np.testing.assert_allclose(value_at(files.native(tensor_maps.EVALS), LEFT), EVALS, rtol=rtol)
 
 
 def sidecar(path):
@@ -32,7 +34,7 @@ def test_graded_b_values_lose_no_slice_and_are_described_as_a_range(tmp_path):
     Ball.make([0, *bvals]).write(tmp_path / "bids")
     files, values = fit_only(tmp_path / "bids", tmp_path / "out", corrections="outliers")
     assert values["num_bad_slices"] == 0
-    assert "b = 0, 100 to 1400 s/mm²" in sidecar(files.native("fa"))["Methods"]
+    assert "b = 0, 100 to 1400 s/mm²" in sidecar(files.native(FA))["Methods"]
     assert_true_tensor(files)
 
 
@@ -91,7 +93,7 @@ def test_a_volume_is_fitted_against_the_b0s_of_its_own_echo_time(tmp_path, high_
     files, values = fit_only(tmp_path / "bids", tmp_path / "out")
     assert values["volumes_used"] == used
     assert_true_tensor(files)
-    assert value_at(files.native("md"), (20, 0, 0)) == pytest.approx(EVALS.mean(), rel=1e-4)
+    assert value_at(files.native(MD), (20, 0, 0)) == pytest.approx(EVALS.mean(), rel=1e-4)
 
 
 @pytest.mark.parametrize("scale", [1e17, 1e-20])

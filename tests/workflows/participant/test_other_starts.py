@@ -7,11 +7,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bidsapp.core import tensor_maps
 from bidsapp.core.scan_id import ScanId
+from bidsapp.core.tensor_maps import FA, MD, V1
 from bidsapp.errors import BadDataError, MissingInputError, UsageError
 from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
-from bidsapp.settings.levels import Scope
-from bidsapp.workflows.participant.precomputed_maps import scope_for
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.analyses.analysis import requirements_of
+from bidsapp.workflows.participant.precomputed_maps import narrowed
 from tests.support import (
     EVALS,
     FIBRE,
@@ -60,7 +63,7 @@ def test_qsipreps_scan_gives_the_true_direction_within_its_mask(raw, tmp_path, r
     moves = "bval\tframewise_displacement\n0\tn/a\n1000\t0.2\n1000\t0.6\n"
     path.with_name("sub-01_desc-confounds_timeseries.tsv").write_text(moves)
     files, values = fit_only(raw, tmp_path / "out", preprocessed=tmp_path / "q", corrections=None)
-    assert degrees_between(value_at(files.native("v1"), LEFT), FIBRE) < 0.05
+    assert degrees_between(value_at(files.native(V1), LEFT), FIBRE) < 0.05
     np.testing.assert_array_equal(load(files.preprocessed), load(path))
     np.testing.assert_array_equal(nib.as_closest_canonical(nib.load(files.mask)).get_fdata(), box)
     assert (values["mean_fd"], values["max_fd"]) == pytest.approx((0.4, 0.6))
@@ -74,7 +77,7 @@ def test_the_runs_of_an_older_qsiprep_are_joined(raw, tmp_path):
     as_qsiprep(tmp_path / "q/qsiprep", space="MNI152NLin2009cAsym")
     files, values = fit_only(raw, tmp_path / "out", preprocessed=tmp_path / "q")
     assert values["volumes_used"] == 26
-    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-4)
+    np.testing.assert_allclose(value_at(files.native(tensor_maps.EVALS), LEFT), EVALS, rtol=1e-4)
 
 
 def test_merged_runs_keep_their_motion_and_their_raw_voxel_size(tmp_path):
@@ -127,8 +130,8 @@ def test_maps_in_any_usual_unit_and_axis_order_give_the_same(tmp_path, logged, f
     write_maps(tmp_path / "bids", FA=nib.Nifti1Image(fa * fa_scale, LAS), ADC=turned)
     files, _ = fit_only(tmp_path / "bids", tmp_path / "out")
     np.testing.assert_array_equal(load(files.mask), md > 0)
-    np.testing.assert_allclose(load(files.native("fa")), fa * (md > 0), rtol=1e-6)
-    np.testing.assert_allclose(load(files.native("md")), md, rtol=1e-6)
+    np.testing.assert_allclose(load(files.native(FA)), fa * (md > 0), rtol=1e-6)
+    np.testing.assert_allclose(load(files.native(MD)), md, rtol=1e-6)
     assert len({m.text for m in logged if m.code == "map-scaled"}) == 2 * (fa_scale != 1)
 
 
@@ -145,20 +148,22 @@ def test_a_map_that_cannot_be_right_is_refused(tmp_path, fa_scale, md_scale, vox
 
 
 def test_only_what_needs_more_than_the_maps_is_left_out(logged):
-    assert scope_for(Scope(), ["fa"], "sub-01") == Scope(
-        analyses=("vba", "tbss", "regions"), metrics=("fa",)
-    )
+    def possible(maps, **given):
+        return narrowed(requirements_of(Settings.from_values(given)), maps, "sub-01")
+
+    left = possible([FA])
+    assert (list(left.analyses), left.metrics) == (["vba", "tbss", "regions"], (FA,))
     assert "bundles, md cannot be had" in logged[0].text
     with pytest.raises(MissingInputError, match="Ask for other"):
-        scope_for(Scope(metrics=("ear",)), ["fa", "md"], "sub-01")
+        possible([FA, MD], metrics="ear")
 
 
 def test_the_group_level_runs_what_an_fa_map_allows(copy, capsys):
     files = ScanFiles(copy.out, ScanId("01"))
     shutil.rmtree(copy.bids / "sub-01/dwi")
-    write_maps(copy.bids, FA=nib.load(files.native("fa")))
+    write_maps(copy.bids, FA=nib.load(files.native(FA)))
     assert copy.run("participant", "--participant-label", "01") == 0
-    assert not any(p.exists() for p in (files.preprocessed, files.native("md"), files.bundle_stats))
+    assert not any(p.exists() for p in (files.preprocessed, files.native(MD), files.bundle_stats))
     page = (copy.out / "sub-01.html").read_text()
     assert "precomputed" in page and "tensor was fitted to" not in page
     flags = "--name maps --analyses regions bundles --permutations 100 --exclude 03 04 07 08"

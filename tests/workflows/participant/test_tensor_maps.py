@@ -8,7 +8,10 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst import dti
 from scipy.spatial.transform import Rotation
 
+from bidsapp.core import tensor_maps
+from bidsapp.core.tensor_maps import FA, MD, TENSOR, V1
 from bidsapp.errors import BadDataError
+from bidsapp.workflows.participant.models.source import offered_metrics
 from tests.support import (
     EVALS,
     FIBRE,
@@ -33,15 +36,15 @@ def test_any_storage_gives_the_same_fibre_direction_and_left_stays_left(tmp_path
     ball = Ball.make(affine=affine).stored(codes)
     ball.write(tmp_path / "bids")
     files, _ = fit_only(tmp_path / "bids", tmp_path / "out")
-    assert degrees_between(value_at(files.native("v1"), LEFT), FIBRE) < 0.05
-    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-4)
-    assert value_at(files.native("fa"), RIGHT) < 1e-4
+    assert degrees_between(value_at(files.native(V1), LEFT), FIBRE) < 0.05
+    np.testing.assert_allclose(value_at(files.native(tensor_maps.EVALS), LEFT), EVALS, rtol=1e-4)
+    assert value_at(files.native(FA), RIGHT) < 1e-4
     expected = (EVALS[1] * np.eye(3) + (EVALS[0] - EVALS[1]) * np.outer(FIBRE, FIBRE))[
         np.triu_indices(3)
     ]
-    np.testing.assert_allclose(value_at(files.native("diffusivity"), LEFT), expected, rtol=1e-4)
+    np.testing.assert_allclose(value_at(files.native(TENSOR), LEFT), expected, rtol=1e-4)
 
-    for path in (files.native("fa"), files.mask, files.preprocessed):
+    for path in (files.native(FA), files.mask, files.preprocessed):
         np.testing.assert_allclose(nib.load(path).affine, ball.affine, atol=1e-4)
     np.testing.assert_allclose(load(files.preprocessed), ball.data, rtol=1e-6)
     np.testing.assert_allclose(
@@ -55,7 +58,7 @@ def test_shells_above_the_limit_are_cut_from_data_and_table_together(tmp_path):
     ball.write(tmp_path / "bids")
     files, values = fit_only(tmp_path / "bids", tmp_path / "out")
     assert (values["volumes_used"], values["max_b"]) == (9, 1000)
-    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-4)
+    np.testing.assert_allclose(value_at(files.native(tensor_maps.EVALS), LEFT), EVALS, rtol=1e-4)
 
 
 def test_runs_with_another_gain_and_field_of_view_are_joined(tmp_path):
@@ -65,7 +68,7 @@ def test_runs_with_another_gain_and_field_of_view_are_joined(tmp_path):
     files, values = fit_only(tmp_path / "bids", tmp_path / "out")
     assert values["volumes_used"] == 26
     assert float(read_tsv(files.confounds)[-1]["gain"]) == pytest.approx(0.4, rel=1e-3)
-    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-3)
+    np.testing.assert_allclose(value_at(files.native(tensor_maps.EVALS), LEFT), EVALS, rtol=1e-3)
 
 
 def test_without_unwarping_the_fuller_of_two_phase_directions_is_used(tmp_path, logged):
@@ -83,7 +86,7 @@ def test_bad_voxels_are_isolated_and_counted(tmp_path):
     ball.data[18, 17, 12, 1:] = 2000
     ball.write(tmp_path / "bids")
     files, values = fit_only(tmp_path / "bids", tmp_path / "out")
-    fa = load(files.native("fa"))
+    fa = load(files.native(FA))
     assert fa.min() >= 0 and fa.max() <= 1
     assert fa[21, 17, 12] == pytest.approx(dti.fractional_anisotropy(EVALS), rel=1e-4)
     assert values["non_finite_values"] == 1
@@ -116,12 +119,14 @@ def test_ols_matches_fsl_on_a_real_scan(real, tmp_path):
     sound = theirs & (signal >= 0.01 * signal[..., :1]).all(axis=-1) & (fsl["L3"] > 0)
     compared = sound & (load(files.mask) > 0)
     assert compared.sum() > 0.9 * sound.sum()
-    np.testing.assert_allclose(load(files.native("fa"))[compared], fsl["FA"][compared], atol=1e-4)
-    np.testing.assert_allclose(load(files.native("md"))[compared], fsl["MD"][compared], rtol=1e-4)
-    np.testing.assert_allclose(load(files.native("mo"))[compared], fsl["MO"][compared], atol=1e-3)
+    np.testing.assert_allclose(load(files.native(FA))[compared], fsl["FA"][compared], atol=1e-4)
+    np.testing.assert_allclose(load(files.native(MD))[compared], fsl["MD"][compared], rtol=1e-4)
+    np.testing.assert_allclose(
+        load(files.native(offered_metrics()["mo"]))[compared], fsl["MO"][compared], atol=1e-3
+    )
     linear = nib.load(shared("dtifit/dwi.nii.gz")).affine[:3, :3]
     in_world = fsl["V1"][compared] @ (linear / np.linalg.norm(linear, axis=0)).T
-    assert degrees_between(load(files.native("v1"))[compared], in_world).max() < 1
+    assert degrees_between(load(files.native(V1))[compared], in_world).max() < 1
 
 
 def test_wls_matches_dipy_on_a_real_scan(real, tmp_path):
@@ -133,9 +138,9 @@ def test_wls_matches_dipy_on_a_real_scan(real, tmp_path):
     )
     dipy_floor = 1e-9  # DIPY raises eigenvalues to about this, and we to 0
     theirs = dti.TensorModel(table, fit_method="WLS").fit(signal[compared])
-    np.testing.assert_allclose(load(files.native("fa"))[compared], theirs.fa, atol=1e-4)
+    np.testing.assert_allclose(load(files.native(FA))[compared], theirs.fa, atol=1e-4)
     np.testing.assert_allclose(
-        load(files.native("md"))[compared], theirs.md, rtol=1e-4, atol=dipy_floor
+        load(files.native(MD))[compared], theirs.md, rtol=1e-4, atol=dipy_floor
     )
 
 
@@ -148,7 +153,7 @@ def test_any_order_of_volumes_gives_the_same_tensor(tmp_path, bvals, used):
     Ball.make(bvals=bvals).write(tmp_path / "bids")
     files, values = fit_only(tmp_path / "bids", tmp_path / "out")
     assert (values["volumes_used"], values["max_b"]) == (used, min(set(bvals) - {0}))
-    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-4)
+    np.testing.assert_allclose(value_at(files.native(tensor_maps.EVALS), LEFT), EVALS, rtol=1e-4)
 
 
 def test_an_awkward_file_in_an_awkward_place_gives_clean_outputs(tmp_path):
@@ -162,9 +167,9 @@ def test_an_awkward_file_in_an_awkward_place_gives_clean_outputs(tmp_path):
     nib.save(image, path.with_suffix(""))
     path.unlink()
     files, _ = fit_only(folder / "bids", folder / "out")
-    np.testing.assert_allclose(value_at(files.native("evals"), LEFT), EVALS, rtol=1e-3)
+    np.testing.assert_allclose(value_at(files.native(tensor_maps.EVALS), LEFT), EVALS, rtol=1e-3)
     assert not load(files.mask)[:, :, 16:].any()
-    for path in (files.preprocessed, files.native("fa")):
+    for path in (files.preprocessed, files.native(FA)):
         header = nib.load(path).header
         assert header.get_data_dtype() == np.float32
         for form in (header.get_qform(), header.get_sform()):
@@ -181,7 +186,7 @@ def test_nothing_beside_the_scan_is_mistaken_for_it(tmp_path):
     np.savetxt(path.with_name("sub-01_dwi.old.bvec"), ball.bvecs[::-1])
     files, values = fit_only(tmp_path / "bids", tmp_path / "out")
     assert values["volumes_in"] == values["volumes_used"] == 13
-    assert degrees_between(value_at(files.native("v1"), LEFT), FIBRE) < 0.05
+    assert degrees_between(value_at(files.native(V1), LEFT), FIBRE) < 0.05
 
 
 def test_runs_with_different_echo_times_are_not_joined_in_silence(tmp_path, logged):

@@ -1,29 +1,43 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from bidsapp.core.image import Image
+from bidsapp.core.tensor_maps import FA
+from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.workflows.analyses.analysis import declared
+from bidsapp.workflows.results.analysed import Analysed
 from bidsapp.workflows.results.misregistration import judged
 from tests.support import query
 
 
-def found(analysis, locations, direction="lower", misregistration=None):
-    given = {"analysis": analysis, "metric": "fa", "direction": direction, "locations": locations}
+def found(root, name, locations, direction="lower", misregistration=None):
+    given = {"analysis": name, "metric": FA, "direction": direction, "locations": locations}
     given |= {"misregistration": misregistration, "usual_misregistration": 0.3}
     cluster = Cluster(**dict.fromkeys(Cluster.__dataclass_fields__) | given)
-    return Findings("", "", (SimpleNamespace(analysis=analysis),), (cluster,), "line.nii.gz")
+    analysis = next(own for own in declared() if own.name == name)
+    findings = Findings("", "", (), (cluster,), "line.nii.gz")
+    return Analysed(analysis, None, findings, GroupFiles(root, "run"))
 
 
 @pytest.mark.parametrize(
     ("misregistration", "tbss", "share", "marked"),
     [
-        (0.5, [found("tbss", (0, 1))], 0.5, False),
-        (0.5, [found("tbss", (8, 9))], 0, True),
-        (0.5, [found("tbss", (0, 1), "higher")], 0, True),
-        (0.2, [found("tbss", (8, 9))], 0, False),
+        (0.5, [((0, 1),)], 0.5, False),
+        (0.5, [((8, 9),)], 0, True),
+        (
+            0.5,
+            [
+                (
+                    (0, 1),
+                    "higher",
+                )
+            ],
+            0,
+            True,
+        ),
+        (0.2, [((8, 9),)], 0, False),
         (0.5, [], None, None),
         (0.2, [], None, False),
     ],
@@ -34,9 +48,12 @@ def test_a_cluster_is_marked_if_its_masks_disagree_and_tbss_lacks_it(
     Writer().image(
         tmp_path / "line.nii.gz", Image(np.ones((10, 1, 1), bool), np.diag([2, 2, 2, 1])), None
     )
-    [cluster] = judged(tmp_path, [found("vba", (0, 1, 2), "lower", misregistration), *tbss])[
-        0
-    ].clusters
+    voxels = found(tmp_path, "vba", (0, 1, 2), "lower", misregistration)
+    others = [
+        found(tmp_path, "asymmetrytbss", (0, 1, 2)),
+        *(found(tmp_path, "tbss", *t) for t in tbss),
+    ]
+    [cluster] = judged(voxels, [voxels, *others]).findings.clusters
     assert (cluster.tbss_share, cluster.possibly_apparent) == (share, marked)
 
 

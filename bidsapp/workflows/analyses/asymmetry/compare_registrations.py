@@ -3,8 +3,7 @@
 As there, FA alone is compared, left against right in everyone, and TBSS rests on the approach fa.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations
 
@@ -13,28 +12,29 @@ import scipy
 
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.image import Image
+from bidsapp.core.tensor_maps import FA
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.asymmetry import misregistration
 from bidsapp.methods.asymmetry.mirror import FLIP, Unfolding, both_sides
 from bidsapp.methods.asymmetry.misregistration import THRESHOLDS, Mismatch
 from bidsapp.methods.stats import linear, neighbourhood
 from bidsapp.methods.stats.coverage import coverage
+from bidsapp.methods.stats.design import Design
 from bidsapp.methods.stats.engine import infer
 from bidsapp.outputs.derivatives.headers import ESTIMATE, MNI, Intent
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import registration_figures
 from bidsapp.outputs.findings import Findings, Picture, RegistrationMeasure, known
+from bidsapp.settings.levels import ASYMMETRY_FWHM_MM
 from bidsapp.system import threads
-from bidsapp.workflows.analyses.asymmetry.left_right import smoothed_difference, white_matter
+from bidsapp.workflows.analyses.analysis import Work
+from bidsapp.workflows.analyses.asymmetry.left_right import left_white_matter, smoothed_difference
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.common import standard_space
-from bidsapp.workflows.design.model import one_sample
-from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.inference.summaries import inference_of
-from bidsapp.workflows.spaces.symmetric import APPROACHES, SymmetricSpace, symmetric_space
-from bidsapp.workflows.spaces.symmetric_skeleton import SymmetricSkeleton, skeleton_of
+from bidsapp.workflows.spaces.symmetric import APPROACHES
+from bidsapp.workflows.spaces.symmetric_skeleton import SymmetricSkeleton
 
-STEP = Step("registrations", 2, Findings)
 PAPERS_P = (0.01, 0.001)  # one-sided and uncorrected
 _LEAST_PROBABILITY = 0.1  # of the back-projected TBSS findings
 _BEST = "multi"  # the reference of equation 5
@@ -48,23 +48,27 @@ _CAPTIONS = {
 }
 
 
-def analyse(run: GroupRun) -> Findings:
-    run, settings = replace(run, study=one_sample(run.study)), run.settings
-    spaces = {name: symmetric_space(run.job, run.everyone, name) for name in APPROACHES}
-    skeleton = skeleton_of(run.job, spaces["fa"], settings.tbss.skeleton_threshold)
-    inputs = [p for s in spaces.values() for p in (s.files.fa, *s.warps(run.study.scans))]
-    key = {"fwhm": settings.asymmetry_fwhm, "white_matter_fa": settings.vba.white_matter_fa}
-    inputs += skeleton.inputs(run.study.scans)
-    return run.step(STEP, key, inputs, partial(_compare, run, spaces, skeleton))
+@dataclass(frozen=True)
+class ComparisonSettings:
+    white_matter_fa: float
+    fwhm: float = ASYMMETRY_FWHM_MM
+
+
+def prepare(run: GroupRun, settings: ComparisonSettings) -> Work:
+    spaces = [run.spaces.symmetric(name) for name in APPROACHES]
+    skeleton, scans = run.spaces.symmetric_skeleton("fa"), run.study.scans
+    inputs = [path for space in spaces for path in (space.files.fa, *space.warps(scans))]
+    return Work(partial(_compare, run, settings, skeleton), inputs + skeleton.inputs(scans))
 
 
 def _compare(
-    run: GroupRun, spaces: Mapping[str, SymmetricSpace], skeleton: SymmetricSkeleton, out: Writer
+    run: GroupRun, settings: ComparisonSettings, skeleton: SymmetricSkeleton, out: Writer
 ) -> Findings:
+    spaces = {name: run.spaces.symmetric(name) for name in APPROACHES}
     templates = [read_image(space.files.fa) for space in spaces.values()]
     template = templates[0].with_data(np.mean([own.data for own in templates], axis=0))
-    white = white_matter(template, run.settings.vba.white_matter_fa)
-    unfolding, folder = Unfolding.of(white), run.files.folder / STEP.name
+    white = left_white_matter(template, settings.white_matter_fa)
+    unfolding, folder = Unfolding.of(white), run.folder
     rows: list[RegistrationMeasure] = []
 
     def note(
@@ -82,13 +86,17 @@ def _compare(
     for name, space in spaces.items():
         # With two sessions, the first stands for the participant.
         firsts = (participant.scans[0] for participant in run.study.participants)
-        sides = np.array(threads.each(partial(space.sides, "fa", white), firsts))
+        sides = np.array(threads.each(partial(space.sides, FA, white), firsts))
         variances[name] = misregistration.symmetrised_variance(sides[:, 0], sides[:, 1])
         about = "Symmetrised variance of the FA masks"
         write(f"desc-{name}_stat-variance", variances[name], about, ESTIMATE)
         for threshold, kappa in zip(THRESHOLDS, Mismatch.of_sides(sides).kappas(), strict=True):
             note(name, "hemispheric_kappa", kappa, threshold)
-        one_sided = _uncorrected_p(run, sides, white, unfolding)
+        one_sided = _uncorrected_p(
+            run.study.design,
+            np.array([smoothed_difference(own, white, settings.fwhm) for own in sides]),
+            unfolding,
+        )
         for p in PAPERS_P:
             note(name, "tbss_kappa", misregistration.overlap_kappa(one_sided < p, tbss), p)
             note(name, "voxels_alone", misregistration.found_alone(one_sided < p, tbss), p)
@@ -106,12 +114,15 @@ def _compare(
             note(name, "voxels_prone", (ratio > critical).sum(), critical, other)
             both = misregistration.found_alone(found[name] & prone[name], tbss)
             note(name, "voxels_alone_and_prone", both, PAPERS_P[0], other)
-    for name, rank in ranks(rows).items():
+    ranking = ranks(rows)
+    for name, rank in ranking.items():
         note(name, "rank", rank)
 
-    paths = {name: run.files.figure(STEP.name, name) for name in _CAPTIONS}
+    paths = {name: run.files.figure(run.analysis, name) for name in _CAPTIONS}
     out.file(paths["measures"], registration_figures.measures(rows))
-    picture = registration_figures.maps(template, unfolding.mask, found, tbss, prone)
+    picture = registration_figures.maps(
+        template, unfolding.mask, found=found, tbss=tbss, prone=prone
+    )
     out.file(paths["maps"], picture)
     out.table(folder / "measures.tsv", list(vars(rows[0])), map(vars, rows))
     methods = (
@@ -121,7 +132,12 @@ def _compare(
     )
     pictures = tuple(Picture(run.files.relative(paths[n]), text) for n, text in _CAPTIONS.items())
     return Findings(
-        "Registrations compared", methods, (), pictures=pictures, registrations=tuple(rows)
+        "Registrations compared",
+        methods,
+        (),
+        pictures=pictures,
+        registrations=tuple(rows),
+        headline=f"They rank, from the best: {', '.join(ranking)}.",
     )
 
 
@@ -136,10 +152,8 @@ def ranks(rows: list[RegistrationMeasure]) -> dict[str, int]:
     return {names[at]: rank for rank, at in enumerate(order, 1)}
 
 
-def _uncorrected_p(run: GroupRun, sides: Floats, white: Image, unfolding: Unfolding) -> Floats:
+def _uncorrected_p(design: Design, data: Floats, unfolding: Unfolding) -> Floats:
     """That FA is higher on this side, for the voxels of both hemispheres."""
-    data = np.array([smoothed_difference(own, white, run.settings.asymmetry_fwhm) for own in sides])
-    design = run.study.design
     found, _ = linear.fit(data, design, design.contrasts[0], coverage(data, design))
     return scipy.special.stdtr(found.df[unfolding.source], -unfolding.values(found.statistic))
 
@@ -150,8 +164,8 @@ def _thickened_tbss(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> 
         read_mask(skeleton.mask),
         [participant.scans[0] for participant in run.study.participants],
     )
-    data = np.array(threads.each(partial(skeleton.difference, "fa"), scans))
-    inference = replace(inference_of(run.settings.statistics), method="tfce")
+    data = np.array(threads.each(partial(skeleton.difference, FA), scans))
+    inference = replace(inference_of(run.statistics), method="tfce")
     [result] = infer(data, run.study.design, neighbourhood.skeleton(half.data), inference).contrasts
     grid = standard_space.GRID
     counts = np.zeros(grid.shape, np.float32)
@@ -159,7 +173,7 @@ def _thickened_tbss(run: GroupRun, skeleton: SymmetricSkeleton, out: Writer) -> 
         left, right = skeleton.landings(scan)[..., 3:]
         points = np.where(result.heights[:, None] > 0, left, right * FLIP)[result.significant]
         counts += _covered(points[np.isfinite(points[:, 0])])
-    probability, folder = Image(counts / len(scans), grid.affine), run.files.folder / STEP.name
+    probability, folder = Image(counts / len(scans), grid.affine), run.folder
     about = {"Description": "TBSS findings, projected back, on the side with the higher FA"}
     out.image(folder / "desc-tbss_probseg.nii.gz", probability, about, space=MNI)
     thick = probability.with_data(probability.data > _LEAST_PROBABILITY)

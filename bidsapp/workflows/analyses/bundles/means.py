@@ -10,9 +10,9 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
-from bidsapp.core.bundle import BundleName
+from bidsapp.core.bundle import STREAMLINES, VOLUME, BundleName
 from bidsapp.core.image import Image
-from bidsapp.core.metric import MEASURED
+from bidsapp.core.metric import Metric
 from bidsapp.errors import MissingInputError
 from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.methods.stats import separation
@@ -22,35 +22,34 @@ from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import bundle_figures
 from bidsapp.outputs.figures.group_figures import value_axis
 from bidsapp.outputs.findings import Findings, Region, known
-from bidsapp.settings.levels import Settings
+from bidsapp.settings.levels import NoSettings
 from bidsapp.system import threads
+from bidsapp.workflows.analyses.analysis import Work
 from bidsapp.workflows.analyses.bundles import profiles
 from bidsapp.workflows.analyses.group_run import GroupRun
-from bidsapp.workflows.common import derivatives, standard_space
+from bidsapp.workflows.common import standard_space
+from bidsapp.workflows.common.processing_text import tracking_of
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.design.tracked_bundles import Tracked
-from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.inference import roiwise
 from bidsapp.workflows.inference.roiwise import Tabled
 
-STEP = Step("bundles", 4, Findings)
-_SIZES = ("volume", "streamlines")
+_SIZES = (VOLUME, STREAMLINES)
 _LEAST_PRESENT = 0.8  # of the people, for a value to serve as a feature
-Column = tuple[BundleName, str]
+Column = tuple[BundleName, Metric]
 
 
-def require_tracked(settings: Settings, study: Study) -> None:
-    lacking = [str(scan.id) for scan in study.scans if not scan.bundle_stats.is_file()]
-    if lacking and "bundles" in settings.scope.analyses:
+def require_tracked(study: Study, metrics: Sequence[Metric], settings: NoSettings) -> None:
+    if lacking := [str(scan.id) for scan in study.scans if not scan.bundle_stats.is_file()]:
         raise MissingInputError(
             f"No bundles were tracked in {messages.listed(lacking)}. Run the participant level "
             "with bundles among --analyses, or leave bundles out here."
         )
 
 
-def analyse(run: GroupRun) -> Findings:
+def prepare(run: GroupRun, settings: NoSettings) -> Work:
     tracked = Tracked.read(run.study)
-    return run.step(STEP, {}, tracked.files(), partial(_analyse, run, tracked))
+    return Work(partial(_analyse, run, tracked), tracked.files())
 
 
 def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
@@ -58,7 +57,7 @@ def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
     means = [[(name, metric) for name in tracked.names] for metric in run.metrics]
     sizes = [(name, metric) for metric in _SIZES for name in tracked.names]
     sides = [
-        (pair, f"{metric}_li") for metric in (*run.metrics, "volume") for pair in tracked.pairs
+        (pair, metric.laterality()) for metric in (*run.metrics, VOLUME) for pair in tracked.pairs
     ]
     tabled = [_test(run, tracked, columns, out) for columns in (*means, sizes + sides)]
     along = profiles.analyse(run, tracked, out)
@@ -70,7 +69,7 @@ def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
     values = _values(run, tracked, sides)
     tests = tuple(test for part in tabled for test in part.tests)
     methods = (
-        f"{derivatives.tracking_of(run.study.scans)} {tracked.methods} "
+        f"{tracking_of(run.study.scans)} {tracked.methods} "
         "Each metric was averaged over the points of "
         f"a bundle's streamlines; a bundle that was not found was left out for that participant. "
         f"{roiwise.describe(run, tests)} Volumes, streamline counts and laterality indices, "
@@ -82,7 +81,13 @@ def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
         (*tests, *along.tests),
         region_tests=tuple(row for part in tabled for row in part.rows),
         bundles=BundleFindings(
-            values, presence, along.stretches, separations, figures, along.figures
+            values,
+            presence,
+            along.stretches,
+            separations,
+            list(figures),
+            {metric.name: path for metric, path in figures.items()},
+            along.figures,
         ),
     )
     roiwise.tell_of_untested(found.region_tests)
@@ -93,7 +98,7 @@ def _analyse(run: GroupRun, tracked: Tracked, out: Writer) -> Findings:
 def _test(run: GroupRun, tracked: Tracked, columns: Sequence[Column], out: Writer) -> Tabled:
     by_scan = {who: np.array([tracked.value(who, *at) for at in columns]) for who in tracked.rows}
     named = [(Region(**asdict(name), atlas=None, sampling=""), metric) for name, metric in columns]
-    return roiwise.test_columns(run, "bundles", named, by_scan, out, draw=False)
+    return roiwise.test_columns(run, named, by_scan, out, draw=False)
 
 
 def _values(run: GroupRun, tracked: Tracked, sides: Sequence[Column]) -> list[dict[str, Any]]:
@@ -103,7 +108,7 @@ def _values(run: GroupRun, tracked: Tracked, sides: Sequence[Column]) -> list[di
         rows += [
             ids
             | own[name].labels()
-            | {"metric": metric, "value": known(tracked.value(who, name, metric))}
+            | {"metric": metric.name, "value": known(tracked.value(who, name, metric))}
             for name in tracked.names
             for metric in (*run.metrics, *_SIZES)
         ]
@@ -111,13 +116,13 @@ def _values(run: GroupRun, tracked: Tracked, sides: Sequence[Column]) -> list[di
             ids
             | pair.row()
             | {"tracker": tracked.trackers[BundleName(pair.name, "L")]}
-            | {"metric": metric, "value": known(tracked.value(who, pair, metric))}
+            | {"metric": metric.name, "value": known(tracked.value(who, pair, metric))}
             for pair, metric in sides
         ]
     return rows
 
 
-def _draw(run: GroupRun, part: Tabled, out: Writer) -> dict[str, str]:
+def _draw(run: GroupRun, part: Tabled, out: Writer) -> dict[Metric, str]:
     columns, paths = part.rows[: part.data.shape[1]], {}
     significant = np.reshape([row.significant for row in part.rows], (-1, len(columns)))
     for metric in dict.fromkeys(row.metric for row in columns):
@@ -127,7 +132,7 @@ def _draw(run: GroupRun, part: Tabled, out: Writer) -> dict[str, str]:
         tested = np.array([columns[n].p is not None for n in at])
         label, scale = value_axis(metric, run.study.is_change)
         data, groups = part.data[:, at] * scale, run.study.axis.split()
-        path = run.files.figure("bundles", f"param-{metric}_values")
+        path = run.files.figure(run.analysis, f"param-{metric}_values")
         out.file(
             path, bundle_figures.values(names, data, groups, label, tested=tested, marked=marked)
         )
@@ -164,7 +169,7 @@ def _separate(
             continue
         own = own[:, usable]
         filled = np.where(np.isnan(own), np.nanmedian(own, axis=0), own)
-        accuracy = separation.cross_validate(filled, is_second, run.settings.statistics.seed)
+        accuracy = separation.cross_validate(filled, is_second, run.statistics.seed)
         best = separation.best_features(filled, is_second)
         shown = np.isfinite(own[:, best]).all(axis=1)
         points, truth = own[shown][:, best], is_second[shown]
@@ -172,11 +177,11 @@ def _separate(
         chosen = [columns[usable[n]] for n in best]
         labels, scales = zip(*(value_axis(m, run.study.is_change) for _, m in chosen), strict=True)
         labels = tuple(f"{name}: {label}" for (name, _), label in zip(chosen, labels, strict=True))
-        path = run.files.figure("bundles", f"pair{number}_scatter")
+        path = run.files.figure(run.analysis, f"pair{number}_scatter")
         sides = dict.fromkeys(groups, truth & False) | {first: ~truth, second: truth}
         out.file(path, bundle_figures.scatter(points * scales, sides, cluster, labels))
         agreement = float((cluster == truth).mean())
-        x, y = (f"{name} {MEASURED[metric].label}" for name, metric in chosen)
+        x, y = (f"{name} {metric.label}" for name, metric in chosen)
         numbers = max(agreement, 1 - agreement), accuracy.balanced, accuracy.p
         found.append(Separation(first, second, len(own), x, y, *numbers, run.files.relative(path)))
     return found

@@ -1,1 +1,24 @@
-"""Single cases."""
+"""Single cases: each patient against the controls, with a report of their own."""
+
+from bidsapp.outputs.findings import Locations
+from bidsapp.workflows.analyses.analysis import Analysis
+from bidsapp.workflows.analyses.individual import single_cases
+from bidsapp.workflows.engine.costs import Workload
+from bidsapp.workflows.participant.needs import Needs
+from bidsapp.workflows.spaces.shared import Space
+
+ANALYSES = [
+    Analysis(
+        name="individual",
+        version=5,
+        prepare=single_cases.prepare,
+        settings=single_cases.CaseSettings,
+        locations=Locations.VOXELS,
+        space=Space.TEMPLATE,
+        partial="cases.html",
+        needs=Needs(bundles_if_tracked=True),
+        workload=Workload(permuted_maps=1, seconds_per_scan=4, held_maps=2),
+        check=single_cases.require_controls,
+        compares_groups=False,
+    )
+]

@@ -10,6 +10,8 @@ import scipy
 
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.bundle import NODES, BundleName
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import FA
 from bidsapp.methods.stats import single_case
 from bidsapp.methods.stats.single_case import Deviations
 from bidsapp.outputs.derivatives.writer import Writer
@@ -30,7 +32,7 @@ class Normal:
     """What all the patients' reports share. `profiles` are by metric, with their deviations."""
 
     ends: dict[BundleName, tuple[str, str]]
-    profiles: dict[str, tuple[Floats, Deviations]]
+    profiles: dict[Metric, tuple[Floats, Deviations]]
     controls: int
     methods: str
     smallest_p: float
@@ -58,19 +60,20 @@ def write(
     run: GroupRun,
     normal: Normal,
     participant: Participant,
+    *,
     shown: Sequence[tuple[Cluster, Floats]],
     least_p: float,
     out: Writer,
 ) -> Path:
     folder, row = (
-        run.files.folder / "individual" / participant.id,
+        run.folder / participant.id,
         run.study.participants.index(participant),
     )
-    [fa] = derivatives.read_maps(participant.scans[0], ["fa"])
+    [fa] = derivatives.read_maps(participant.scans[0], [FA])
     pictures, profiles = [], {}
     for place, (cluster, points) in enumerate(shown[:_MOST_PICTURES], 1):
         pictures.append((cluster, path := folder / f"finding{place}.png"))
-        out.file(path, case_figures.on_own_scan(fa, points, cluster.analysis == "individual"))
+        out.file(path, case_figures.on_own_scan(fa, points, cluster.analysis == run.analysis))
     for metric, (data, found) in normal.profiles.items():
         label, scale = value_axis(metric, run.study.is_change)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -83,8 +86,8 @@ def write(
         )
     page = html.render(
         "case.html",
-        dataset=run.job.request.dataset,
-        run_id=run.job.record.run_id,
+        dataset=run.origin.dataset,
+        run_id=run.origin.run_id,
         participant=participant,
         reference=run.study.reference,
         clusters=[cluster for cluster, _ in shown],
@@ -92,12 +95,8 @@ def write(
         profiles=profiles,
         normal=normal,
         least_p=least_p,
-        alpha=run.settings.statistics.alpha,
-        messages=[
-            collected
-            for collected in run.job.messages
-            if collected.participant_id == participant.id
-        ],
+        alpha=run.statistics.alpha,
+        messages=[one for one in run.origin.messages if one.participant_id == participant.id],
     )
     out.file(path := folder.with_name(f"{participant.id}.html"), page)
     return path

@@ -1,14 +1,16 @@
 """Compare the optic radiations in the reference's shape: in one slice, and as whole bundles."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.arrays import Floats, Ints
 from bidsapp.core.image import Image, bounding_box
-from bidsapp.core.metric import METRICS
+from bidsapp.core.metric import Metric
+from bidsapp.core.tensor_maps import AD, FA, MD, RD
 from bidsapp.methods.optic import comparison
 from bidsapp.methods.optic.segmentation import BOX
 from bidsapp.methods.space.sampling import sample
@@ -19,17 +21,23 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import optic_figures
 from bidsapp.outputs.findings import Cluster, Findings, ScanMeasure
+from bidsapp.settings.levels import NoSettings
+from bidsapp.workflows.analyses.analysis import Work
 from bidsapp.workflows.analyses.group_run import GroupRun
-from bidsapp.workflows.analyses.optic.reference import Measures, Reference, mask_files, register_all
+from bidsapp.workflows.analyses.optic.reference import (
+    SIZE_NAMES,
+    Measures,
+    Reference,
+    mask_files,
+    register_all,
+)
 from bidsapp.workflows.common import derivatives
-from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.inference.summaries import statistic_name
 from bidsapp.workflows.inference.voxelwise import VoxelAnalysis
 from bidsapp.workflows.participant import optic_segmentation
 
-STEPS = {2: Step("optic", 3, Findings), 3: Step("optic3d", 3, Findings)}
 _TITLES = {2: "Optic radiation, geniculate slice", 3: "Optic radiation, whole bundle"}
-_PAPERS_METRICS = ("fa", "md", "ad", "rd")
+PAPERS_METRICS = (FA, MD, AD, RD)
 _POOR_IOU = 75.0  # four SDs below the paper's mean
 _CLASSES = (
     "Rank-sum test, uncorrected. 1 and 2: the reference group's mean is higher, at p < 0.05 and "
@@ -37,87 +45,81 @@ _CLASSES = (
 )
 
 
-def analyse(run: GroupRun, dimensions: int) -> Findings:
-    reference, measures = register_all(run.job, run.study, dimensions)
-    metrics = list(dict.fromkeys([*_PAPERS_METRICS, *run.metrics]))
-    inputs = [p for s in run.study.scans for p in (reference.path(s), *map(s.native, metrics))]
-    work = partial(_analyse, run, reference, measures, metrics)
-    return run.step(
-        STEPS[dimensions],
-        {"the reference": run.files.relative(reference.folder)},
-        [*inputs, *mask_files(run.study)],
-        work,
-    )
+def prepare(dimensions: int, run: GroupRun, settings: NoSettings) -> Work:
+    reference, measures = register_all(run.spaces.steps, run.study, dimensions)
+    inputs = [*map(reference.path, run.study.scans), *mask_files(run.study)]
+    return Work(partial(_analyse, run, reference, measures), inputs)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _SliceAnalysis(VoxelAnalysis):
     """Its picture sets the paper's map, of the metric in hand, beside the corrected result."""
 
-    classes: dict[str, Ints] = field(default_factory=dict)
+    classes: dict[tuple[str, str], Ints]  # by the levels that are compared
 
     def overview(self, result: ContrastResult, clusters: list[Cluster]) -> bytes:
         plane = np.s_[:, :, int(np.flatnonzero(self.mask.data.any(axis=(0, 1)))[0])]
-        own = [name for name in self.classes if result.contrast.positive.endswith(f"in {name}")]
+        own = [levels for levels in self.classes if levels == result.contrast.levels]
         shown = own or (list(self.classes) if len(self.classes) == 1 else [])
         p = {"fdr": "FDR-adjusted", "uncorrected": "uncorrected"}.get(self.statistics.inference)
         return optic_figures.four_colours(
             self.background.data[plane],
             self.mask.data[plane],
-            [(name, Image.filled(self.classes[name], self.mask).data[plane]) for name in shown],
+            [
+                (" than in ".join(two), Image.filled(self.classes[two], self.mask).data[plane])
+                for two in shown
+            ],
             self.shown(result, result.significant).data[plane],
-            statistic_name(self.study, result),
-            f"the model's {p or 'corrected'} p ≤ {self.statistics.alpha:g}",
+            name=statistic_name(self.study, result),
+            corrected=f"the model's {p or 'corrected'} p ≤ {self.statistics.alpha:g}",
         )
 
 
-def _analyse(
-    run: GroupRun, reference: Reference, measures: Measures, metrics: list[str], out: Writer
-) -> Findings:
-    name, mask = STEPS[reference.dimensions].name, reference.mask
-    [fa] = derivatives.read_maps(reference.scan, ["fa"])
+def _analyse(run: GroupRun, reference: Reference, measures: Measures, out: Writer) -> Findings:
+    mask, metrics = reference.mask, list(dict.fromkeys([*PAPERS_METRICS, *run.metrics]))
+    [fa] = derivatives.read_maps(reference.scan, [FA])
     background = Image(sample(fa, reference.outline.mask.grid.centres()), BOX.affine).zero_filled()
-    mask_path = run.files.folder / name / "desc-reference_mask.nii.gz"
     about = {"Reference": str(reference.scan.id)}
-    out.image(mask_path, mask, {"Type": "ROI"} | about, space=MNI)
-    fa_path = mask_path.with_name("desc-reference_param-fa_dwimap.nii.gz")
+    mask_name = run.write_mask("reference", mask, out, **about)
+    fa_path = run.folder / "desc-reference_param-fa_dwimap.nii.gz"
     out.image(fa_path, background, TENSOR_MAP | about, space=MNI)
 
-    classes: dict[str, Ints] = {}
+    classes: dict[tuple[str, str], Ints] = {}
+    shared: dict[str, Any] = {"run": run, "atlases": run.atlases, "mask": mask}
+    shared |= {"background": background, "spans_brain": False}
     if reference.dimensions == 2:
         touching = neighbourhood.plane(reference.outline.voxels(2))
-        analysis: VoxelAnalysis = _SliceAnalysis(
-            name, run, mask, touching, background, spans_brain=False, classes=classes
-        )
+        analysis: VoxelAnalysis = _SliceAnalysis(**shared, neighbourhood=touching, classes=classes)
     else:
-        touching = neighbourhood.volume(mask.data)
-        analysis = VoxelAnalysis(name, run, mask, touching, background, spans_brain=False)
+        analysis = VoxelAnalysis(**shared, neighbourhood=neighbourhood.volume(mask.data))
     tight = mask.data[bounding_box(mask.data)]
 
-    def read(metric: str, scan: ScanFiles) -> Floats:
+    def read(metric: Metric, scan: ScanFiles) -> Floats:
         [native] = derivatives.read_maps(scan, [metric])
         return comparison.smoothed(sample(native, reference.landings(scan)), tight)
 
-    def matrix_of(metric: str) -> Floats:
-        task = f"Optic radiations, {METRICS[metric].label}"
+    def matrix_of(metric: Metric) -> Floats:
+        task = f"Optic radiations, {metric.label}"
         data = run.matrix(task, partial(read, metric), int(tight.sum()))
         classes.update(_rank_sums(analysis, metric, data, out))
         return data
 
-    tests, clusters = analysis.test_each(matrix_of, out, metrics)
+    tests, clusters = analysis.test_each(metrics, matrix_of, out)
     return Findings(
         _TITLES[reference.dimensions],
         f"{_methods(run, reference)} {analysis.methods(tests[0])}",
         tests,
         clusters,
-        mask=run.files.relative(mask_path),
+        mask=mask_name,
         template=run.files.relative(fa_path),
-        measures=_checked(run, name, measures),
+        measures=_checked(run, measures),
         background=f"the FA of the reference, {reference.scan.id}",
     )
 
 
-def _rank_sums(analysis: VoxelAnalysis, metric: str, data: Floats, out: Writer) -> dict[str, Ints]:
+def _rank_sums(
+    analysis: VoxelAnalysis, metric: Metric, data: Floats, out: Writer
+) -> dict[tuple[str, str], Ints]:
     """Each group against the reference group, with no covariate. Writes the maps."""
     study, found = analysis.study, {}
     levels, groups = (
@@ -126,41 +128,39 @@ def _rank_sums(analysis: VoxelAnalysis, metric: str, data: Floats, out: Writer) 
     )
     for level in levels[1:] if not study.axis.against else ():
         classes, p = comparison.four_classes(data[groups == levels[0]], data[groups == level])
-        words = f"{level} than in {levels[0]}"
-        contrast = next(
-            c.name for c in study.design.contrasts if c.positive.endswith(f"in {words}")
-        )
-        path = analysis.run.files.statmap(analysis.name, contrast, metric, "pranksum")
+        contrast = next(c.name for c in study.design.contrasts if c.levels == (level, levels[0]))
+        path = analysis.run.files.statmap(analysis.run.analysis, contrast, metric, "pranksum")
         about = {"Description": "Uncorrected two-sided p of the rank-sum test, with no covariate"}
         out.image(path, Image.filled(p, analysis.mask, 1), about, intent=P_VALUE, space=MNI)
         path = path.with_name(f"contrast-{contrast}_param-{metric}_desc-uncorrected_dseg.nii.gz")
         about = {"Description": _CLASSES}
         out.image(path, Image.filled(classes, analysis.mask), about, intent=LABELS, space=MNI)
-        found[words] = classes
+        found[level, levels[0]] = classes
     return found
 
 
-def _checked(run: GroupRun, analysis: str, measures: Measures) -> tuple[ScanMeasure, ...]:
+def _checked(run: GroupRun, measures: Measures) -> tuple[ScanMeasure, ...]:
     rows = []
     for source in (scan.id for scan in run.study.scans):
         doubts: list[str] = []
         for name, value in measures[str(source)].items():
             doubt = _doubt(name, value)
             ids = source.participant_id, source.session_id
-            rows.append(ScanMeasure(*ids, analysis, name, value, bool(doubt)))
+            rows.append(ScanMeasure(*ids, run.analysis, name, value, bool(doubt)))
             doubts += filter(None, [doubt])
         if doubts:
             messages.warn(
                 "optic-registration",
-                f"{analysis}: in {source}, {' and '.join(doubts)}. Look at it in its editor.",
+                f"{run.analysis}: in {source}, {' and '.join(doubts)}. Look at it in its editor.",
                 source.participant_id,
             )
     return tuple(rows)
 
 
 def _doubt(name: str, value: float | None) -> str | None:
-    if name.startswith(("area", "volume")) and not value:
-        return f"the {'left' if '_L_' in name else 'right'} side is lacking, and is not tested"
+    side = next((side for (_, side), its in SIZE_NAMES.items() if its == name), None)
+    if side and not value:
+        return f"the {'left' if side == 'L' else 'right'} side is lacking, and is not tested"
     if name == "iou_percent" and value is not None and value < _POOR_IOU:
         return f"the registered mask fits poorly (intersection over union {value:.0f} %)"
     if name == "min_jacobian" and value is not None and value <= 0:
@@ -175,7 +175,7 @@ def _methods(run: GroupRun, reference: Reference) -> str:
             "dimensions, with a 3 × 3 × 3 kernel."
         )
     scans = run.study.scans
-    edited = sum(bool(optic_segmentation.Outline.read(scan).edits) for scan in scans)
+    edited = sum(bool(scan.optic and scan.optic["Edits"]) for scan in scans)
     if 0 < edited < len(scans):
         messages.warn(
             "optic-mixed-edits",

@@ -3,6 +3,7 @@
 The result does not depend on the model's covariates, so it is kept beside the templates.
 """
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from bidsapp import messages, progress
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
+from bidsapp.core.metric import Metric
 from bidsapp.errors import BadDataError, MissingInputError
 from bidsapp.methods.optic import ffd
 from bidsapp.methods.optic.agreement import agreement
@@ -19,15 +21,21 @@ from bidsapp.methods.optic.segmentation import BOX, SIDES
 from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.findings import known
-from bidsapp.settings.levels import Settings
+from bidsapp.settings.levels import NoSettings
 from bidsapp.system import atomic, threads
 from bidsapp.workflows.design.study import Study
-from bidsapp.workflows.engine.job import Job
-from bidsapp.workflows.engine.steps import Step, digest
+from bidsapp.workflows.engine.stamps import digest
+from bidsapp.workflows.engine.steps import Step, Steps
 from bidsapp.workflows.participant.optic_segmentation import Outline
 
 Measures = dict[str, dict[str, float | None]]  # by scan and name
 STEP = Step("optic-registration", 1, Measures)
+SIZE_NAMES = {  # by dimensions and side
+    (2, "L"): "area_L_mm2",
+    (2, "R"): "area_R_mm2",
+    (3, "L"): "volume_L_mm3",
+    (3, "R"): "volume_R_mm3",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +61,8 @@ class Reference:
         return np.load(self.path(scan), allow_pickle=False)
 
 
-def require_segmented(settings: Settings, study: Study) -> None:
-    lacking = [str(scan.id) for scan in study.scans if not scan.optic_mask().is_file()]
-    if lacking and "optic" in settings.scope.analyses:
+def require_segmented(study: Study, metrics: Sequence[Metric], settings: NoSettings) -> None:
+    if lacking := [str(scan.id) for scan in study.scans if not scan.optic_mask().is_file()]:
         raise MissingInputError(
             f"The optic radiations were not segmented in {messages.listed(lacking)}. Run the "
             "participant level with optic among --analyses."
@@ -66,11 +73,11 @@ def mask_files(study: Study) -> list[Path]:
     return [p for scan in study.scans for p in (scan.optic_mask(), sidecar_of(scan.optic_mask()))]
 
 
-def register_all(job: Job, study: Study, dimensions: int) -> tuple[Reference, Measures]:
+def register_all(steps: Steps, study: Study, dimensions: int) -> tuple[Reference, Measures]:
     scan, inputs = _largest_control(study), mask_files(study)
-    key = digest([str(scan.id), job.steps.named_hashes(inputs)])
+    key = digest([str(scan.id), steps.named_hashes(inputs)])
     owner = f"tpl-optic{key[:10]}/{dimensions}d"
-    reference = Reference(scan, Outline.read(scan), dimensions, job.request.root / owner)
+    reference = Reference(scan, Outline.read(scan), dimensions, steps.root / owner)
 
     def work(out: Writer) -> Measures:
         measures = {}
@@ -84,7 +91,7 @@ def register_all(job: Job, study: Study, dimensions: int) -> tuple[Reference, Me
                 advance(1)
         return measures
 
-    return reference, job.steps.run(STEP, owner, {}, inputs, work)
+    return reference, steps.run(STEP, owner, {}, inputs, work)
 
 
 def _largest_control(study: Study) -> ScanFiles:
@@ -121,8 +128,7 @@ def _register(reference: Reference, scan: ScanFiles) -> dict[str, float | None]:
     with atomic.writing(reference.path(scan)) as file:
         np.save(file, outline.mask.grid.to_world(np.ascontiguousarray(voxels[:, fixed].T)))
 
-    name = "area_{}_mm2" if size == 2 else "volume_{}_mm3"
-    measures = {name.format(side): outline.size(size, side) for side in SIDES}
+    measures = {SIZE_NAMES[size, side]: outline.size(size, side) for side in SIDES}
     if scan != reference.scan:
         measures |= asdict(agreement(fixed, moved, reference.outline.mask.grid.voxel_mm))
         measures["min_jacobian"] = min(jacobians, default=np.nan)

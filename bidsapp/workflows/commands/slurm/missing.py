@@ -4,15 +4,22 @@ This runs on a login node, so a file is read only if it was touched after the jo
 that is submitted without need costs little: it checks every hash, and skips its steps.
 """
 
+import pkgutil
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
+from bidsapp import workflows
 from bidsapp.inputs.files import sha256_of
 from bidsapp.outputs.provenance.records import Record, path_of, read_record
 from bidsapp.version import __version__
+from bidsapp.workflows.analyses.analysis import declared
 from bidsapp.workflows.engine.job import Request
-from bidsapp.workflows.engine.steps import DECLARED
+from bidsapp.workflows.engine.steps import Step
+from bidsapp.workflows.participant.models.fitting import step_of
+from bidsapp.workflows.participant.models.source import map_sources
 
 
 def current_files(
@@ -26,12 +33,9 @@ def current_files(
         return None
     if not (record := read_record(path_of(request.root, head.run_id))):
         return None
-    parameters = record.tables["parameters"]
-    methods = (row for row in parameters if row["name"] == "method_version")
-    if any((row["step"], int(row["value"])) not in DECLARED for row in methods):
+    if not record.step_versions.items() <= _present_steps():
         return None
-
-    then = next(Path(row["value"]) for row in parameters if row["name"] == "bids_dir")
+    then = Path(record.parameters["bids_dir"])
     files = {}
     for row in record.tables["files"]:
         path = Path(row["path"])
@@ -47,6 +51,16 @@ def current_files(
     if any(path not in files and _touched(path, record.started) for path in offered):
         return None
     return files
+
+
+@cache
+def _present_steps() -> set[tuple[str, int]]:
+    """The name and version of every step that the workflows declare."""
+    modules = pkgutil.walk_packages(workflows.__path__, f"{workflows.__name__}.")
+    values = (own for module in modules for own in vars(import_module(module.name)).values())
+    steps = [value for value in values if isinstance(value, Step)]
+    steps += [*(analysis.step for analysis in declared()), *map(step_of, map_sources().values())]
+    return {(step.name, step.version) for step in steps}
 
 
 def _touched(path: Path, since: str | None) -> bool:

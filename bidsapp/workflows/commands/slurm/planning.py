@@ -12,26 +12,22 @@ from bidsapp.inputs.bids.dataset import Run, Session
 from bidsapp.inputs.tables.participants import Table
 from bidsapp.outputs.provenance.records import Record
 from bidsapp.settings.slurm import Slurm
-from bidsapp.workflows.commands.group_level import (
-    needs_template,
-    read_request,
-    require_inputs,
-    study_of,
-)
+from bidsapp.workflows.analyses.analysis import chosen_by, requirements_of
+from bidsapp.workflows.commands.group_plan import AskedModel, plan_group, read_model
+from bidsapp.workflows.commands.participant_level import cost_of
 from bidsapp.workflows.commands.slurm import batches, scheduler
 from bidsapp.workflows.commands.slurm.batches import Batch, Queued, Stage
 from bidsapp.workflows.commands.slurm.missing import current_files
 from bidsapp.workflows.commands.status import newest_runs
-from bidsapp.workflows.design.cohort import gather
 from bidsapp.workflows.design.model_spec import ModelSpec
 from bidsapp.workflows.engine import costs
 from bidsapp.workflows.engine.costs import Cost
 from bidsapp.workflows.engine.job import Request
 from bidsapp.workflows.engine.steps import Steps
-from bidsapp.workflows.participant import precomputed_maps
-from bidsapp.workflows.participant.optional_steps import read_extras
+from bidsapp.workflows.participant.optional_steps import read_optional_steps
 from bidsapp.workflows.participant.sessions import valid_sessions
 from bidsapp.workflows.spaces import template
+from bidsapp.workflows.spaces.shared import Space
 from bidsapp.workflows.spaces.skeleton_masks import check_files
 
 _SPARE_MINUTES, _SPARE_MEMORY = 10, 1.25
@@ -45,21 +41,21 @@ def plan(request: Request, slurm: Slurm) -> Batch:
     queue = batches.queued(request.root)
     asked = {level: request.asked(level) for level in slurm.levels}
     planner = _Planner(request, slurm, queue, newest_runs(request.root), Steps(request.root))
-    name = None
-    if "group" in slurm.levels:
-        table, spec = _question(request)
-        check_files(request.settings)
-        name = request.settings.group.name or spec.name
+    model = _read_model(request) if "group" in slurm.levels else None
+    if model:
+        check_files(request.settings.group.template, request.settings.tbss)
     if "participant" in slurm.levels:
         planner.add_participants(asked["participant"])
-    if name:
-        planner.add_group(table, spec, name, asked["group"])
-    return Batch(planner.stages, name, asked, sorted({task.job for task in queue}))
+    if model:
+        planner.add_group(model, asked["group"])
+    return Batch(
+        planner.stages, model.name if model else None, asked, sorted({task.job for task in queue})
+    )
 
 
-def _question(request: Request) -> tuple[Table, ModelSpec]:
+def _read_model(request: Request) -> AskedModel:
     try:
-        return read_request(request)
+        return read_model(request)
     except MissingInputError as error:
         raise type(error)(f"{error} To leave that level out, give --levels participant.") from None
 
@@ -79,7 +75,8 @@ class _Planner:
     def add_participants(self, asked: str) -> None:
         request = self.request
         self.sessions = valid_sessions(request)
-        edits = read_extras(request, self.sessions).edits
+        required = requirements_of(request.settings)
+        edits = read_optional_steps(request, self.sessions, required.needs).edits
         in_turn = self._waiting("participants")
         coming = {who: t.batch.asked["participant"] for t in in_turn for who in t.participants}
         needed, done = {}, 0
@@ -96,32 +93,32 @@ class _Planner:
                 self.steps.files |= {path: ("input", sha256) for path, sha256 in files.items()}
                 done += 1
             else:
-                needed[who] = costs.of_participant(own)
+                needed[who] = cost_of(own, required)
         queued = len(self.sessions) - done - len(needed)
         messages.inform(
             "plan", f"Participants: {done} done, {queued} in the queue, {len(needed)} to run."
         )
         self._add_array("participants", needed, request.settings.resources.mem_mb)
 
-    def add_group(self, table: Table, spec: ModelSpec, name: str, asked: str) -> None:
-        request = self.request
-        kind = request.settings.group.template if needs_template(request.settings) else "standard"
+    def add_group(self, model: AskedModel, asked: str) -> None:
+        request, settings, name = self.request, self.request.settings, model.name
+        analyses = chosen_by(settings)
+        needs_template = any(analysis.space is Space.TEMPLATE for analysis in analyses)
+        kind = settings.group.template if needs_template else "standard"
         if self._is_queued("group", name, asked):
             messages.inform("plan", f"The group run '{name}' is in the queue.")
             return
         if self.stages or self._waiting("participants"):
             self.sessions = self.sessions or valid_sessions(request)
             sources = [one.id for own in self.sessions.values() for one in own]
-            size, contrasts = len(sources), _contrasts_at_most(table, spec)
+            size, contrasts = len(sources), _contrasts_at_most(model.table, model.spec)
         elif self._group_is_done(name, asked):
             messages.inform("plan", f"The group run '{name}' is done.")
             return
         else:
             with messages.muted():  # the job will say it all
-                cohort = gather(request, table, spec, read_raw=False)
-                study = study_of(cohort, spec, request.settings)
-                require_inputs(precomputed_maps.settings_for(request.settings, study.scans), study)
-            scans = [files for own in cohort.scans.values() for files in own]
+                planned = plan_group(request, model, verify=False)
+            scans, study = planned.scans, planned.study
             lacking = [] if kind == "standard" else template.unregistered(self.steps, scans, kind)
             sources = [files.id for files in lacking]
             size, contrasts = len(scans), len(study.design.contrasts)
@@ -132,7 +129,14 @@ class _Planner:
             counts = Counter(source.participant_id for source in sources)
             each = {who: costs.of_registrations(count) for who, count in counts.items()}
             self._add_array("registrations", each)
-        cost = costs.of_group(size, contrasts, cpus, request.settings)
+        cost = costs.of_group(
+            [analysis.workload for analysis in analyses],
+            scans=size,
+            metrics=len(set(settings.scope.metrics)),
+            permutations=contrasts * settings.statistics.permutations,
+            threads=cpus,
+            statistic=settings.model.statistic,
+        )
         self.stages.append(self._sized("group", [], cpus, cost, self.slurm.group_mem_mb))
 
     def _waiting(self, stage: str) -> list[Queued]:

@@ -8,11 +8,10 @@ from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import VoxtractError
 from bidsapp.messages import Message
 from bidsapp.outputs.derivatives.names import ScanFiles, TemplateFiles
-from bidsapp.workflows.commands.group_level import read_request, study_of
+from bidsapp.workflows.commands.group_plan import plan_group, read_model
 from bidsapp.workflows.commands.levels import working
 from bidsapp.workflows.commands.participant_level import summary_of
 from bidsapp.workflows.commands.slurm.batches import read_versioned, write_versioned
-from bidsapp.workflows.design.cohort import gather
 from bidsapp.workflows.engine.job import Request, running
 from bidsapp.workflows.spaces import template
 
@@ -22,11 +21,9 @@ _COHORT = "cohort.json"
 def make_target(request: Request, batch: Path) -> None:
     """It notes the cohort in the batch's folder, so that no registration has to gather it."""
     with working(request), running(request, "template") as job:
-        table, spec = read_request(request)
-        cohort = gather(request, table, spec, read_raw=False)
-        study_of(cohort, spec, request.settings)  # a wrong model stops the registrations
-        scans = [files for own in cohort.scans.values() for files in own]
-        files, _ = template.make_target(job, scans, request.settings.group.template)
+        # A wrong model stops the registrations.
+        scans = plan_group(request, read_model(request), verify=False).scans
+        files, _ = template.make_target(job.steps, scans, request.settings.group.template)
         sessions = defaultdict(list)
         for scan in scans:
             sessions[scan.id.participant_id].append(scan.id.session)

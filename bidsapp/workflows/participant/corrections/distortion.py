@@ -58,7 +58,9 @@ def measure(main: Aligned, reverse: Aligned, forward: Aligned | None, ledger: Le
         )
 
     ratio, scale = _strength(reverse.runs[0], partner), _strength(lead, partner)
-    field = fit_field(first, second, brain, lead.scan.phase_encoding.axis, pose, ratio)
+    field = fit_field(
+        first, second, brain, axis=lead.scan.phase_encoding.axis, pose=pose, ratio=ratio
+    )
     backward = field.unwarping(-ratio, field.pose)
     after = field.unwarping().applied(first), backward.applied(second)
     gain = joining.gain(after[1], after[0]) or 1.0

@@ -1,8 +1,6 @@
 """Which volumes of a corrected scan enter the tensor fit: by b-value, and by echo time."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +9,7 @@ from bidsapp.core.arrays import Bools, Floats, Ints
 from bidsapp.core.gradients import GradientTable
 from bidsapp.core.scan import Scan
 from bidsapp.methods.dwi import echoes
-
-Runs = Sequence[Mapping[str, Any]]  # as the sidecar of the corrected scan lists them
+from bidsapp.workflows.participant.models.fitting import Runs
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,106 @@
+"""What a group run would do, checked before any work. The dry run and Slurm's plan share it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bidsapp import messages
+from bidsapp.core.metric import Metric
+from bidsapp.errors import MissingInputError
+from bidsapp.inputs.bids.dataset import labels_in
+from bidsapp.inputs.tables.participants import Table
+from bidsapp.workflows.analyses.analysis import Analysis, chosen_by, requirements_of
+from bidsapp.workflows.common.processed import ProcessedScan
+from bidsapp.workflows.design import covariates
+from bidsapp.workflows.design.cohort import gather, read_table
+from bidsapp.workflows.design.consistency import require_same_settings, warn_of_earlier_methods
+from bidsapp.workflows.design.doubts import warn_of_doubts
+from bidsapp.workflows.design.freshness import require_fresh
+from bidsapp.workflows.design.model import design_study
+from bidsapp.workflows.design.model_spec import ModelSpec, read_model_spec
+from bidsapp.workflows.design.study import Study
+from bidsapp.workflows.design.treatments import warn_of_treatments
+from bidsapp.workflows.engine.job import Request
+from bidsapp.workflows.participant import precomputed_maps
+from bidsapp.workflows.participant.needs import Requirements
+from bidsapp.workflows.spaces.skeleton_masks import check_files
+
+
+@dataclass(frozen=True, eq=False)
+class AskedModel:
+    """What can be known with no processed scan. `name` is that of the run."""
+
+    table: Table
+    spec: ModelSpec
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class GroupPlan:
+    """The analyses and their `requirements` are those that the scans allow for.
+
+    `scans` make the template, so they include those whom the model leaves out.
+    """
+
+    analyses: list[Analysis[Any]]
+    requirements: Requirements
+    scans: list[ProcessedScan]
+    study: Study
+
+
+def read_model(request: Request) -> AskedModel:
+    """Where no analysis needs a model, none needs a participants.tsv either."""
+    settings, bids_dir, analyses = (
+        request.settings,
+        request.dataset.root,
+        chosen_by(request.settings),
+    )
+    if settings.model.is_given or any(analysis.needs_model for analysis in analyses):
+        table = read_table(bids_dir, request.root)
+        spec = read_model_spec(table, settings.model)
+    else:
+        labels = labels_in(bids_dir) + labels_in(request.root)
+        table = Table(bids_dir / "participants.tsv", (), {label: {} for label in labels})
+        spec = ModelSpec([()], (), {}, "session", settings.model)
+    return AskedModel(table, spec, settings.group.name or spec.name or analyses[0].choice)
+
+
+def plan_group(request: Request, model: AskedModel, *, verify: bool = True) -> GroupPlan:
+    """Without `verify`, the scans are not checked against their stamps and the raw files."""
+    settings, bids_dir = request.settings, request.dataset.root
+    asked, analyses = requirements_of(settings), chosen_by(settings)
+    cohort = gather(
+        model.table, model.spec, settings.selection, bids_dir=bids_dir, root=request.root
+    )
+    scans = cohort.every_scan
+    if verify:
+        require_fresh(bids_dir, scans, asked.needs)
+    require_same_settings(scans, asked.needs, allow_mixed=settings.group.allow_mixed_settings)
+    warn_of_earlier_methods(scans)
+
+    cohort = replace(cohort, table=covariates.with_facts(cohort.table, cohort.scans))
+    single_cases = not any(analysis.compares_groups for analysis in analyses)
+    study = design_study(cohort, model.spec, single_cases=single_cases)
+    possible = precomputed_maps.narrowed_for_all(asked, study.scans)
+    analyses = [analysis for analysis in analyses if analysis.choice in possible.analyses]
+    warn_of_doubts(study)
+    warn_of_treatments(study, possible.needs)
+
+    _require_maps(study.scans, possible)
+    check_files(settings.group.template, settings.tbss)
+    for analysis in analyses:
+        analysis.check(study, possible.metrics, settings.pick(analysis.settings))
+    return GroupPlan(analyses, possible, scans, study)
+
+
+def _require_maps(scans: Sequence[ProcessedScan], asked: Requirements) -> None:
+    def lacks(scan: ProcessedScan, metric: Metric) -> bool:
+        rows = scan.bundles[:1] if asked.needs.reads_bundles else []
+        return not scan.native(metric).is_file() or any(metric.name not in r.values for r in rows)
+
+    for metric in asked.metrics:
+        if lacking := [str(scan.id) for scan in scans if lacks(scan, metric)]:
+            raise MissingInputError(
+                f"{metric.label} was not measured in {messages.listed(lacking)}. Run the "
+                f"participant level with {metric} among --metrics."
+            )

@@ -1,0 +1,47 @@
+"""The record of a map source, such as the tensor. --help reads it, so it loads nothing heavy."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from bidsapp.core.metric import Metric
+from bidsapp.workflows.participant import models
+
+if TYPE_CHECKING:
+    from bidsapp.core.gradients import GradientTable
+    from bidsapp.workflows.participant.models.fitting import CorrectedScan, Fitted
+
+Own = TypeVar("Own")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSource(Generic[Own]):
+    """Its `name` is that of its step, and the `model` of its metrics and of their files."""
+
+    name: str
+    title: str
+    version: int  # raise it whenever the same scan and settings come to give other maps
+    metrics: tuple[Metric, ...]  # those that --metrics offers
+    settings: type[Own]  # a dataclass that names the settings it reads, which are its cache key
+    require: Callable[["GradientTable", Own, str], None]  # raises, naming these files, if unfit
+    fit: Callable[["CorrectedScan", Own], "Fitted"]
+    caption: str  # of its picture in the participant's report
+    seconds: float  # on one core, for a million values of the scan
+
+
+@cache
+def map_sources() -> dict[str, MapSource[Any]]:
+    """By name, in the order in which they are fitted."""
+    found = (import_module(f"{models.__name__}.{name}").SOURCE for name in models.SOURCES)
+    return {source.name: source for source in found}
+
+
+def offered_metrics() -> dict[str, Metric]:
+    return {metric.name: metric for source in map_sources().values() for metric in source.metrics}
+
+
+def sources_of(maps: Iterable[Metric]) -> list[MapSource[Any]]:
+    names = {metric.model for metric in maps}
+    return [source for source in map_sources().values() if source.name in names]

@@ -1,0 +1,77 @@
+"""One session through the participant level: preprocessing, maps, registration, bundles, QC."""
+
+from bidsapp import messages
+from bidsapp.inputs.bids.dataset import Session
+from bidsapp.outputs.derivatives import bundle_tables, qc
+from bidsapp.outputs.derivatives.names import ScanFiles
+from bidsapp.outputs.provenance.records import Record
+from bidsapp.workflows.engine.job import Job
+from bidsapp.workflows.engine.steps import Step, Steps
+from bidsapp.workflows.participant import (
+    normalisation,
+    optic_segmentation,
+    precomputed_maps,
+    tractography,
+)
+from bidsapp.workflows.participant.models import fitting
+from bidsapp.workflows.participant.models.source import map_sources, sources_of
+from bidsapp.workflows.participant.needs import Requirements
+from bidsapp.workflows.participant.optional_steps import OptionalSteps
+from bidsapp.workflows.participant.preprocessing import preprocess
+from bidsapp.workflows.participant.qsiprep import take_preprocessed
+
+QC_ROW = Step("qc", 1, type(None))
+
+
+def process(job: Job, session: Session, asked: Requirements, optional: OptionalSteps) -> None:
+    files, steps = ScanFiles(job.request.root, session.id), job.steps
+    for doubt in session.doubts:
+        messages.send(doubt)
+    with steps.vouched_by(QC_ROW, str(files.id)):
+        if session.maps:
+            values = _from_maps(steps, files, session, asked)
+        else:
+            values = _from_scans(job, files, session, asked)
+            optional.run(steps, files, job.request.settings.tracking)
+        values = {name: float(values[name]) for name in qc.MEASURES if name in values}
+        steps.run(QC_ROW, str(files.id), values, [], lambda out: qc.write_row(out, files, values))
+    _record(job.record, files, values)
+    if flagged := qc.flagged(values):
+        messages.warn(
+            "qc-flag", f"QC flags {files.id.session_id or 'the scan'}: {'; '.join(flagged)}."
+        )
+
+
+def _from_scans(job: Job, files: ScanFiles, session: Session, asked: Requirements) -> qc.Values:
+    settings, steps = job.request.settings, job.steps
+    prepare = take_preprocessed if session.is_preprocessed else preprocess
+    values = prepare(steps, files, session, settings.preprocessing)
+    for source in map_sources().values():
+        if source in sources_of(asked.needs.maps):
+            values |= fitting.fit_maps(steps, files, source, settings.pick(source.settings))
+        else:
+            steps.undo_if_stale(source.name, str(files.id), fitting.scan_inputs(files))
+    values |= normalisation.register(steps, files)
+    normalisation.warp_maps(steps, files, asked.metrics)
+    return values | {"volumes_dropped": values["volumes_in"] - values["volumes_used"]}
+
+
+def _from_maps(steps: Steps, files: ScanFiles, session: Session, asked: Requirements) -> qc.Values:
+    given = list(precomputed_maps.paths_of(session))
+    possible = precomputed_maps.narrowed(asked, given, str(session.id))
+    values = precomputed_maps.take_maps(steps, files, session)
+    unfitted = map_sources().keys() - {metric.model for metric in given}
+    for step in (*unfitted, tractography.STEP.name, optic_segmentation.STEP.name):
+        steps.undo(step, str(files.id))  # of a scan that the maps have replaced
+    values |= normalisation.register(steps, files)
+    normalisation.warp_maps(steps, files, possible.metrics)
+    return values
+
+
+def _record(record: Record, files: ScanFiles, values: qc.Values) -> None:
+    ids = {"participant_id": files.id.participant_id, "session_id": files.id.session_id}
+    for name, value in values.items():
+        record.add("qc", **ids, name=name, value=value, flagged=qc.MEASURES[name].flags(value))
+    for row in bundle_tables.rows_if_any(files):
+        for metric, mean in row.values.items():
+            record.add("bundle_values", **ids, **row.labels(), metric=metric, value=mean)
