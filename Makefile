@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
 	--custom-compile-command "make lock" pyproject.toml
-# Tests that share a processed study stay in one process: see tests/conftest.py.
+# Tests that share a slow fixture stay in one process: see tests/conftest.py.
 SIDE_BY_SIDE := --numprocesses 2 --dist loadgroup
 
 .PHONY: install demo test test-system test-long lint bench docs lock
@@ -14,13 +14,13 @@ demo: .venv/installed
 	$(BIN)/voxtract demo demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest $(SIDE_BY_SIDE) --ignore tests/end_to_end
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
 
 test-system: .venv/installed-dev
-	$(BIN)/pytest $(SIDE_BY_SIDE) tests/end_to_end -m "not long"
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "slow and not long"
 
 test-long: .venv/installed-dev
-	$(BIN)/pytest $(SIDE_BY_SIDE) tests/end_to_end -m long
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,5 @@
 """Large studies made cheaply: the real scans are processed once, then linked under many names."""
 
-import shutil
 from pathlib import Path
 
 from benchmarks.measure import DATA
@@ -25,5 +24,5 @@ def linked(scans: list[ScanFiles], size: int, folder: Path) -> tuple[Path, Path]
             (out / who / "dwi" / path.name.replace(str(source.id), who)).symlink_to(path)
         rows.append(f"{who}\t{'ab'[n % 2]}")
     (bids / "participants.tsv").write_text("\n".join(rows))
-    shutil.copy(DATA / "scans/dataset_description.json", bids)
+    (bids / "dataset_description.json").write_text('{"Name": "Linked", "BIDSVersion": "1.10.0"}')
     return bids, out

@@ -24,7 +24,7 @@ def ball(image: Image, centre: np.ndarray, radius_mm: float = 10) -> np.ndarray:
 
 
 def head_of(like: ScanFiles, lesions: Sequence[tuple[np.ndarray, float]] = ()) -> Image:
-    """A real FA map in standard space. Each lesion divides FA by its factor."""
+    """A scan's FA map in standard space. Each lesion divides FA by its factor."""
     fa = read_image(like.standard(FA))
     for centre, factor in lesions:
         fa = fa.with_data(fa.data / (1 + (factor - 1) * ball(fa, centre)))

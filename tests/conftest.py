@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 from dataclasses import dataclass
@@ -18,8 +19,12 @@ def pytest_collection_modifyitems(items):
     """Under xdist, keep together the tests of a slow fixture, so that it is made once."""
     for test in items:
         uses = {*test.fixturenames}
-        if uses & {"study", "real", "planted"}:
+        if test.path.parent.name == "end_to_end":
+            test.add_marker(pytest.mark.slow)
+        if uses & {"real", "planted"}:
             test.add_marker(pytest.mark.xdist_group("studies"))
+        elif "simulated" in uses:
+            test.add_marker(pytest.mark.xdist_group("simulated"))
         elif uses & {"small", "image"}:
             test.add_marker(pytest.mark.xdist_group("faults"))
         else:
@@ -37,14 +42,23 @@ class Study:
 
 @pytest.fixture(scope="session")
 def study(tmp_path_factory):
-    """Four controls and four patients with a strong effect, through both levels. Only read it."""
-    folder = tmp_path_factory.mktemp("study")
+    """Four controls and four patients with a strong effect, through both levels. Only read it.
+
+    The processes of a run share it. So do the runs that name one VOXTRACT_TEST_STUDY, as CI's do.
+    """
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    folder = Path(os.environ.get("VOXTRACT_TEST_STUDY", base / "study"))
+    folder.mkdir(exist_ok=True)
     made = Study(folder / "bids", folder / "out")
-    size = "--controls 4 --patients 4 --voxel-mm 3.5 --directions 12"
-    effect = "--effect-size 80 --effect-radius 14"
-    assert main(["simulate", str(made.bids), *size.split(), *effect.split()]) == 0
-    assert made.run("participant") == 0
-    assert made.run("group") == 0
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (made.out / "group/group/report.html").exists():
+            size = "--controls 4 --patients 4 --voxel-mm 3.5 --directions 12"
+            effect = "--effect-size 80 --effect-radius 14"
+            assert main(["simulate", str(made.bids), *size.split(), *effect.split()]) == 0
+            assert made.run("participant") == 0
+            assert made.run("group") == 0
     return made
 
 

@@ -6,6 +6,8 @@ import sys
 import pytest
 from playwright.sync_api import sync_playwright
 
+from bidsapp.core.scan_id import ScanId
+from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.end_to_end import images, loopback
 from tests.end_to_end.studies import FLAGS, Small
 from tests.support import shared, unavailable
@@ -44,6 +46,15 @@ def planted(voxtract, tmp_path_factory):
     voxtract(bids, out, "participant", "--trackers", "fact")
     voxtract(bids, out, "group", "--permutations", 500, "--template", "standard")
     return out
+
+
+@pytest.fixture(scope="session")
+def simulated(voxtract, tmp_path_factory):
+    """One simulated person, after the participant level with the optic radiations."""
+    folder = tmp_path_factory.mktemp("simulated")
+    voxtract("simulate", folder / "bids", "--controls", 1, "--patients", 0, "--voxel-mm", 2)
+    voxtract(folder / "bids", folder / "out", "participant", "--analyses", "optic")
+    return ScanFiles(folder / "out", ScanId("01"))
 
 
 @pytest.fixture(scope="session")

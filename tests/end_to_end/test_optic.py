@@ -8,7 +8,6 @@ import pytest
 
 from benchmarks.optic import CATANI, atlas_shares
 from bidsapp.cli.main import main
-from bidsapp.core.scan_id import ScanId
 from bidsapp.core.tensor_maps import FA
 from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
 from tests.support import load, query, shared, unavailable
@@ -95,13 +94,9 @@ def test_mixed_groups_give_nothing(planted, planted_bids, voxtract, tmp_path):
 
 
 @pytest.fixture
-def one_scan(segmented, tmp_path):
-    """A copy of sub-02's results."""
-    out = tmp_path / "out"
-    for name in ("sub-02", "steps/sub-02"):
-        shutil.copytree(segmented / name, out / name)
-    shutil.copy(segmented / "dataset_description.json", out)
-    return ScanFiles(out, ScanId("02"))
+def one_scan(simulated, tmp_path):
+    """A copy of the simulated person's results."""
+    return ScanFiles(shutil.copytree(simulated.root, tmp_path / "out"), simulated.id)
 
 
 def save(page, folder):
@@ -122,7 +117,7 @@ def drag(page, *voxels):
 
 
 def test_edits_in_the_browser_reach_the_rerun_voxel_for_voxel(
-    one_scan, open_page, tmp_path, capsys
+    simulated, one_scan, open_page, tmp_path, capsys
 ):
     files, page = one_scan, open_page(one_scan.optic_editor)
     automatic = load(files.optic_mask()) > 0
@@ -160,7 +155,7 @@ def test_edits_in_the_browser_reach_the_rerun_voxel_for_voxel(
     page.wait_for_function("!document.getElementById('undo').disabled")
     assert status.inner_text() == summary
 
-    rerun = [str(shared("scans")), str(files.root), "participant", *OPTIC, *SIX[:1], "02"]
+    rerun = [str(simulated.root.with_name("bids")), str(files.root), "participant", *OPTIC]
     assert main([*rerun, "--edits", str(path.parent)]) == 0
     assert ((load(files.optic_mask()) > 0) == expected).all()
     assert json.loads(sidecar_of(files.optic_mask()).read_text())["Slice"] == k + 1

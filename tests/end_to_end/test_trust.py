@@ -5,9 +5,7 @@ from nibabel.affines import apply_affine
 
 from benchmarks.map_cohort import ball, head_of, in_standard_space
 from bidsapp.cli.main import main
-from bidsapp.core.scan_id import ScanId
 from bidsapp.methods.space.sampling import sample
-from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.support import query, read_tsv, value_at
 
 TRUE, OUTLIER, AGED = np.array([[-40.0, -30, -6], [22, 30, 10], [-24, 22, 22]])
@@ -16,9 +14,9 @@ FLAGS = ["group", "--metrics", "fa", "--template", "standard", "--permutations",
 
 
 @pytest.fixture(scope="module")
-def cohort(real, tmp_path_factory):
+def cohort(simulated, tmp_path_factory):
     """20 controls and 4 older patients, with four causes of a cluster in four places."""
-    like, heads, shifts = ScanFiles(real[0], ScanId("02")), [], {}
+    like, heads, shifts = simulated, [], {}
     ages = [*np.linspace(20, 62, 20).round(), 60, 66, 72, 78]
     for n, age in enumerate(ages):
         lesions = [(AGED, 1 + 0.012 * (age - 20)), (TRUE, 1.5 if n >= 20 else 1)]

@@ -15,14 +15,14 @@ from bidsapp.workflows.engine.steps import Step, Steps
 
 HOLD = """
 import sys, pathlib
-from bidsapp import locks
+from bidsapp.system import locks
 with locks.holding(pathlib.Path(sys.argv[1]), "a", "a"):
     print(flush=True)
     input()
 """
 COUNT = """
 import os, sys, pathlib
-from bidsapp import locks
+from bidsapp.system import locks
 root = pathlib.Path(sys.argv[1])
 for turn in range(40):
     with locks.holding(root, "a", "a"):

@@ -14,7 +14,7 @@ os.cpu_count, os.sched_getaffinity = lambda: 48, lambda pid: set(range(48))
 from bidsapp.cli.main import main
 main(["status", "nowhere"])
 import scipy.linalg, threadpoolctl
-from bidsapp import threads
+from bidsapp.system import threads
 ours = threads.each(lambda _: time.sleep(0.02) or threading.get_ident(), range(20))
 theirs = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
 print(json.dumps([len(set(ours)), theirs]))

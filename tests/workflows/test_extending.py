@@ -38,6 +38,7 @@ def extended(copy, tmp_path):
     return extend
 
 
+@pytest.mark.slow
 def test_a_new_analysis_reaches_the_dry_run_database_report_and_methods(copy, extended):
     run = extended("bidsapp/workflows/analyses", "wholebrain", "CHOICES")
     flags = ("group", "--analyses", "wholebrain", "--metrics", "md", "--white-matter-fa", "0.3")
@@ -58,6 +59,7 @@ def test_a_new_analysis_reaches_the_dry_run_database_report_and_methods(copy, ex
     assert "wholebrain runs again, as white_matter_fa changed" in run(*flags[:-1], "0.25")
 
 
+@pytest.mark.slow
 def test_a_new_map_source_reaches_the_dry_run_database_report_and_methods(copy, extended):
     run = extended("bidsapp/workflows/participant/models", "trace", "SOURCES")
     flags = (*FEW, "--metrics", "adc", "md", "--analyses", "vba", "bundles")

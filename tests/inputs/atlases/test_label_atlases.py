@@ -18,7 +18,7 @@ from bidsapp.workflows.spaces import atlas_labels
     ],
 )
 def test_landmarks_get_their_names(peak, name):
-    packaged = atlas_labels.Places((), (label_atlases.juelich_tracts(),))
+    packaged = atlas_labels.AtlasLabels((), (label_atlases.juelich_tracts(),))
     assert packaged.label(np.array([peak], float)).startswith(name)
 
 

@@ -438,6 +438,7 @@ def test_a_short_name_is_removed_only_as_a_word():
     assert Person("7", "Li^Bo", "", "F").removed_from("slices_li_b700 7") == "slices_x_b700 x"
 
 
+@pytest.mark.slow
 def test_an_imported_brain_goes_through_the_participant_level(mixed, tmp_path):
     flags = ["--participant-label", "01", "--corrections", "none", "--analyses", "vba"]
     assert main([str(mixed), str(tmp_path), "participant", *flags]) == 0

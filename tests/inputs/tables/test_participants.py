@@ -103,6 +103,7 @@ def test_what_cannot_be_read_safely_is_refused_with_its_cause(read, content, wor
         read(content)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_columns_that_are_not_used(tmp_path):
     labels, path = [f"{number:03}" for number in range(300)], tmp_path / "participants.tsv"
     with path.open("w") as file:

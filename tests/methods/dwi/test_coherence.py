@@ -17,6 +17,7 @@ def real():
     return planting.read_with_brain(shared("scans/sub-02/dwi/sub-02_dwi.nii.gz"))
 
 
+@pytest.mark.slow
 def test_every_planted_flip_and_swap_is_found_and_its_remedy_undoes_it(real):
     scan, brain = real
     axes, true = scan.grid.axes, scan.gradients.bvecs
@@ -33,6 +34,7 @@ def test_every_planted_flip_and_swap_is_found_and_its_remedy_undoes_it(real):
         assert degrees_between(fixed[weighted], true[weighted]).max() < 0.1
 
 
+@pytest.mark.slow
 def test_of_all_real_runs_only_the_two_wrong_ones_are_flagged():
     flagged = set()
     for path in [*shared("scans").rglob("*_dwi.nii.gz"), *shared("retest").rglob("*_dwi.nii.gz")]:

@@ -12,6 +12,8 @@ from bidsapp.workflows.commands.simulate import anatomy_of_scan
 from tests import planting
 from tests.support import degrees_between, shared
 
+pytestmark = pytest.mark.slow
+
 RUNS = {
     "b1000": "scans/sub-02/dwi/sub-02_dwi.nii.gz",
     "b2500": "scans/sub-05/dwi/sub-05_dir-AP_dwi.nii.gz",

@@ -49,6 +49,7 @@ def test_the_effect_changes_radial_diffusivity_in_its_sphere_alone():
     np.testing.assert_array_equal(changed[~place.data], HEAD.tensors.data[~place.data])
 
 
+@pytest.mark.slow
 def test_an_effect_in_a_bundle_lies_on_the_side_of_its_group(tmp_path):
     people = "--controls 1 --patients 1 --right-patients 1 --voxel-mm 4 --directions 6 --snr 200"
     for folder, size in (("none", "0"), ("some", "80")):

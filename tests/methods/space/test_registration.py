@@ -50,6 +50,7 @@ def test_the_last_slices_are_not_stretched_over_the_missing_brain(turned_and_cut
     assert covered_mm3 == pytest.approx(brain_mm3, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_warp_does_not_depend_on_the_threads(turned_and_cut):
     scan, warp = turned_and_cut
     white = GRID.points(registration_target().data > 0.3)

@@ -7,6 +7,7 @@ from scipy import stats
 from benchmarks import calibration
 
 
+@pytest.mark.slow
 def test_few_null_studies_find_anything():
     scenarios = (calibration.covariate, calibration.sites, calibration.skewed)
     scenarios += (calibration.unequal_variances, calibration.absentees)

@@ -24,6 +24,7 @@ def test_offsets_and_scales_go_while_the_effect_and_the_covariate_stay():
     assert np.isnan(data).sum() == 7
 
 
+@pytest.mark.slow
 def test_the_error_rate_over_a_thousand_null_studies():
     assert 0.025 <= error_rate(1000) <= 0.068
 

@@ -99,7 +99,7 @@ def test_a_signal_during_a_query_is_an_interruption_and_no_fault(tmp_path, numbe
     program = f"""
 import os, signal, sys, threading
 from bidsapp.cli.main import main
-from bidsapp.outputs import database
+from bidsapp.outputs.provenance import database
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def opened(*roots, plainly=database.open_database):
     connection = plainly(*roots)

@@ -4,10 +4,16 @@ import pytest
 
 from bidsapp.outputs.findings import GroupMean
 from bidsapp.outputs.reports import html
+from bidsapp.workflows.participant.models.source import offered_metrics
 
 
 def cells(metric, statistic_name):
-    row = {"metric": metric, "statistic_name": statistic_name, "n": 9, "statistic": 4.5}
+    row = {
+        "metric": offered_metrics()[metric],
+        "statistic_name": statistic_name,
+        "n": 9,
+        "statistic": 4.5,
+    }
     row |= {"effect": 0.000125, "ci_low": 0.00011, "ci_high": 0.00014, "p_decisive": 0.02}
     row["groups"] = [GroupMean("control", 9, 0.000875, 0.000021)]
     parts = html._environment().get_template("partials/parts.html")

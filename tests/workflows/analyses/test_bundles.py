@@ -66,6 +66,7 @@ def test_the_planted_cluster_touches_the_left_optic_radiation(study):
     assert value_at(share, [-36, -50, 6]) > 0.5 and not value_at(share, TRUTH * [-1, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_users_bundle_mask_and_formats_are_used_and_recorded(copy, tmp_path, logged):
     files, edits = first_scan(copy), tmp_path / "edits"
     edits.mkdir()
@@ -99,6 +100,7 @@ def test_a_length_in_centimetres_is_refused(study, tmp_path, capsys):
     assert "8 mm long at most" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_bundles_that_are_not_asked_for_stay_only_while_they_are_current(copy, capsys):
     files, flags = first_scan(copy), ["--participant-label", "01", "--analyses", "vba"]
     assert copy.run("participant", *flags) == 0 and files.bundle_stats.exists()

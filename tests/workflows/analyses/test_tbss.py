@@ -81,6 +81,7 @@ def test_a_scan_that_gives_nothing_to_the_skeleton_is_named_and_not_counted(copy
     assert flagged == [{"participant_id": "sub-03", "value": None}]
 
 
+@pytest.mark.slow
 def test_a_users_regions_hold_the_maps_means_and_scipys_test(copy, tmp_path):
     atlas = write_atlas(tmp_path / "mine.nii.gz")
     assert (
@@ -102,12 +103,14 @@ def test_a_users_regions_hold_the_maps_means_and_scipys_test(copy, tmp_path):
     assert len(psmd) == 8 and all(5e-5 < row["value"] < 6e-4 for row in psmd)
 
 
+@pytest.mark.slow
 def test_the_most_typical_participant_can_be_the_target(copy):
     assert copy.run("group", "--template", "typical", *FEW, *QUICK, "tbss") == 0
     assert "most typical scan (sub-0" in (copy.out / "group/group/methods.md").read_text()
     assert np.linalg.norm(lowest_effect_at(copy.out) - TRUTH) < 14
 
 
+@pytest.mark.slow
 def test_a_users_template_and_skeleton_are_used_as_they_are(copy):
     template = shared("skeleton/FMRIB58_FA_1mm.nii.gz")
     mask = shared("skeleton/psmd_skeleton_mask.nii.gz")

@@ -71,6 +71,7 @@ def test_the_report_opens_with_the_finding_and_says_that_the_data_are_simulated(
     )
 
 
+@pytest.mark.slow
 def test_another_model_repeats_no_registration_and_swaps_exactly(copy):
     stamps = {path: path.stat().st_mtime_ns for path in copy.out.glob("tpl-*/**/*.gz")}
     edit_table(copy, lambda lines: lines[:1] + lines[:0:-1])

@@ -87,6 +87,7 @@ def test_a_rerun_elsewhere_with_other_resources_changes_nothing(copy):
     ]
 
 
+@pytest.mark.slow
 def test_a_changed_setting_redoes_its_step_and_what_follows(copy):
     again = rerun(copy, "--fit", "ols")
     assert "fit changed" in again["tensor"] and "registration" in again
@@ -100,6 +101,7 @@ def test_other_metrics_replace_the_old_standard_maps_without_registering(copy):
     ) == ["ear", "fa_"]
 
 
+@pytest.mark.slow
 def test_a_changed_input_is_noticed(copy):
     before = load(dwi(copy, "model-tensor_param-md_dwimap.nii.gz"))
     (copy.bids / "sub-01/dwi/sub-01_dwi.bval").write_text("0" + " 1250" * 12)
@@ -161,6 +163,7 @@ def test_the_simulated_scans_raise_no_flag(study):
     assert query(study.out, "from qc where flagged") == []
 
 
+@pytest.mark.slow
 def test_the_report_keeps_the_sessions_of_earlier_runs(copy):
     for path in sorted(copy.bids.glob("sub-01/dwi/*")):
         moved = copy.bids / "sub-01/ses-b/dwi" / path.name.replace("_dwi", "_ses-b_dwi")

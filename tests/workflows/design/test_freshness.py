@@ -89,6 +89,7 @@ def test_results_of_an_earlier_method_are_named(copy, logged):
     assert "earlier method of preprocessing" in told(logged, "method-outdated")
 
 
+@pytest.mark.slow
 def test_one_scan_under_two_ids_is_named_however_it_is_stored(copy, logged):
     first, second = (copy.bids / f"sub-0{n}/dwi/sub-0{n}_dwi.nii.gz" for n in (1, 7))
     image = nib.load(first).as_reoriented([[0, -1], [1, 1], [2, 1]])
@@ -100,6 +101,7 @@ def test_one_scan_under_two_ids_is_named_however_it_is_stored(copy, logged):
     assert told(logged, "scan-repeated").count("hold the same scan") == 1
 
 
+@pytest.mark.slow
 def test_one_head_that_was_scanned_twice_is_named_at_the_group_level(copy, logged):
     first, second = (copy.bids / f"sub-0{n}/dwi/sub-0{n}_dwi.nii.gz" for n in (1, 2))
     image = nib.load(first)

@@ -44,6 +44,7 @@ def write(bids, name, scan, shift=None, **sidecar):
 
 
 @pytest.mark.parametrize("reverse", ["whole run", "short run", "fmap", "unsigned"])
+@pytest.mark.slow
 def test_a_planted_field_is_measured_and_undone(head, tmp_path, logged, reverse):
     scan, brain, shift = head
     keys = [{"PhaseEncodingDirection": way} for way in ("j", "j-")]

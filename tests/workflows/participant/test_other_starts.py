@@ -158,6 +158,7 @@ def test_only_what_needs_more_than_the_maps_is_left_out(logged):
         possible([FA, MD], metrics="ear")
 
 
+@pytest.mark.slow
 def test_the_group_level_runs_what_an_fa_map_allows(copy, capsys):
     files = ScanFiles(copy.out, ScanId("01"))
     shutil.rmtree(copy.bids / "sub-01/dwi")
