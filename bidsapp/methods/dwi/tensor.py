@@ -11,7 +11,6 @@ from bidsapp.system import threads
 
 _CHUNK = 8192
 _UPPER = np.triu_indices(3)  # xx xy xz yy yz zz
-_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +60,6 @@ def predict(tensors: Floats, s0: Floats, gradients: GradientTable) -> Floats:
     """The signal (volumes, n) of tensors (n, 6)."""
     exponents = design_matrix(gradients)[:, :6].astype(tensors.dtype) @ tensors.T
     return s0 * np.exp(exponents)
-
-
-def as_matrices(tensors: Floats) -> Floats:
-    return tensors[..., _SYMMETRIC]
 
 
 def as_elements(matrices: Floats) -> Floats:

@@ -27,7 +27,9 @@ def voxels(count, noise=0.0):
 def test_a_noise_free_tensor_is_recovered(weighted):
     matrices, signal = voxels(50)
     fitted = tensor.fit(signal, GRADIENTS, weighted)
-    np.testing.assert_allclose(tensor.as_matrices(fitted.tensors), matrices, rtol=1e-7, atol=1e-14)
+    np.testing.assert_allclose(
+        fitted.tensors, matrices[:, *np.triu_indices(3)], rtol=1e-7, atol=1e-14
+    )
     np.testing.assert_allclose(fitted.s0, 900, rtol=1e-9)
     assert fitted.residual.max() < 1e-9
 
