@@ -3,16 +3,18 @@ import pytest
 
 from benchmarks.asymmetry import FLAGS
 from benchmarks.symmetric_cohort import LESION, cohort, mirror_copy, symmetric_head
+from bidsapp.core.scan_id import ScanId
+from bidsapp.outputs.derivatives.names import ScanFiles
 from tests.support import load, query, shared
 
 T_MAP = "group/asymmetry/{}/contrast-thisVsOtherSide_param-fa_stat-t_statmap.nii.gz"
 
 
 @pytest.fixture(scope="module")
-def lopsided(simulated, voxtract, tmp_path_factory):
+def lopsided(real, voxtract, tmp_path_factory):
     """Six people, symmetric but for lower FA on the left and a displaced tract on the right."""
-    head = symmetric_head(simulated, True, True)
-    bids, out = cohort(simulated, head, 6, tmp_path_factory.mktemp("sides"))
+    like = ScanFiles(real[0], ScanId("02"))
+    bids, out = cohort(like, symmetric_head(like, True, True), 6, tmp_path_factory.mktemp("sides"))
     voxtract(bids, out, *FLAGS)
     return bids, out
 

@@ -20,7 +20,7 @@ from bidsapp.workflows.engine.stamps import digest
 from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.participant.models.source import offered_metrics
 from bidsapp.workflows.participant.needs import Needs, Requirements
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 
 Own = TypeVar("Own")
 

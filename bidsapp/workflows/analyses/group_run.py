@@ -9,7 +9,7 @@ from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.workflows.engine.job import ReportOrigin
 from bidsapp.workflows.inference.inference_run import InferenceRun
 from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
-from bidsapp.workflows.spaces.shared import Spaces
+from bidsapp.workflows.spaces.group_spaces import Spaces
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -25,7 +25,7 @@ from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.common import derivatives
 from bidsapp.workflows.inference import roiwise
 from bidsapp.workflows.participant.needs import Needs
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 from bidsapp.workflows.spaces.template import mean_of_covered
 
 PSMD = diffusivity("psmd", "PSMD", "Peak width of skeletonised MD")

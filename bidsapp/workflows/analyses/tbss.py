@@ -19,7 +19,7 @@ from bidsapp.workflows.analyses.analysis import Analysis, Work
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.engine.costs import Workload
 from bidsapp.workflows.inference.voxelwise import VoxelAnalysis
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 from bidsapp.workflows.spaces.skeleton import THICKENED_FA
 
 _UNUSUAL_MM = 0.05  # the least spread that a cohort's mean distances are taken to have

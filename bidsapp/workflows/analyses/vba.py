@@ -23,7 +23,7 @@ from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.design.study import Participant
 from bidsapp.workflows.engine.costs import Workload
 from bidsapp.workflows.inference.voxelwise import VoxelAnalysis, with_misregistration
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 from bidsapp.workflows.spaces.white_matter import smoothed, warped, white_matter
 
 _NOTABLE_GAP = 0.02  # of the tested voxels

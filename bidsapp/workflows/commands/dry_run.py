@@ -10,11 +10,11 @@ from bidsapp.workflows.design.balance import check_balance
 from bidsapp.workflows.design.cohort import read_table
 from bidsapp.workflows.engine.job import Request
 from bidsapp.workflows.participant import sessions
-from bidsapp.workflows.participant.copies import warn_of_copies
 from bidsapp.workflows.participant.models.source import sources_of
 from bidsapp.workflows.participant.optional_steps import read_optional_steps
 from bidsapp.workflows.participant.preflight import check_session
 from bidsapp.workflows.participant.protocols import compare_protocols
+from bidsapp.workflows.participant.repeated_scans import warn_of_copies
 from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from bidsapp.workflows.spaces.default_atlas import uses_jhu
 

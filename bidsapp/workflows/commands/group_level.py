@@ -18,15 +18,15 @@ from bidsapp.workflows.commands.group_plan import GroupPlan, plan_group, read_mo
 from bidsapp.workflows.common.processing_text import processing_of
 from bidsapp.workflows.design.balance import balance_of
 from bidsapp.workflows.design.confounders import coloured
-from bidsapp.workflows.design.duplicates import warn_of_duplicates
+from bidsapp.workflows.design.repeated_heads import warn_of_duplicates
 from bidsapp.workflows.engine.job import Job, Request, running
 from bidsapp.workflows.engine.stamps import stamps_of
-from bidsapp.workflows.results.analysed import Analysed
+from bidsapp.workflows.results.analysis_results import Analysed
 from bidsapp.workflows.results.group_report import write_report
 from bidsapp.workflows.results.group_results import conclude
 from bidsapp.workflows.spaces.atlas_labels import AtlasLabels
 from bidsapp.workflows.spaces.default_atlas import uses_jhu
-from bidsapp.workflows.spaces.shared import Space, Spaces, SpaceSettings
+from bidsapp.workflows.spaces.group_spaces import Space, Spaces, SpaceSettings
 
 
 def run_group(request: Request) -> list[Path]:

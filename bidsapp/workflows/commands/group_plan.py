@@ -14,12 +14,12 @@ from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.design import covariates
 from bidsapp.workflows.design.cohort import gather, read_table
 from bidsapp.workflows.design.consistency import require_same_settings, warn_of_earlier_methods
-from bidsapp.workflows.design.doubts import warn_of_doubts
 from bidsapp.workflows.design.freshness import require_fresh
 from bidsapp.workflows.design.model import design_study
 from bidsapp.workflows.design.model_spec import ModelSpec, read_model_spec
+from bidsapp.workflows.design.processing_balance import warn_of_treatments
+from bidsapp.workflows.design.qc_warnings import warn_of_doubts
 from bidsapp.workflows.design.study import Study
-from bidsapp.workflows.design.treatments import warn_of_treatments
 from bidsapp.workflows.engine.job import Request
 from bidsapp.workflows.participant import precomputed_maps
 from bidsapp.workflows.participant.needs import Requirements

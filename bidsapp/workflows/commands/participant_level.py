@@ -17,13 +17,13 @@ from bidsapp.workflows.engine.job import Request, jobs_running, running
 from bidsapp.workflows.participant import (
     sessions,
 )
-from bidsapp.workflows.participant.copies import warn_of_copies
 from bidsapp.workflows.participant.models.source import sources_of
 from bidsapp.workflows.participant.needs import Requirements
 from bidsapp.workflows.participant.optional_steps import OptionalSteps, read_optional_steps
 from bidsapp.workflows.participant.participant_report import write_participant_report
 from bidsapp.workflows.participant.pipeline import process
 from bidsapp.workflows.participant.preflight import preflight
+from bidsapp.workflows.participant.repeated_scans import warn_of_copies
 
 
 def run_participants(request: Request) -> list[Path]:

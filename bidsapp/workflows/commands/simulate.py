@@ -25,9 +25,9 @@ from bidsapp.system import threads
 from bidsapp.version import __version__
 from bidsapp.workflows.common import standard_space
 from bidsapp.workflows.engine.stamps import as_json
-from bidsapp.workflows.participant.corrections.directions import Directions
 from bidsapp.workflows.participant.corrections.dwi_run import DwiRun, find_brain
 from bidsapp.workflows.participant.corrections.ledger import Ledger
+from bidsapp.workflows.participant.corrections.phase_encoding import Directions
 from bidsapp.workflows.participant.corrections.spatial import correct
 
 TRUTH = Path("sourcedata", "truth.json")

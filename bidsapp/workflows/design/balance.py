@@ -12,7 +12,7 @@ from bidsapp.methods.stats import association
 from bidsapp.methods.stats.terms import Factor
 from bidsapp.outputs.findings import Balance
 from bidsapp.outputs.reports.html import number, p_is
-from bidsapp.workflows.design import restating
+from bidsapp.workflows.design import redundant_columns
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.design.traits import Trait, read_other, read_usual, usual_columns
 from bidsapp.workflows.engine.stamps import digest
@@ -92,7 +92,7 @@ def _compare_usual(study: Study, trait: Trait, name: str) -> Balance:
         return row
     if len(trait.known) == len(study.participants):  # a modelled site may fix the scanner
         modelled |= association.is_spanned(values, _nuisance(study))
-    same = not study.axis.levels and restating.restates(trait, study.axis.label, tested)
+    same = not study.axis.levels and redundant_columns.restates(trait, study.axis.label, tested)
     differs = row.p < Balance.ALPHA or row.apart
     return replace(row, differs=differs, modelled=modelled or same, restates=same)
 
@@ -106,7 +106,9 @@ def _compare_others(study: Study, columns: list[str]) -> list[Balance]:
             unusable.append(f"'{column}'")
         elif trait.varies:
             tested = _tested(study, trait)
-            is_own = isinstance(tested, Factor) and restating.is_one_groups_own(trait, tested)
+            is_own = isinstance(tested, Factor) and redundant_columns.is_one_groups_own(
+                trait, tested
+            )
             p = None if is_own else association.p_of(trait.values, tested, rough=True)
             rough.append((_row(study, trait, p), isinstance(trait.values, Factor)))
     if unusable:
@@ -137,7 +139,7 @@ def _judged(study: Study, row: Balance, alpha: float) -> Balance:
         p = max(p, association.p_of(association.ranked(values), association.ranked(tested)) or 1)
     if not (p < alpha or (row.apart and not among_many)):
         return replace(row, p=p)
-    same = restating.restates(trait, study.axis.label, tested)
+    same = redundant_columns.restates(trait, study.axis.label, tested)
     covered = trait.width <= MOST_COLUMNS and (
         association.share_explained(values, _nuisance(study)[trait.known]) >= _COVERED_SHARE
     )

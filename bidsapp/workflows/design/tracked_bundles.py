@@ -20,8 +20,8 @@ from bidsapp.outputs.derivatives.bundle_tables import BundleRow
 from bidsapp.outputs.derivatives.names import SPACE, sidecar_of
 from bidsapp.settings.levels import TRACKERS
 from bidsapp.workflows.common.processed import ProcessedScan
+from bidsapp.workflows.design.processing_balance import goes_with_tested
 from bidsapp.workflows.design.study import Study
-from bidsapp.workflows.design.treatments import goes_with_tested
 
 
 @dataclass(frozen=True, eq=False)

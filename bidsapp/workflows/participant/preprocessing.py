@@ -21,13 +21,13 @@ from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import correction_figures
 from bidsapp.settings.levels import Preprocessing
 from bidsapp.workflows.engine.steps import Step, Steps
-from bidsapp.workflows.participant.corrections import cleaning, confounds
-from bidsapp.workflows.participant.corrections.directions import sort_by_direction
+from bidsapp.workflows.participant.corrections import confounds, noise_and_ringing
 from bidsapp.workflows.participant.corrections.distortion import Distortion
 from bidsapp.workflows.participant.corrections.drift import correct_drift
 from bidsapp.workflows.participant.corrections.dwi_run import DwiRun, find_brain
 from bidsapp.workflows.participant.corrections.gradient_check import check_tables
 from bidsapp.workflows.participant.corrections.ledger import Ledger
+from bidsapp.workflows.participant.corrections.phase_encoding import sort_by_direction
 from bidsapp.workflows.participant.corrections.screening import screen, warn_of_echo_times
 from bidsapp.workflows.participant.corrections.spatial import Corrected, correct
 from bidsapp.workflows.participant.protocols import acquisition_facts
@@ -112,9 +112,9 @@ def _preprocess(
     )
     first, names = directions.main[0], require_tensor(directions.main)
     warn_of_echo_times({run.name: run.acquisition.metadata for run in directions.used})
-    snr = cleaning.signal_to_noise(first)
+    snr = noise_and_ringing.signal_to_noise(first)
     drift = correct_drift(directions.used, ledger)
-    cleaning.clean(directions.used, ledger)
+    noise_and_ringing.clean(directions.used, ledger)
     corrected = correct(directions, ledger)
     scan = corrected.scan
     mask = first.brain if scan is first.scan else find_brain(scan, names)

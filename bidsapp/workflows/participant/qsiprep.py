@@ -23,10 +23,10 @@ from bidsapp.settings.levels import Preprocessing
 from bidsapp.workflows.common.processed import QSIPREP
 from bidsapp.workflows.engine.steps import Steps
 from bidsapp.workflows.participant import preprocessing
-from bidsapp.workflows.participant.corrections.directions import Directions
 from bidsapp.workflows.participant.corrections.dwi_run import DwiRun
 from bidsapp.workflows.participant.corrections.gradient_check import check_tables
 from bidsapp.workflows.participant.corrections.ledger import Ledger
+from bidsapp.workflows.participant.corrections.phase_encoding import Directions
 from bidsapp.workflows.participant.corrections.screening import screen
 from bidsapp.workflows.participant.corrections.spatial import correct
 from bidsapp.workflows.participant.protocols import acquisition_facts

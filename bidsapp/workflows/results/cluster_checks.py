@@ -26,8 +26,8 @@ from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.engine.stamps import digest
 from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.results import deformations, misregistration
-from bidsapp.workflows.results.analysed import Analysed
-from bidsapp.workflows.spaces.shared import Space, Spaces
+from bidsapp.workflows.results.analysis_results import Analysed
+from bidsapp.workflows.spaces.group_spaces import Space, Spaces
 
 STEP = Step("trust", 4, list[Check])
 _SPARE_DF = 8  # all covariates are fitted together only if they leave this many

@@ -18,8 +18,8 @@ from bidsapp.outputs.reports import wording
 from bidsapp.system import threads
 from bidsapp.workflows.engine.stamps import digest
 from bidsapp.workflows.engine.steps import Step
-from bidsapp.workflows.results.analysed import Analysed, mapped
-from bidsapp.workflows.spaces.shared import Space, Spaces
+from bidsapp.workflows.results.analysis_results import Analysed, mapped
+from bidsapp.workflows.spaces.group_spaces import Space, Spaces
 from bidsapp.workflows.spaces.skeleton import Skeleton
 
 STEP = Step("cluster-maps", 2, type(None))

@@ -15,7 +15,7 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.system import threads
 from bidsapp.workflows.common import standard_space
 from bidsapp.workflows.design.study import Study
-from bidsapp.workflows.spaces.shared import Space, Spaces
+from bidsapp.workflows.spaces.group_spaces import Space, Spaces
 
 _MOST_POINTS = 200  # of a cluster
 _STEP_MM = 2.0

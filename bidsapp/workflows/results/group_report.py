@@ -8,7 +8,7 @@ from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.findings import Check, Cluster
 from bidsapp.outputs.reports import html, references, wording
-from bidsapp.workflows.design.doubts import qc_outliers
+from bidsapp.workflows.design.qc_warnings import qc_outliers
 from bidsapp.workflows.design.study import Participant, Study
 from bidsapp.workflows.engine.job import Job
 from bidsapp.workflows.engine.stamps import digest

@@ -8,11 +8,11 @@ from bidsapp.outputs.findings import Balance, Check, Cluster, Findings
 from bidsapp.outputs.provenance.records import Record, Row
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.results import misregistration
-from bidsapp.workflows.results.analysed import Analysed, mapped, numbered_clusters
+from bidsapp.workflows.results.analysis_results import Analysed, mapped, numbered_clusters
 from bidsapp.workflows.results.cluster_checks import Evidence, check_clusters
 from bidsapp.workflows.results.cluster_maps import write_cluster_maps
 from bidsapp.workflows.results.overlaps import compare_with_clusters
-from bidsapp.workflows.spaces.shared import Spaces
+from bidsapp.workflows.spaces.group_spaces import Spaces
 
 
 @dataclass(frozen=True)

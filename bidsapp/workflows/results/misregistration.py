@@ -10,7 +10,7 @@ from bidsapp import messages
 from bidsapp.core.arrays import Floats
 from bidsapp.core.metric import Metric
 from bidsapp.outputs.findings import Cluster, Locations
-from bidsapp.workflows.results.analysed import Analysed
+from bidsapp.workflows.results.analysis_results import Analysed
 
 NEAR_MM = 2.5  # a skeleton voxel this near to one of the cluster's lies in it
 CONFIRMING_SHARE = 0.1  # of those skeleton voxels

@@ -13,8 +13,8 @@ from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.findings import Cluster, Findings, RegionTest
 from bidsapp.workflows.engine.stamps import digest
 from bidsapp.workflows.engine.steps import Step, Steps
-from bidsapp.workflows.results.analysed import Analysed, mapped
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.results.analysis_results import Analysed, mapped
+from bidsapp.workflows.spaces.group_spaces import Space
 
 STEP = Step("overlaps", 2, list[Overlap])
 LEAST_SHARE = 0.25  # of the scans, for a voxel to belong to the group's bundle

@@ -7,7 +7,7 @@ from bidsapp.outputs.derivatives.names import GroupFiles
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.findings import Cluster, Findings
 from bidsapp.workflows.analyses.analysis import declared
-from bidsapp.workflows.results.analysed import Analysed
+from bidsapp.workflows.results.analysis_results import Analysed
 from bidsapp.workflows.results.misregistration import judged
 from tests.support import query
 

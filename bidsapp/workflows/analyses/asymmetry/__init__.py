@@ -5,11 +5,11 @@ from bidsapp.outputs.findings import Locations
 from bidsapp.settings.levels import NoSettings
 from bidsapp.workflows.analyses.analysis import Analysis
 from bidsapp.workflows.analyses.asymmetry import compare_registrations, left_right
+from bidsapp.workflows.design.laterality import sided
 from bidsapp.workflows.design.model import one_sample
-from bidsapp.workflows.design.sided import sided
 from bidsapp.workflows.engine.costs import REGISTRATION_MB, Workload
 from bidsapp.workflows.participant.needs import Needs
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 
 _REGISTRATION_S = 25.0  # of one scan, by one approach
 

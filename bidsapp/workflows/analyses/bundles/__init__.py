@@ -5,7 +5,7 @@ from bidsapp.settings.levels import NoSettings
 from bidsapp.workflows.analyses.analysis import Analysis
 from bidsapp.workflows.analyses.bundles import means
 from bidsapp.workflows.participant.needs import Needs
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 
 ANALYSES = [
     Analysis(

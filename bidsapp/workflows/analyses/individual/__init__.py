@@ -5,7 +5,7 @@ from bidsapp.workflows.analyses.analysis import Analysis
 from bidsapp.workflows.analyses.individual import single_cases
 from bidsapp.workflows.engine.costs import Workload
 from bidsapp.workflows.participant.needs import Needs
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 
 ANALYSES = [
     Analysis(

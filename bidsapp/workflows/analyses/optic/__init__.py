@@ -9,7 +9,7 @@ from bidsapp.workflows.analyses.optic import pointwise
 from bidsapp.workflows.analyses.optic.reference import require_segmented
 from bidsapp.workflows.engine.costs import Workload
 from bidsapp.workflows.participant.needs import Needs
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 
 NAMES = {2: "optic", 3: "optic3d"}  # by dimensions: the geniculate slice, and the whole bundle
 

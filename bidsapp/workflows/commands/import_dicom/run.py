@@ -14,7 +14,7 @@ from bidsapp.outputs.provenance import import_records
 from bidsapp.outputs.provenance.import_records import ImportRecord, SeriesRecord
 from bidsapp.settings.import_dicom import DicomImport
 from bidsapp.workflows.commands.import_dicom import placing, roles, tables
-from bidsapp.workflows.commands.import_dicom.register import Register
+from bidsapp.workflows.commands.import_dicom.labelling import Register
 from bidsapp.workflows.commands.import_dicom.roles import Fate
 
 

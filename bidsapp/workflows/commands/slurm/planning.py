@@ -17,7 +17,7 @@ from bidsapp.workflows.commands.group_plan import AskedModel, plan_group, read_m
 from bidsapp.workflows.commands.participant_level import cost_of
 from bidsapp.workflows.commands.slurm import batches, scheduler
 from bidsapp.workflows.commands.slurm.batches import Batch, Queued, Stage
-from bidsapp.workflows.commands.slurm.missing import current_files
+from bidsapp.workflows.commands.slurm.up_to_date import current_files
 from bidsapp.workflows.commands.status import newest_runs
 from bidsapp.workflows.design.model_spec import ModelSpec
 from bidsapp.workflows.engine import costs
@@ -27,7 +27,7 @@ from bidsapp.workflows.engine.steps import Steps
 from bidsapp.workflows.participant.optional_steps import read_optional_steps
 from bidsapp.workflows.participant.sessions import valid_sessions
 from bidsapp.workflows.spaces import template
-from bidsapp.workflows.spaces.shared import Space
+from bidsapp.workflows.spaces.group_spaces import Space
 from bidsapp.workflows.spaces.skeleton_masks import check_files
 
 _SPARE_MINUTES, _SPARE_MEMORY = 10, 1.25

@@ -10,9 +10,9 @@ from bidsapp.core.scan import Scan
 from bidsapp.methods.motion.resample import Unwarping, resample
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.workflows.participant.corrections.alignment import Aligned, align
-from bidsapp.workflows.participant.corrections.directions import Directions
 from bidsapp.workflows.participant.corrections.distortion import Distortion, measure
 from bidsapp.workflows.participant.corrections.ledger import Ledger
+from bidsapp.workflows.participant.corrections.phase_encoding import Directions
 
 
 @dataclass(frozen=True, eq=False)

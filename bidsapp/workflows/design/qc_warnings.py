@@ -8,8 +8,8 @@ from bidsapp.outputs.derivatives import qc
 from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.design import covariates
 from bidsapp.workflows.design.consistency import flags_of, who_has
+from bidsapp.workflows.design.processing_balance import highest_b
 from bidsapp.workflows.design.study import Study
-from bidsapp.workflows.design.treatments import highest_b
 
 
 def qc_outliers(scans: Sequence[ProcessedScan]) -> dict[str, dict[str, float]]:

@@ -14,7 +14,7 @@ from bidsapp.system import threads
 from bidsapp.workflows.common import standard_space
 from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.engine.steps import Step, Steps
-from bidsapp.workflows.participant.copies import Pair, warn_of_copies
+from bidsapp.workflows.participant.repeated_scans import Pair, warn_of_copies
 
 STEP = Step("duplicates", 1, type(None))
 _WHITE_FA, _EVERY = 0.2, 16  # the maps are compared in every so many voxels of white matter
