@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 
 from bidsapp import messages
+from bidsapp.system.folders import cache_folder
 from bidsapp.system.runtime import library_environment
 
 os.environ.update(library_environment())
+cache_folder()  # settled now, before a test gives its jobs another
 
 from bidsapp.cli.main import main
 

@@ -4,15 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from bidsapp.core.image import Image
-from bidsapp.core.metric import Metric
 
 NODES = 100  # of a profile
 OPTIC_SEGMENT = "opticsegment"  # the optic radiation as it is segmented, not tracked
 Range = tuple[float, float]
-STREAMLINES = Metric("streamlines", "Streamline count", "Number of streamlines", span=None)
-VOLUME = Metric("volume", "Volume", "Volume", "mm³", None)
-LENGTH = Metric("length", "Length", "Mean length of the streamlines", "mm", None)
-SIZES = (STREAMLINES, VOLUME, LENGTH)
 _IN_WORDS = {  # a name in a file's name can hold no space
     "opticradiation": "optic radiation",
     "forcepsmajor": "forceps major",

@@ -42,3 +42,10 @@ class Metric:
 
 def diffusivity(name: str, label: str, description: str, model: str | None = None) -> Metric:
     return Metric(name, label, description, "mm²/s", FREE_WATER, in_thousandths=True, model=model)
+
+
+# Of a bundle
+STREAMLINES = Metric("streamlines", "Streamline count", "Number of streamlines", span=None)
+VOLUME = Metric("volume", "Volume", "Volume", "mm³", None)
+LENGTH = Metric("length", "Length", "Mean length of the streamlines", "mm", None)
+SIZES = (STREAMLINES, VOLUME, LENGTH)

@@ -6,7 +6,7 @@ from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any, get_type_hints
 
-from bidsapp.errors import UnknownLevelError, UsageError, suggestion
+from bidsapp.errors import UnknownLevelError, UsageError, VoxtractError, suggestion
 from bidsapp.settings.options import Option, Section, build, number, option, options_of, path, word
 from bidsapp.settings.presets import PRESETS
 
@@ -181,7 +181,7 @@ class Scope:
     )
     analyses: tuple[str, ...] = option(
         USUAL_ANALYSES,
-        "Analyses to run. Only bundles and optic need work of their own at the participant level.",
+        "Analyses to run. The participant level does what they need, such as tracking for bundles.",
         many=True,
         convert=word,
     )
@@ -374,11 +374,16 @@ class Settings:
 
     def pick(self, declared: type[Section]) -> Section:
         """Just the settings that a dataclass names. Its own default stands in for None."""
-        values = self.values()
+        values, wanted = self.values(), fields(declared)  # type: ignore[arg-type]
+        if unknown := [item.name for item in wanted if item.name not in values]:
+            raise VoxtractError(
+                f"{declared.__name__} names '{unknown[0]}', which is no setting."
+                f"{suggestion(unknown[0], values)} A new one is declared in settings/levels.py."
+            )
         return declared(
             **{
                 item.name: values[item.name]
-                for item in fields(declared)  # type: ignore[arg-type]
+                for item in wanted
                 if values[item.name] is not None or item.default is MISSING
             }
         )

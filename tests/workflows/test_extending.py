@@ -3,11 +3,18 @@
 import shutil
 import subprocess
 import sys
+from dataclasses import make_dataclass, replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from bidsapp.core.metric import Metric
+from bidsapp.errors import VoxtractError
+from bidsapp.settings.levels import Settings
+from bidsapp.workflows.analyses.analysis import declared
+from bidsapp.workflows.participant.models.source import require_distinct
+from bidsapp.workflows.participant.models.tensor import SOURCE
 from tests.manual import ROOT, blocks
 from tests.support import load, query, read_tsv
 
@@ -78,3 +85,20 @@ def test_a_new_map_source_reaches_the_dry_run_database_report_and_methods(copy, 
     assert {row["analysis"] for row in tested} == {"vba", "bundles", "profiles"}
     assert "Apparent diffusion coefficient" in (copy.out / "group/group/report.html").read_text()
     assert "The ADC was averaged" in (copy.out / "group/group/methods.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "words"),
+    [("md", "mine", "belongs to 'tensor'"), ("volume", "mine", "bundles"), ("adc", "min", "'min'")],
+)
+def test_a_metric_that_could_pass_for_another_is_refused(name, model, words):
+    mine = replace(SOURCE, name="mine", metrics=(Metric(name, "A", "A map", model=model),))
+    with pytest.raises(VoxtractError, match=words):
+        require_distinct([SOURCE, mine])
+
+
+def test_an_unknown_setting_or_partial_is_named():
+    with pytest.raises(VoxtractError, match="Did you mean 'fwhm'"):
+        Settings.from_values({}).pick(make_dataclass("Mine", ["fwhm_mm"]))
+    with pytest.raises(VoxtractError, match=r"no .*partials/voxel\.html"):
+        replace(declared()[0], partial="voxel.html")

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from bidsapp.core.arrays import Floats
-from bidsapp.core.bundle import NODES, SIZES, BundleName
-from bidsapp.core.metric import Metric
+from bidsapp.core.bundle import NODES, BundleName
+from bidsapp.core.metric import SIZES, Metric
 from bidsapp.errors import BadDataError
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer

@@ -9,9 +9,11 @@ from typing import Any, Generic, TypeVar
 
 from bidsapp.core.metric import Metric
 from bidsapp.core.tensor_maps import FA
+from bidsapp.errors import VoxtractError
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.findings import Findings, Locations
 from bidsapp.settings.levels import Settings
+from bidsapp.system.folders import shipped
 from bidsapp.workflows import analyses
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.design.study import Study
@@ -58,6 +60,12 @@ class Analysis(Generic[Own]):
     compares_groups: bool = True
     switch: str | None = None  # a setting that runs it, in the place of its module's choice
     choice: str = ""  # the word that runs it; `declared` fills this in
+
+    def __post_init__(self) -> None:
+        if not (path := shipped("reports") / "partials" / self.partial).is_file():
+            raise VoxtractError(
+                f"The analysis {self.name} names a partial, but there is no {path}."
+            )
 
     @property
     def step(self) -> Step[Findings]:

@@ -13,7 +13,6 @@ from bidsapp.workflows.common.processed import ProcessedScan
 _REWORDED = {
     r" and others(?=, \d{4}| \(\d{4})": " et al.",
     r"(?<= )weighted(?= volume| images)": "diffusion-weighted",
-    r"were turned to match": "were rotated to match",
 }
 
 

@@ -52,7 +52,8 @@ def warn_of_earlier_methods(scans: Sequence[ProcessedScan]) -> None:
         messages.warn(
             "method-outdated",
             f"Some results come from an earlier method of {', '.join(outdated)}. Run the "
-            "participant level again: the manual's page on upgrading says what that can change.",
+            "participant level again, with these --metrics: the manual's page on upgrading says "
+            "what that can change.",
         )
 
 

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bidsapp import messages
-from bidsapp.core.bundle import SIZES
+from bidsapp.core.metric import SIZES
 from bidsapp.core.tensor_maps import EAR, FA, MD
 from bidsapp.outputs.derivatives import names
 from bidsapp.outputs.derivatives.names import sidecar_of

@@ -10,9 +10,9 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
-from bidsapp.core.bundle import LENGTH, OPTIC_SEGMENT, SIZES, STREAMLINES, VOLUME, Definition
+from bidsapp.core.bundle import OPTIC_SEGMENT, Definition
 from bidsapp.core.image import Grid, Image
-from bidsapp.core.metric import Metric
+from bidsapp.core.metric import LENGTH, SIZES, STREAMLINES, VOLUME, Metric
 from bidsapp.core.tensor_maps import FA, V1
 from bidsapp.errors import BadDataError
 from bidsapp.inputs.atlases.bundle_files import Catalogue, read_bundles

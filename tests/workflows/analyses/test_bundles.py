@@ -8,7 +8,8 @@ from dipy.tracking.streamline import length, values_from_volume
 from scipy import stats
 from trx import trx_file_memmap
 
-from bidsapp.core.bundle import SIZES, BundleName
+from bidsapp.core.bundle import BundleName
+from bidsapp.core.metric import SIZES
 from bidsapp.core.tensor_maps import EAR, FA, TENSOR_METRICS
 from bidsapp.outputs.derivatives import bundle_tables
 from bidsapp.outputs.derivatives.names import ScanFiles

@@ -56,9 +56,7 @@ def test_the_words_of_the_first_release_are_the_same_sentences(copy):
     scans = ProcessedScan.finished_in(copy.out)
     present = processing_of(scans, [FA])
     for path in copy.out.glob("sub-03/dwi/*.json"):
-        text = (
-            path.read_text().replace(" et al.,", " and others,").replace("rotated to", "turned to")
-        )
+        text = path.read_text().replace(" et al.,", " and others,")
         path.write_text(text.replace("each diffusion-weighted", "each weighted"))
     assert (
         "et al." in present and processing_of(ProcessedScan.finished_in(copy.out), [FA]) == present

@@ -10,9 +10,9 @@ import numpy as np
 
 from bidsapp import messages
 from bidsapp.core.arrays import Floats
-from bidsapp.core.bundle import STREAMLINES, VOLUME, BundleName
+from bidsapp.core.bundle import BundleName
 from bidsapp.core.image import Image
-from bidsapp.core.metric import Metric
+from bidsapp.core.metric import STREAMLINES, VOLUME, Metric
 from bidsapp.errors import MissingInputError
 from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.methods.stats import separation

@@ -11,6 +11,7 @@ from bidsapp.core.gradients import GradientTable
 from bidsapp.core.image import Image
 from bidsapp.core.metric import Metric
 from bidsapp.core.scan import Scan
+from bidsapp.errors import VoxtractError
 from bidsapp.inputs.files import read_json
 from bidsapp.inputs.images.nifti import read_mask
 from bidsapp.outputs.derivatives import qc
@@ -63,7 +64,13 @@ def fit_maps(steps: Steps, files: ScanFiles, source: MapSource[Any], settings: A
     """`settings` are those that the source declares."""
     runs = read_json(sidecar_of(files.preprocessed))["Runs"]
     key, work = asdict(settings) | {"the runs": runs}, partial(_fit, files, runs, source, settings)
-    return steps.run(step_of(source), str(files.id), key, scan_inputs(files), work)
+    quality = steps.run(step_of(source), str(files.id), key, scan_inputs(files), work)
+    if lacking := [str(metric) for metric in source.metrics if not files.native(metric).is_file()]:
+        raise VoxtractError(
+            f"The map source '{source.name}' gave no map of {', '.join(lacking)}. If its code has "
+            "changed, raise its version."
+        )
+    return quality
 
 
 def metrics_in(files: ScanFiles) -> list[Metric]:

@@ -6,7 +6,8 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from bidsapp.core.metric import Metric
+from bidsapp.core.metric import SIZES, Metric
+from bidsapp.errors import VoxtractError
 from bidsapp.workflows.participant import models
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from bidsapp.workflows.participant.models.fitting import CorrectedScan, Fitted
 
 Own = TypeVar("Own")
+_COLUMNS = ("bundle", "hemisphere", "node", "tracker", "start", "end", "drawn", "definition")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +36,27 @@ class MapSource(Generic[Own]):
 @cache
 def map_sources() -> dict[str, MapSource[Any]]:
     """By name, in the order in which they are fitted."""
-    found = (import_module(f"{models.__name__}.{name}").SOURCE for name in models.SOURCES)
+    found = [import_module(f"{models.__name__}.{name}").SOURCE for name in models.SOURCES]
+    require_distinct(found)
     return {source.name: source for source in found}
+
+
+def require_distinct(sources: Iterable[MapSource[Any]]) -> None:
+    """Tables know a metric by its name alone, so a second one would take the first one's place."""
+    owners = dict.fromkeys((*map(str, SIZES), *_COLUMNS), "the tables of bundles")
+    for source in sources:
+        for metric in source.metrics:
+            if metric.model != source.name:
+                raise VoxtractError(
+                    f"The metric {metric} has the model '{metric.model}', but its map source is "
+                    f"'{source.name}'. Make them the same."
+                )
+            if metric.name in owners:
+                raise VoxtractError(
+                    f"The map source '{source.name}' has a metric {metric}, but that name belongs "
+                    f"to {owners[metric.name]}. Choose another."
+                )
+            owners[metric.name] = f"'{source.name}'"
 
 
 def offered_metrics() -> dict[str, Metric]:
