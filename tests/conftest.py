@@ -11,9 +11,12 @@ from bidsapp.system.folders import cache_folder
 from bidsapp.system.runtime import library_environment
 
 os.environ.update(library_environment())
-cache_folder()  # settled now, before a test gives its jobs another
 
 from bidsapp.cli.main import main
+
+
+def pytest_sessionstart():
+    cache_folder()  # settled now, before a test gives its jobs another
 
 
 @pytest.hookimpl(tryfirst=True)

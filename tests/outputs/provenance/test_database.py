@@ -59,6 +59,7 @@ def test_a_damaged_database_is_built_again_and_a_damaged_record_is_named(tmp_pat
     assert [message.code for message in logged] == ["database-rebuilt", "damaged-record"]
 
 
+@pytest.mark.slow
 def test_damage_in_any_block_is_found_and_the_file_is_built_again(tmp_path, logged):
     record = Record("participant", None, "sub-01", "voxtract", status="done")
     for number in range(40_000):  # enough for blocks of their own, which opening never reads

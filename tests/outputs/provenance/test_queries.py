@@ -13,6 +13,7 @@ from tests.support import query, read_tsv
 PAGE = (Path(__file__).parents[3] / "docs/database.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_ten_queries_give_the_known_answers(copy):
     with (copy.bids / "participants.tsv").open("a") as table:
         table.write("sub-09\tcontrol\t30\tF\n")

@@ -68,6 +68,7 @@ def test_each_scan_has_a_projection_distance(study):
     assert len(rows) == 8 and all(0 < row["value"] < 2 and not row["flagged"] for row in rows)
 
 
+@pytest.mark.slow
 def test_a_scan_that_gives_nothing_to_the_skeleton_is_named_and_not_counted(copy, monkeypatch):
     def landings(skeleton, scan, real=Skeleton.landings):
         lacks = scan.id.participant == "03"

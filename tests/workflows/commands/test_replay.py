@@ -6,6 +6,7 @@ from bidsapp.settings.presets import PRESETS
 from tests.support import query
 
 
+@pytest.mark.slow
 def test_a_replay_gives_the_same_clusters_and_names_a_changed_input(copy, capsys):
     assert copy.run("group", "--analyses", "vba", "--metrics", "fa", "--name", "first") == 0
     [run] = query(copy.out, "from runs where name = 'first'")

@@ -208,6 +208,7 @@ def test_a_refused_group_job_is_all_that_is_submitted_again(balls, program):
     assert jobs(arrange(*balls, "--group-mem-mb", 900)) == {"group": []}
 
 
+@pytest.mark.slow
 def test_only_what_is_missing_is_arranged(copy, program):
     def needed(*flags):
         return jobs(arrange(copy.bids, copy.out, *flags))

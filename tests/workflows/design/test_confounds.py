@@ -174,6 +174,7 @@ def largest(out):
     return query(out, "from clusters where name = 'score' order by n_voxels desc")[0]
 
 
+@pytest.mark.slow
 def test_the_card_tries_the_diagnosis_as_a_plain_regression_does(scored):
     own = "where run_id = '{run_id}' and cluster_id = {cluster_id}".format(**largest(scored))
     [check] = query(scored, f"from cluster_checks {own} and check_name = 'covariates'")
@@ -190,6 +191,7 @@ def test_the_card_tries_the_diagnosis_as_a_plain_regression_does(scored):
 
 
 @pytest.mark.parametrize("figure", ["vba_*rank1.png", "regions_*fa_overview.png"])
+@pytest.mark.slow
 def test_the_plot_of_a_score_has_a_colour_for_each_diagnosis(scored, figure):
     [path] = (scored / "group/score/figures").glob(figure)
     with Image.open(path) as picture:
@@ -198,6 +200,7 @@ def test_the_plot_of_a_score_has_a_colour_for_each_diagnosis(scored, figure):
         assert (np.abs(plot - colour).max(axis=2) < 45).sum() > 60
 
 
+@pytest.mark.slow
 def test_a_slope_is_given_per_unit_of_the_score(scored):
     page = html.unescape((scored / "group/score/report.html").read_text())
     assert "Effect at the peak,<br>per point of score" in page
@@ -206,6 +209,7 @@ def test_a_slope_is_given_per_unit_of_the_score(scored):
     assert "per point of score" in sidecar.read_text()
 
 
+@pytest.mark.slow
 def test_the_viewer_holds_the_p_that_made_the_cluster(scored):
     page, cluster = (scored / "group/score/report.html").read_text(), largest(scored)
     [test] = json.loads(re.search(r'id="viewer-data"[^>]*>(.*?)</script>', page)[1])["tests"]

@@ -43,6 +43,7 @@ def test_a_file_that_has_come_or_gone_is_refused(copy, capsys, change, words):
     assert words in (text := refusal(copy, capsys)) and "Run the participant level again" in text
 
 
+@pytest.mark.slow
 def test_a_bval_that_overrides_an_inherited_one_is_refused(copy, capsys):
     own = copy.bids / "sub-03/dwi/sub-03_dwi.bval"
     own.rename(inherited := copy.bids / "sub-03/sub-03_dwi.bval")

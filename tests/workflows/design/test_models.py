@@ -100,6 +100,7 @@ def test_a_cluster_row_agrees_with_its_maps_and_its_participants(study):
     assert float(row["cog_x"]) == pytest.approx(np.average(x, weights=z.sum((1, 2))), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_welchs_statistic_finds_the_planted_effect(copy):
     assert copy.run("group", "--statistic", "welch", *QUICK, "--permutations", "256") == 0
     [top, *_] = query(copy.out, "from clusters where is_latest")

@@ -87,6 +87,7 @@ def test_a_reference_with_half_the_readout_time_gives_the_same_field(head, tmp_p
     assert np.abs(np.abs(load(files.field)) - 3.5 * np.abs(shift))[brain.data].mean() < 0.3
 
 
+@pytest.mark.slow
 def test_motion_and_dropout_reach_the_tables_and_the_slice_is_fixed(head, tmp_path):
     scan, brain, _ = head
     poses, index = np.tile(np.eye(4), (len(scan.volumes), 1, 1)), scan.grid.shape[2] // 2
@@ -173,6 +174,7 @@ def test_a_blank_volume_is_left_out_and_passes_for_no_motion(head, tmp_path, log
     assert values["max_fd"] < 1 and 40 < values["snr"] < 120
 
 
+@pytest.mark.slow
 def test_a_reference_that_is_not_opposite_or_timed_in_milliseconds_is_named(head, tmp_path, logged):
     scan, _, shift = head
     bids, keys = tmp_path / "bids", {"TotalReadoutTime": 0.05}

@@ -46,6 +46,7 @@ def test_a_millimetre_does_not_rename_a_cluster(white, centre, radius, expected)
     assert name == expected
 
 
+@pytest.mark.slow
 def test_a_whole_analysis_names_a_widespread_cluster_by_its_share(copy):
     flags = "--analyses vba --metrics fa --permutations 100 --inference uncorrected --alpha 0.5"
     assert copy.run("group", *flags.split(), "--fwhm", "16") == 0
