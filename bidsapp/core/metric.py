@@ -49,3 +49,8 @@ STREAMLINES = Metric("streamlines", "Streamline count", "Number of streamlines",
 VOLUME = Metric("volume", "Volume", "Volume", "mm³", None)
 LENGTH = Metric("length", "Length", "Mean length of the streamlines", "mm", None)
 SIZES = (STREAMLINES, VOLUME, LENGTH)
+
+
+# The columns of a scan's tables of bundles that hold no metric
+BUNDLE_KEYS = ("bundle", "hemisphere")
+BUNDLE_TEXTS = ("tracker", "start", "end", "drawn", "definition")

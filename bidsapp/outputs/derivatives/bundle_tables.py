@@ -13,13 +13,10 @@ import numpy as np
 
 from bidsapp.core.arrays import Floats
 from bidsapp.core.bundle import NODES, BundleName
-from bidsapp.core.metric import SIZES, Metric
+from bidsapp.core.metric import BUNDLE_KEYS, BUNDLE_TEXTS, SIZES, Metric
 from bidsapp.errors import BadDataError
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
-
-_KEYS = ("bundle", "hemisphere")
-_TEXTS = ("tracker", "start", "end", "drawn", "definition")
 
 
 @dataclass(frozen=True)
@@ -63,14 +60,14 @@ def write_tables(
     ):
         own = [(row, profile) for row, profile in bundles if row.is_other == is_other]
         cells = (row.name.row() | vars(row) | row.values for row, _ in own)
-        out.table(stats, [*_KEYS, *map(str, SIZES), *names, *_TEXTS], cells)
+        out.table(stats, [*BUNDLE_KEYS, *map(str, SIZES), *names, *BUNDLE_TEXTS], cells)
         nodes = (
             row.labels() | {"node": node} | dict(zip(names, values, strict=True))
             for row, profile in own
             if profile is not None
             for node, values in enumerate(profile.tolist(), 1)
         )
-        out.table(profiles, [*_KEYS, "node", *names, "tracker"], nodes)
+        out.table(profiles, [*BUNDLE_KEYS, "node", *names, "tracker"], nodes)
 
 
 def table_paths(files: ScanFiles) -> list[Path]:
@@ -91,7 +88,11 @@ def rows_if_any(files: ScanFiles, others: bool = False) -> list[BundleRow]:
                 row["end"],
                 int(row["drawn"]),
                 row["definition"],
-                {n: cell and float(cell) for n, cell in row.items() if n not in _KEYS + _TEXTS},
+                {
+                    n: cell and float(cell)
+                    for n, cell in row.items()
+                    if n not in BUNDLE_KEYS + BUNDLE_TEXTS
+                },
                 others,
             )
             for row in _read(path)

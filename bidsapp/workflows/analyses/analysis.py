@@ -7,7 +7,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from bidsapp.core.metric import Metric
 from bidsapp.core.tensor_maps import FA
 from bidsapp.errors import VoxtractError
 from bidsapp.outputs.derivatives.writer import Writer
@@ -54,7 +53,7 @@ class Analysis(Generic[Own]):
     needs: Needs = field(default_factory=Needs)
     workload: Workload = field(default_factory=Workload)
     # Before any work, this raises if the study does not allow for the analysis.
-    check: Callable[[Study, Sequence[Metric], Own], None] = lambda study, metrics, own: None
+    check: Callable[[Study, Own], None] = lambda study, own: None
     model: Callable[[Study], Study] = lambda study: study  # what it tests, from what was asked
     needs_model: bool = True
     compares_groups: bool = True

@@ -50,11 +50,8 @@ class GroupPlan:
 
 def read_model(request: Request) -> AskedModel:
     """Where no analysis needs a model, none needs a participants.tsv either."""
-    settings, bids_dir, analyses = (
-        request.settings,
-        request.dataset.root,
-        chosen_by(request.settings),
-    )
+    settings, bids_dir = request.settings, request.dataset.root
+    analyses = chosen_by(settings)
     if settings.model.is_given or any(analysis.needs_model for analysis in analyses):
         table = read_table(bids_dir, request.root)
         spec = read_model_spec(table, settings.model)
@@ -89,7 +86,7 @@ def plan_group(request: Request, model: AskedModel, *, verify: bool = True) -> G
     _require_maps(study.scans, possible)
     check_files(settings.group.template, settings.tbss)
     for analysis in analyses:
-        analysis.check(study, possible.metrics, settings.pick(analysis.settings))
+        analysis.check(study, settings.pick(analysis.settings))
     return GroupPlan(analyses, possible, scans, study)
 
 

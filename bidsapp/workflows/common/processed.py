@@ -27,6 +27,10 @@ class ProcessedScan(ScanFiles):
             self._sidecars[of] = read_json(sidecar_of(of))
         return self._sidecars[of]
 
+    def sidecar_if_any(self, of: Path) -> dict[str, Any]:
+        """Empty for a file that the scan does not have."""
+        return self.sidecar(of) if of in self._sidecars or sidecar_of(of).is_file() else {}
+
     @cached_property
     def _sidecars(self) -> dict[Path, dict[str, Any]]:
         return {}
@@ -82,9 +86,9 @@ class ProcessedScan(ScanFiles):
         return bundle_tables.rows_if_any(self, others=True)
 
     @property
-    def optic(self) -> dict[str, Any] | None:
+    def optic(self) -> dict[str, Any]:
         """The sidecar of the optic radiations' mask, if they were segmented."""
-        return self.sidecar(path) if sidecar_of(path := self.optic_mask()).is_file() else None
+        return self.sidecar_if_any(self.optic_mask())
 
     @property
     def _start(self) -> Path:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bidsapp.core.metric import Metric
-from bidsapp.outputs.derivatives.names import sidecar_of
 from bidsapp.workflows.common.processed import ProcessedScan
 
 # Sidecars of version 0.1.0 say the same in other words.
@@ -29,7 +28,7 @@ def tracking_of(scans: Sequence[ProcessedScan]) -> str:
 
 def _methods_in(scans: Sequence[ProcessedScan], paths: Sequence[Path]) -> str:
     texts = [
-        scan.sidecar(path).get("Methods", "") if sidecar_of(path).is_file() else ""
+        scan.sidecar_if_any(path).get("Methods", "")
         for scan, path in zip(scans, paths, strict=True)
     ]
     for then, now in _REWORDED.items():

@@ -7,7 +7,6 @@ from typing import Any
 
 from bidsapp import messages
 from bidsapp.errors import BadDataError
-from bidsapp.outputs.derivatives.names import sidecar_of
 from bidsapp.settings.options import as_text
 from bidsapp.workflows.common.processed import ProcessedScan
 from bidsapp.workflows.engine.steps import Step
@@ -69,8 +68,7 @@ def flags_of(scan: ProcessedScan, stages: Sequence[Path]) -> dict[str, str | Non
     return {
         f"--{name.replace('_', '-')}": as_text(value)
         for path in stages
-        if sidecar_of(path).is_file()
-        for name, value in scan.sidecar(path).get("Parameters", {}).items()
+        for name, value in scan.sidecar_if_any(path).get("Parameters", {}).items()
     }
 
 

@@ -83,6 +83,6 @@ def _treatment(scan: ProcessedScan, needs: Needs) -> Treatment:
     if needs.bundles:
         found["masks drawn for bundles"] = "some" if any(b.drawn for b in scan.bundles) else "none"
     if needs.optic_masks:
-        edited = scan.optic and scan.optic["Edits"]
+        edited = scan.optic.get("Edits")
         found["edits of the optic radiations"] = "some" if edited else "none"
     return found

@@ -46,8 +46,9 @@ def _from_scans(job: Job, files: ScanFiles, session: Session, asked: Requirement
     settings, steps = job.request.settings, job.steps
     prepare = take_preprocessed if session.is_preprocessed else preprocess
     values = prepare(steps, files, session, settings.preprocessing)
+    wanted = sources_of(asked.needs.maps)
     for source in map_sources().values():
-        if source in sources_of(asked.needs.maps):
+        if source in wanted:
             values |= fitting.fit_maps(steps, files, source, settings.pick(source.settings))
         else:
             steps.undo_if_stale(source.name, str(files.id), fitting.scan_inputs(files))

@@ -66,7 +66,7 @@ def write_report(job: Job, files: GroupFiles, results: GroupResults, methods: li
                 c.cluster_id: [own for own in results.checks if own.cluster_id == c.cluster_id]
                 for c in of_groups
             },
-            viewer=viewer_data(files, findings, of_groups),
+            viewer=viewer_data(files, results.parts, of_groups),
             wording=wording,
             messages=collected,
             methods=methods,

@@ -5,21 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.inputs.images.nifti import read_image, read_mask
+from bidsapp.inputs.images.nifti import read_image
 from bidsapp.outputs.derivatives.names import GroupFiles
-from bidsapp.outputs.findings import Cluster, Findings
+from bidsapp.outputs.findings import Cluster
 from bidsapp.outputs.reports import viewer, wording
+from bidsapp.workflows.results.analysis_results import Analysed, mapped
 from bidsapp.workflows.results.cluster_maps import numbered
 
 _P_MAPS = {"fdr": "pfdr", "uncorrected": "p"}  # the map of the p that --inference decides on
 
 
 def viewer_data(
-    files: GroupFiles, findings: Sequence[Findings], clusters: Sequence[Cluster]
+    files: GroupFiles, parts: Sequence[Analysed], clusters: Sequence[Cluster]
 ) -> dict[str, Any]:
     spaces, tests = list[dict[str, Any]](), []
-    for found in (found for found in findings if found.mask and found.template and found.clusters):
-        mask, template = read_mask(files.path(str(found.mask))), files.path(str(found.template))
+    for part in mapped(parts).values():
+        found = part.findings
+        if not (found.template and found.clusters):
+            continue
+        mask, template = part.mask, files.path(found.template)
         for test in found.tests:
             if not (own := wording.clusters_of(test, clusters)):
                 continue

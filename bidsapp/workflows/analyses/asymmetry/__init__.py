@@ -49,7 +49,7 @@ ANALYSES = [
         partial="registrations.html",
         needs=Needs(maps=(S0,)),
         workload=Workload(0, 3 * _REGISTRATION_S, REGISTRATION_MB),
-        check=lambda study, metrics, settings: left_right.require_b0(study),
+        check=lambda study, settings: left_right.require_b0(study),
         model=one_sample,
         needs_model=False,
         compares_groups=False,

@@ -1,6 +1,6 @@
 """Left against right: voxel by voxel, and on a symmetric skeleton."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -96,7 +96,7 @@ def require_b0(study: Study) -> None:
         )
 
 
-def check(study: Study, metrics: Sequence[Metric], settings: SidedSettings) -> None:
+def check(study: Study, settings: SidedSettings) -> None:
     approach = symmetric.APPROACHES[settings.registration]
     if symmetric.APPROACHES[approach.after or settings.registration].contrast == S0:
         require_b0(study)

@@ -39,7 +39,7 @@ _LEAST_PRESENT = 0.8  # of the people, for a value to serve as a feature
 Column = tuple[BundleName, Metric]
 
 
-def require_tracked(study: Study, metrics: Sequence[Metric], settings: NoSettings) -> None:
+def require_tracked(study: Study, settings: NoSettings) -> None:
     if lacking := [str(scan.id) for scan in study.scans if not scan.bundle_stats.is_file()]:
         raise MissingInputError(
             f"No bundles were tracked in {messages.listed(lacking)}. Run the participant level "

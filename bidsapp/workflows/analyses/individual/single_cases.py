@@ -1,6 +1,6 @@
 """Each participant outside the reference group, against that group."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -57,7 +57,7 @@ def _controls(study: Study) -> Bools:
     return np.array([participant.level == study.reference for participant in study.participants])
 
 
-def require_controls(study: Study, metrics: Sequence[Metric], settings: CaseSettings) -> None:
+def require_controls(study: Study, settings: CaseSettings) -> None:
     if not study.axis.levels or study.axis.against or study.in_interaction:
         raise UsageError(
             "The analysis individual needs a reference group. Give --test a column of groups that "

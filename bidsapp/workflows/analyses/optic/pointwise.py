@@ -175,7 +175,7 @@ def _methods(run: GroupRun, reference: Reference) -> str:
             "dimensions, with a 3 × 3 × 3 kernel."
         )
     scans = run.study.scans
-    edited = sum(bool(scan.optic and scan.optic["Edits"]) for scan in scans)
+    edited = sum(bool(scan.optic.get("Edits")) for scan in scans)
     if 0 < edited < len(scans):
         messages.warn(
             "optic-mixed-edits",

@@ -3,7 +3,6 @@
 The result does not depend on the model's covariates, so it is kept beside the templates.
 """
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,6 @@ import numpy as np
 from bidsapp import messages, progress
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
-from bidsapp.core.metric import Metric
 from bidsapp.errors import BadDataError, MissingInputError
 from bidsapp.methods.optic import ffd
 from bidsapp.methods.optic.agreement import agreement
@@ -61,7 +59,7 @@ class Reference:
         return np.load(self.path(scan), allow_pickle=False)
 
 
-def require_segmented(study: Study, metrics: Sequence[Metric], settings: NoSettings) -> None:
+def require_segmented(study: Study, settings: NoSettings) -> None:
     if lacking := [str(scan.id) for scan in study.scans if not scan.optic_mask().is_file()]:
         raise MissingInputError(
             f"The optic radiations were not segmented in {messages.listed(lacking)}. Run the "

@@ -6,7 +6,7 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from bidsapp.core.metric import SIZES, Metric
+from bidsapp.core.metric import BUNDLE_KEYS, BUNDLE_TEXTS, SIZES, Metric
 from bidsapp.errors import VoxtractError
 from bidsapp.workflows.participant import models
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from bidsapp.workflows.participant.models.fitting import CorrectedScan, Fitted
 
 Own = TypeVar("Own")
-_COLUMNS = ("bundle", "hemisphere", "node", "tracker", "start", "end", "drawn", "definition")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +42,8 @@ def map_sources() -> dict[str, MapSource[Any]]:
 
 def require_distinct(sources: Iterable[MapSource[Any]]) -> None:
     """Tables know a metric by its name alone, so a second one would take the first one's place."""
-    owners = dict.fromkeys((*map(str, SIZES), *_COLUMNS), "the tables of bundles")
+    columns = (*map(str, SIZES), *BUNDLE_KEYS, *BUNDLE_TEXTS, "node")
+    owners = dict.fromkeys(columns, "the tables of bundles")
     for source in sources:
         for metric in source.metrics:
             if metric.model != source.name:
