@@ -69,7 +69,7 @@ class Grid:
 
     def points(self, mask: Bools) -> Floats:
         """World coordinates (n, 3) of a mask's voxels, in the order of `data[mask]`."""
-        return self.to_world(np.argwhere(mask))
+        return self.to_world(np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape)))
 
     def same_as(self, other: "Grid") -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
@@ -125,14 +125,14 @@ class Image:
         data[mask.data] = values
         return mask.with_data(data)
 
-    def filler(self, like: Floats) -> Callable[[Array], "Image"]:
+    def filler(self, like: Floats) -> Callable[..., "Image"]:
         """`filled` with this mask and then `reordered`, but laid out as in a file, to be saved."""
         grid = self.reordered(like).grid
         numbers = np.arange(self.data.size, dtype=np.int32).reshape(grid.shape, order="F")
         places = Image(numbers, grid.affine).reordered(self.affine).data[self.data]
 
-        def fill(values: Array) -> Image:
-            flat = np.zeros((numbers.size, *values.shape[1:]), values.dtype, order="F")
+        def fill(values: Array, outside: float = 0) -> Image:
+            flat = np.full((numbers.size, *values.shape[1:]), outside, values.dtype, order="F")
             flat[places] = values
             return Image(flat.reshape(grid.shape + values.shape[1:], order="F"), grid.affine)
 

@@ -1,4 +1,4 @@
-"""Grow and shrink masks by millimetres, and find their largest part."""
+"""Grow and shrink masks by millimetres, fill them, and find their largest part."""
 
 import numpy as np
 import scipy
@@ -38,6 +38,17 @@ def _near(mask: Bools, radius_mm: float, voxel_mm: Floats) -> Bools:
             np.minimum(after[:-step], further[step:], out=after[:-step])
         squares = np.moveaxis(after, 0, axis)
     return squares <= radius_mm**2
+
+
+def without_holes(mask: Bools, across: int | None = None) -> Bools:
+    """As SciPy's binary_fill_holes, but quicker; within each slice `across` an axis, if given."""
+    joins, edges = scipy.ndimage.generate_binary_structure(3, 1), [(1, 1)] * 3
+    if across is not None:
+        np.moveaxis(joins, across, 0)[::2], edges[across] = False, (0, 0)
+    labels, count = scipy.ndimage.label(np.pad(~mask, edges, constant_values=True), joins)
+    is_enclosed = np.ones(count + 1, bool)
+    is_enclosed[labels[tuple(0 if before else slice(None) for before, _ in edges)]] = False
+    return is_enclosed[labels[tuple(slice(a, -b or None) for a, b in edges)]]
 
 
 def largest_part(mask: Bools) -> Bools:

@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.cpython.unsafe import numbers
 from numba.extending import intrinsic, is_jitted
 
 from bidsapp.system import cache
@@ -23,7 +24,7 @@ _FOUR, _LANES = numba.types.UniTuple(numba.float32, 4), ir.VectorType(ir.FloatTy
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     compiled._cache = _Stored(function)
     return compiled
 
@@ -122,6 +123,7 @@ def _as_tuple(builder: Any, lanes: Any) -> Any:
     return cgutils.pack_array(builder, values)
 
 
+trailing_zeros: Any = numbers.trailing_zeros
 prefetch: Any = intrinsic(_prefetch)
 four_at: Any = intrinsic(_four_at)
 plus_times: Any = intrinsic(_plus_times)

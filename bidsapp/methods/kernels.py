@@ -42,6 +42,7 @@ class _Deferred:
 
 # In a kernel, prefetch(array, index) starts to fetch that element. Any index is harmless.
 prefetch: Function = _Deferred(None, lambda compiling: compiling.prefetch)
+trailing_zeros: Function = _Deferred(None, lambda compiling: compiling.trailing_zeros)
 # Four float32s in one register, which numba does not do by itself: four_at(flat, index) reads
 # them, unchecked, and plus_times(total, weight, four) is total + weight * four.
 four_at: Function = _Deferred(None, lambda compiling: compiling.four_at)

@@ -21,6 +21,7 @@ _ONE_THREAD = (
 # glibc hands large arrays back to the system at once, and faults them in again for the next. These
 # sizes spare about 8 % of a participant's time. Each has its number in mallopt.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": (-3, 32 << 20), "MALLOC_TRIM_THRESHOLD_": (-1, 128 << 20)}
+_OBJECTS_PER_COLLECTION = 20_000
 _X86_64_V3 = {"avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "abm", "movbe", "xsave"}
 
 
@@ -42,10 +43,16 @@ def library_environment() -> dict[str, str]:
 def adopt_environment() -> None:
     """For a process that was not started in it."""
     os.environ.update(library_environment())
-    atexit.register(gc.freeze)  # a last collection would only delay the end
+    collect_less()
     with suppress(AttributeError, OSError, TypeError):  # not glibc
         for number, size in _MALLOC.values():
             ctypes.CDLL(None).mallopt(number, size)
+
+
+def collect_less() -> None:
+    """Importing, compiling and drawing would spend a tenth of their time looking for garbage."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)  # a last collection would only delay the end
 
 
 def load_scipy() -> None:

@@ -29,6 +29,7 @@ MAX_VOLUMES = 10_000
 MAX_VALUES = 4 * 10**9
 VOXEL_MM = (0.3, 15.0)
 _LIKELY_UNITS = {"metres": 1000, "centimetres": 10, "tenths of a millimetre": 0.1, "microns": 0.001}
+_FEW_VOLUMES = 3  # which are not worth starting threads for
 _GZIP = b"\x1f\x8b"
 _MAX_GZIP_RATIO = 1032  # deflate cannot shrink anything further
 _MAX_ELONGATION = 1000  # of a voxel; beyond it, the affine is as good as flat
@@ -55,12 +56,17 @@ class NiftiFile:
 
     def each_volume(self) -> Iterator[Floats]:
         """Scaled float32 volumes (X, Y, Z) in the file's own axis order."""
-        return (self._scaled(volume).astype(np.float32) for volume in self._unscaled())
+        return (volume.astype(np.float32) for volume in self.as_stored())
+
+    def as_stored(self) -> Iterator[Array]:
+        """The same, read-only and in the file's type where it needs no scaling."""
+        return map(self._scaled, self._unscaled())
 
     def read_into(self, data: Floats) -> None:
         """`data` (X, Y, Z, volumes) may lie in memory in any order."""
         pairs = zip(self._unscaled(), np.moveaxis(data, -1, 0), strict=True)
-        threads.each(lambda pair: copy_volume(self._scaled(pair[0]), pair[1]), pairs)
+        with threads.limited(threads.count() if self.volumes > _FEW_VOLUMES else 1):
+            threads.each(lambda pair: copy_volume(self._scaled(pair[0]), pair[1]), pairs)
 
     def _unscaled(self) -> Iterator[Array]:
         dtype = self.header.get_data_dtype()
@@ -143,8 +149,11 @@ def read_volume(path: Path) -> Image:
 
 
 def read_mask(path: Path) -> Image:
-    image = read_image(path)
-    return image.with_data(image.data > 0)
+    file = open_nifti(path)
+    data = np.empty((*file.grid.shape, file.volumes), bool)
+    for n, volume in enumerate(file.as_stored()):
+        copy_volume(volume > 0, data[..., n])
+    return Image(data[..., 0] if file.volumes == 1 else data, file.grid.affine)
 
 
 @contextmanager

@@ -93,6 +93,7 @@ def _scores(signal: Floats, gradients: GradientTable, brain: Image, axes: Floats
     for change in CHANGES:
         met = nearest(numbers, starts + np.multiply.outer(_STEPS_MM, change.applied(own, axes)))
         weights = fa[seeds + 1] * fa[met]
-        agreement = np.einsum("snk,nk->sn", v1[met], own) ** 8
+        cosines = np.einsum("snk,nk->sn", v1.take(met, axis=0), own)
+        agreement = np.square(np.square(np.square(cosines)))  # far quicker than the power
         scores.append((weights * agreement).sum() / max(weights.sum(), 1e-12))
     return np.array(scores)

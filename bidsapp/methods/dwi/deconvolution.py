@@ -20,7 +20,8 @@ _SAME_DEG = 3.0
 _RESPONSE_VOXELS = 400
 _CONSTRAINED = spiral(200)
 _PUSH, _NORM = 1.0, 2e-4  # the weights of negative amplitudes, and of the coefficients' size
-_MOST_ROUNDS, _CHUNK = 30, 4096
+_MOST_ROUNDS, _CHUNK, _AT_ONCE = 30, 1024, 64
+_ROUND_TO = 32  # entries of a matrix, as the processor would take the odd ones singly
 
 
 def distinct_directions(gradients: GradientTable) -> int:
@@ -110,76 +111,92 @@ def deconvolve(signal: Floats, gradients: GradientTable, response: Response) -> 
     start[:, smooth] = design[:, smooth] @ np.linalg.pinv(normal[np.ix_(smooth, smooth)])
     found = np.empty((len(signal), count), np.float32)
     upper = np.triu_indices(len(normal))
-    pushes = np.ascontiguousarray(bounds[:, upper[0]] * bounds[:, upper[1]])
-    fixed = normal[upper], pushes, np.ascontiguousarray(bounds.T)
+    spare = -len(upper[0]) % _ROUND_TO
+    upper = np.pad(upper[0], (0, spare)), np.pad(upper[1], (0, spare))
+    pushes = bounds[:, upper[0]] * bounds[:, upper[1]]
+    fixed = [np.ascontiguousarray(own, np.float32) for own in (normal[upper], pushes, bounds.T)]
 
     def work(part: slice) -> None:
         values = signal[part][:, used].astype(np.float64)
-        solutions = values @ start
-        _constrain(*fixed, values @ design, solutions)
+        sides, solutions = ((values @ own).astype(np.float32) for own in (design, start))
+        _constrain(*fixed, sides=sides, solutions=solutions)
         found[part] = np.nan_to_num(solutions[:, :count])
 
     threads.in_chunks(work, len(signal), _CHUNK)
     return found
 
 
-@kernel
-def _constrain(normal: Array, pushes: Array, bounds: Array, sides: Array, solutions: Array) -> None:
+def _constrain(
+    normal: Floats, pushes: Floats, bounds: Floats, *, sides: Floats, solutions: Floats
+) -> None:
     """Penalise the negative amplitudes and solve again, until they are the same ones.
 
-    Matrices are packed by the rows of their upper triangles. Only what changed is added anew.
+    Matrices are packed by the rows of their upper triangles.
     """
-    size, count = bounds.shape
-    matrix, factor, amplitudes = np.empty_like(normal), np.empty_like(normal), np.empty(count)
-    is_pushed = np.zeros(count, np.bool_)
-    for n in range(len(sides)):
-        x = solutions[n]
-        _copy(matrix, normal)
-        is_pushed[:] = False
-        for turn in range(_MOST_ROUNDS):
-            amplitudes[:] = 0
+    matrices, moving = np.tile(normal, (len(sides), 1)), np.arange(len(sides))
+    is_pushed = np.zeros((len(sides), len(pushes)), bool)
+    for turn in range(_MOST_ROUNDS):
+        is_negative = solutions[moving] @ bounds < 0
+        changes = is_negative != is_pushed[moving]
+        is_pushed[moving] = is_negative
+        _push(matrices, moving, changes, is_negative, pushes)
+        if not len(moving := moving[changes.any(axis=1)] if turn else moving):
+            return
+        _solve(matrices, sides, moving, solutions, _AT_ONCE)
+
+
+@kernel
+def _push(matrices: Array, voxels: Array, changes: Array, is_on: Array, pushes: Array) -> None:
+    for n in range(len(voxels)):
+        for c in range(len(pushes)):
+            if changes[n, c]:
+                matrix, push, sign = matrices[voxels[n]], pushes[c], np.float32(2 * is_on[n, c] - 1)
+                for k in range(len(matrix)):
+                    matrix[k] += sign * push[k]
+
+
+@inlined
+def _subtract(rows: Array, target: int, weights: int, source: int) -> None:
+    """Unsigned indices let the compiler work on several at once."""
+    t, w, s = np.uint64(target), np.uint64(weights), np.uint64(source)
+    for n in range(rows.shape[1]):
+        rows[t, n] -= rows[w, n] * rows[s, n]
+
+
+@inlined
+def _divide(rows: Array, target: int, above: int, below: int) -> None:
+    t, a, b = np.uint64(target), np.uint64(above), np.uint64(below)
+    for n in range(rows.shape[1]):
+        rows[t, n] = rows[a, n] / rows[b, n]
+
+
+@kernel
+def _solve(matrices: Array, sides: Array, voxels: Array, solutions: Array, lanes: int) -> None:
+    """By elimination, with so many voxels side by side that each operation serves several."""
+    size, x = sides.shape[1], matrices.shape[1]  # the rows are the matrix, then x, then a weight
+    rows, weight = np.empty((x + size + 1, lanes), np.float32), x + size
+    for first in range(0, len(voxels), lanes):
+        for n in range(lanes):
+            voxel = voxels[min(first + n, len(voxels) - 1)]
+            for k in range(x):
+                rows[k, n] = matrices[voxel, k]
             for k in range(size):
-                _add(amplitudes, x[k], bounds[k])
-            changes = 0
-            for c in range(count):
-                if (amplitudes[c] < 0) != is_pushed[c]:
-                    is_pushed[c], changes = not is_pushed[c], changes + 1
-                    _add(matrix, 1.0 if is_pushed[c] else -1.0, pushes[c])
-            if turn and not changes:
-                break
-            _copy(factor, matrix)
-            _copy(x, sides[n])
-            _solve(factor, x)
-
-
-@inlined
-def _copy(target: Array, source: Array) -> None:
-    for k in range(len(target)):
-        target[k] = source[k]
-
-
-@inlined
-def _add(total: Array, weight: float, more: Array) -> None:
-    for k in range(len(total)):
-        total[k] += weight * more[k]
-
-
-@inlined
-def _solve(packed: Array, x: Array) -> None:
-    """By elimination, in place. Unsigned indices let the compiler work on several at once."""
-    size, row = len(x), 0
-    for i in range(size):
-        inverse, other = 1 / packed[row], row + size - i
-        for j in range(i + 1, size):
-            weight, source, target = packed[row + j - i] * inverse, row + j - i, other
-            for k in range(np.uint64(size - j)):
-                packed[np.uint64(target) + k] -= weight * packed[np.uint64(source) + k]
-            x[j] -= weight * x[i]
-            other += size - j
-        row += size - i
-    for i in range(size - 1, -1, -1):
-        row -= size - i
-        total = x[i]
-        for j in range(i + 1, size):
-            total -= packed[row + j - i] * x[j]
-        x[i] = total / packed[row]
+                rows[x + k, n] = sides[voxel, k]
+        row = 0
+        for i in range(size):
+            other = row + size - i
+            for j in range(1, size - i):
+                _divide(rows, weight, row + j, row)
+                for k in range(j, size - i):
+                    _subtract(rows, other, weight, row + k)
+                    other += 1
+                _subtract(rows, x + i + j, weight, x + i)
+            row += size - i
+        for i in range(size - 1, -1, -1):
+            row -= size - i
+            for j in range(1, size - i):
+                _subtract(rows, x + i, row + j, x + i + j)
+            _divide(rows, x + i, x + i, row)
+        for n in range(min(lanes, len(voxels) - first)):
+            for k in range(size):
+                solutions[voxels[first + n], k] = rows[x + k, n]

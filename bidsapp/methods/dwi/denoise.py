@@ -1,7 +1,8 @@
 """MP-PCA (Veraart et al., 2016): in each patch, drop the components that noise explains.
 
 Overlapping patches are averaged, and those that keep fewer components weigh more (Manjón et
-al., 2013). As they overlap, only every second or third is needed along each axis.
+al., 2013). As they overlap, only every third is needed along each axis; or, with few volumes, every
+second, on the black squares of a chessboard. Those at the edges all stay.
 """
 
 import numpy as np
@@ -24,6 +25,7 @@ def patch_side(volumes: int) -> int:
 def denoise(volumes: Floats, wanted: Bools, stride: int | None = None) -> None:
     """Denoise volumes (n, X, Y, Z) in place, in the patches that touch the mask `wanted`."""
     side = patch_side(len(volumes))
+    is_chequered = not stride and len(volumes) <= 48
     stride = stride or side // 2 + (len(volumes) > 48)
     starts = [np.union1d(np.arange(0, n - side, stride), [n - side]) for n in wanted.shape]
     total, weight = np.zeros(volumes.shape, np.float32), np.zeros(wanted.shape, np.float32)
@@ -31,6 +33,9 @@ def denoise(volumes: Floats, wanted: Bools, stride: int | None = None) -> None:
     def slab(x: int) -> tuple[Floats, Floats]:
         touched = sliding_window_view(wanted[x : x + side].any(axis=0), (side, side))
         j, k = np.nonzero(touched[np.ix_(starts[1], starts[2])].any(axis=(2, 3)))
+        if is_chequered:
+            kept = ((x // stride + j + k) % 2 == 0) | (j == 0) | (j >= len(starts[1]) - 2)
+            j, k = j[kept], k[kept]
         return _slab(volumes[:, x : x + side], starts[1][j], starts[2][k])
 
     starts[0] = np.array([x for x in starts[0] if wanted[x : x + side].any()], int)

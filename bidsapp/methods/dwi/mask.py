@@ -5,7 +5,7 @@ import scipy
 
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.image import Image
-from bidsapp.core.morphology import dilate, erode, largest_part
+from bidsapp.core.morphology import dilate, erode, largest_part, without_holes
 from bidsapp.methods.space.smoothing import blur
 
 _DENOISE_FWHM_MM = 4.0
@@ -107,7 +107,7 @@ def _trend(values: Floats, inside: Bools) -> Floats:
 
 
 def _core(tissue: Bools, voxel_mm: Floats) -> Bools:
-    solid = scipy.ndimage.binary_fill_holes(tissue)
+    solid = without_holes(tissue)
     core = largest_part(erode(solid, _BRIDGE_MM, voxel_mm))
     return largest_part(tissue & dilate(core, _BRIDGE_MM + 4.0, voxel_mm))
 
@@ -118,7 +118,5 @@ def _closed(brain: Bools, voxel_mm: Floats, radius_mm: float = _SULCUS_MM) -> Bo
     filled = closed[margin:-margin, margin:-margin, margin:-margin] | brain
     # Ventricles open to the edge of a thin slab are holes only within their slices.
     for axis in range(3):
-        in_plane = scipy.ndimage.generate_binary_structure(3, 1)
-        np.moveaxis(in_plane, axis, 0)[::2] = False
-        filled = scipy.ndimage.binary_fill_holes(filled, in_plane)
+        filled = without_holes(filled, axis)
     return filled

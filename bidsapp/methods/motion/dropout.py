@@ -16,7 +16,7 @@ from bidsapp.core.arrays import Bools, Floats, Ints
 from bidsapp.core.gradients import GradientTable
 from bidsapp.core.image import Image, transformed
 from bidsapp.methods.motion import bands
-from bidsapp.methods.motion.resample import mean_of
+from bidsapp.methods.motion.resample import mean_of_brain
 from bidsapp.methods.motion.series import Volume, VolumeSeries, in_view
 from bidsapp.methods.space.sampling import nearest
 from bidsapp.methods.space.spline import Spline
@@ -53,7 +53,7 @@ def find(series: VolumeSeries, poses: Floats) -> Dropouts:
 
 
 def _search_band(series: VolumeSeries, poses: Floats, own: Ints, found: Dropouts) -> None:
-    mean = Spline.through(mean_of(series, poses, own))
+    mean = Spline.through(mean_of_brain(series, poses, own))
     ratios = threads.each(lambda n: _ratios(series.volumes[n], poses[n], mean, series.brain), own)
     gradients = series.rotated(poses)[own]
     layouts = [

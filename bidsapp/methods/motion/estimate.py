@@ -8,7 +8,7 @@ from bidsapp.core.image import Image
 from bidsapp.core.morphology import dilate
 from bidsapp.methods.motion import bands, contrast, shell
 from bidsapp.methods.motion.poses import Freedom, about
-from bidsapp.methods.motion.resample import mean_of
+from bidsapp.methods.motion.resample import mean_of_brain
 from bidsapp.methods.motion.series import Volume, VolumeSeries, scattered
 from bidsapp.methods.space.spline import Spline
 from bidsapp.system import threads
@@ -56,9 +56,9 @@ def _matched(series: VolumeSeries, band: Ints, poses: Floats, lower: Ints | None
     """The band's poses, once each of its tiers is matched to the one below, from `lower` up."""
     table, freedom = series.gradients[band], series.volumes[band[0]].freedom
     tiers, moves = bands.tiers(table), list[Floats]()
-    fixed = None if lower is None else mean_of(series, poses, lower)
+    fixed = None if lower is None else mean_of_brain(series, poses, lower)
     for tier in tiers:
-        moving = mean_of(series, poses, band[tier])
+        moving = mean_of_brain(series, poses, band[tier])
         move = contrast.match(fixed, moving, series.brain, freedom) if fixed else np.eye(4)
         moves.append(move @ moves[-1] if moves else move)
         fixed = moving

@@ -61,6 +61,18 @@ def mean_of(series: VolumeSeries, poses: Floats, chosen: Ints) -> Image:
     return series.brain.with_data(total / np.float32(len(chosen)))
 
 
+def mean_of_brain(series: VolumeSeries, poses: Floats, chosen: Ints) -> Image:
+    """As `mean_of`, but quicker: away from the brain, it is the first of those volumes alone."""
+    mean, (near, points) = mean_of(series, poses, chosen[:1]), series.surroundings
+
+    def values(n: int) -> Floats:
+        moved = Spline.through(series.volumes[n].image).at(points, poses[n]).clip(0)
+        return moved * np.float32(np.linalg.det(poses[n]))
+
+    mean.data[near] = sum(threads.stream(values, chosen[1:]), mean.data[near]) / len(chosen)
+    return mean
+
+
 def resample(placed: Sequence[Placed], gradients: GradientTable) -> Floats:
     """Volumes (n, X, Y, Z). A sample from a bad slice or from beyond the field of view is
     predicted from the voxel's others. A voxel that was out of view too often is 0 in all."""

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.gradients import GradientTable
-from bidsapp.core.image import Grid, Image, transformed
+from bidsapp.core.image import Grid, Image
+from bidsapp.core.morphology import dilate
 from bidsapp.core.scan import Scan
 from bidsapp.methods.motion.poses import Freedom
+
+_NEAR_MM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,12 @@ class VolumeSeries:
             ]
         return cls(volumes, GradientTable.joined([scan.gradients for scan in scans]), brain)
 
+    @cached_property
+    def surroundings(self) -> tuple[Bools, Floats]:
+        """A mask of the brain and what lies near it, and the points of its voxels."""
+        near = dilate(self.brain.data, _NEAR_MM, self.brain.grid.voxel_mm)
+        return near, self.brain.grid.points(near).astype(np.float32)
+
     def rotations(self, poses: Floats) -> Floats:
         pairs = zip(self.volumes, poses, strict=True)
         return np.stack([volume.freedom.rotation(pose) for volume, pose in pairs])
@@ -59,10 +69,12 @@ class VolumeSeries:
 
 def in_view(grid: Grid, points: Floats, pose: Floats, margin: float = -0.5) -> Bools:
     """Which points (n, 3) a pose puts at least `margin` voxels inside the outermost centres."""
-    voxels = transformed(np.linalg.inv(grid.affine) @ pose, points)
+    matrix = (np.linalg.inv(grid.affine) @ pose).astype(np.result_type(points, np.float32))
     inside = np.ones(len(points), bool)
-    for axis, size in enumerate(grid.shape):
-        inside &= (voxels[:, axis] >= margin) & (voxels[:, axis] <= size - 1 - margin)
+    for along, size, start in zip(
+        matrix[:3, :3] @ points.T, grid.shape, matrix[:3, 3], strict=True
+    ):
+        inside &= (along >= margin - start) & (along <= size - 1 - margin - start)
     return inside
 
 

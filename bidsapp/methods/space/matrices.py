@@ -26,7 +26,7 @@ def improved(fixed: Image, moving: Image, start: Floats, ways: Floats) -> Floats
     centred = np.diag([1 / _HEAD_MM] * 3 + [1.0])
     centred[:3, 3] = -grid.points(fixed.data > 0).mean(axis=0) / _HEAD_MM
     changes, centres = ways @ centred, grid.centres()
-    points = np.column_stack([centres.reshape(-1, 3), np.ones(seen.size, np.float32)])
+    points = np.column_stack([centres.reshape(-1, 3), np.ones(seen.size)])
     size = max(int(np.count_nonzero(fixed.data * seen)), 1) / 100
 
     def change(mm: Floats) -> Floats:
@@ -35,7 +35,7 @@ def improved(fixed: Image, moving: Image, start: Floats, ways: Floats) -> Floats
     def loss(mm: Floats) -> tuple[float, Floats]:
         step = change(mm)
         total, pull = correlation(sample(source, transformed(start @ step, centres), extend=True))
-        moments = np.einsum("cn,nk->ck", pull.reshape(3, -1), points, dtype=np.float64)
+        moments = pull.reshape(3, -1).astype(float) @ points
         by_entry = np.linalg.solve((step @ grid.affine)[:3, :3].T, moments)
         return -total / size, -np.tensordot(changes, by_entry, 2) / size
 

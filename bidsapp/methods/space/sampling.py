@@ -4,10 +4,11 @@ import numpy as np
 
 from bidsapp.core.arrays import Array, Floats
 from bidsapp.core.image import Grid, Image, transformed
-from bidsapp.methods.kernels import inlined, kernel
+from bidsapp.methods.kernels import four_at, inlined, kernel, plus_times
 from bidsapp.system import threads
 
 _CHUNK = 1 << 17
+_ZEROS = (np.float32(0),) * 4
 
 
 def sample(image: Image, points: Floats, extend: bool = False) -> Floats:
@@ -53,7 +54,7 @@ def _along(data: Array, i: int, j: int, k: int, k1: int, channel: int, share: fl
 @kernel
 def _trilinear(data: Array, to_voxels: Array, points: Array, extend: bool, out: Array) -> None:
     nx, ny, nz, channels = data.shape
-    m = to_voxels
+    m, flat, one = to_voxels, data.reshape(-1), np.float32(1)
     for n in range(len(points)):
         px, py, pz = points[n, 0], points[n, 1], points[n, 2]
         x = m[0, 0] * px + m[0, 1] * py + m[0, 2] * pz + m[0, 3]
@@ -68,6 +69,17 @@ def _trilinear(data: Array, to_voxels: Array, points: Array, extend: bool, out: 
         i, j, k = int(x), int(y), int(z)
         x, y, z = x - i, y - j, z - k
         i1, j1, k1 = min(i + 1, nx - 1), min(j + 1, ny - 1), min(k + 1, nz - 1)
+        if 3 <= channels <= 4 and ((i1 * ny + j1) * nz + k1) * channels + 4 <= len(flat):
+            four, u, v, w = _ZEROS, np.float32(x), np.float32(y), np.float32(z)
+            for edge in range(4):  # all channels at once
+                row = ((i1 if edge & 2 else i) * ny + (j1 if edge & 1 else j)) * nz
+                share = (u if edge & 2 else one - u) * (v if edge & 1 else one - v)
+                four = plus_times(four, share * (one - w), four_at(flat, (row + k) * channels))
+                four = plus_times(four, share * w, four_at(flat, (row + k1) * channels))
+            last = four[3] if channels == 4 else four[2]
+            out[n, 0], out[n, 1], out[n, 2], out[n, channels - 1] = four[0], four[1], four[2], last
+            if not np.isnan(four[0] + four[1] + four[2] + last):
+                continue
         for channel in range(channels):
             near = _along(data, i, j, k, k1, channel, z)
             near += y * (_along(data, i, j1, k, k1, channel, z) - near)

@@ -66,7 +66,8 @@ def _plain(values: Array) -> Floats:
 def _along_axes(data: Array, matrices: Sequence[Floats]) -> Floats:
     first, second, third = matrices
     planes = (first @ _plain(data).reshape(len(data), -1)).reshape(-1, *data.shape[1:])
-    return second @ planes @ third.T
+    planes = second @ planes
+    return (planes.reshape(-1, planes.shape[2]) @ third.T).reshape(*planes.shape[:2], -1)
 
 
 def _padded(matrix: Floats) -> Floats:

@@ -48,7 +48,17 @@ def tabulate(scale: Scale, rank: int, dfs: Floats) -> Floats:
 
 @inlined
 def looked_up(tables: Array, table: int, root: float) -> float:
-    place = min((_SIZE + 1) * root / (root + _MIDDLE), _SIZE - 0.001)
-    below = np.uint32(place)
-    low, high = tables[table, below], tables[table, below + np.uint32(1)]
-    return low + (place - below) * (high - low)
+    return at_place(tables[table], place_of(np.float32(root)))
+
+
+@inlined
+def place_of(root: np.float32) -> np.float32:
+    place = np.float32(_SIZE + 1) * root / (root + np.float32(_MIDDLE))
+    return place if place < np.float32(_SIZE - 0.001) else np.float32(_SIZE - 0.001)
+
+
+@inlined
+def at_place(table: Array, place: np.float32) -> float:
+    below = np.int32(place)
+    low, high = table[np.uint32(below)], table[np.uint32(below) + np.uint32(1)]
+    return low + (place - np.float32(below)) * (high - low)

@@ -35,7 +35,8 @@ class Estimates:
     partial_r: Floats
 
     def interval(self, at: int | slice = slice(None)) -> tuple[Floats, Floats]:
-        half = self.standard_error[at] * scipy.special.stdtrit(self.df[at], (1 + CONFIDENCE) / 2)
+        dfs, which = np.unique(self.df[at], return_inverse=True)
+        half = self.standard_error[at] * scipy.special.stdtrit(dfs, (1 + CONFIDENCE) / 2)[which]
         return self.effect[at] - half, self.effect[at] + half
 
 

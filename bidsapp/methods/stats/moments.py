@@ -1,5 +1,6 @@
 """Inner products of the data with a permuted design: one matrix product for a whole batch."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,18 +31,30 @@ class Moments:
 
     def under(self, orders: Ints, signs: Floats) -> Floats:
         """Moments (permutations, columns, locations)."""
+        return next(self.in_blocks(orders, signs, self.values.shape[1]))[1]
+
+    def in_blocks(self, orders: Ints, signs: Floats, size: int) -> Iterator[tuple[int, Floats]]:
+        """The same for so many locations at a time, each with the first of those."""
         values, basis = self.values, self.basis
         rows = (basis[orders] * signs[:, :, None]).astype(np.float32).transpose(0, 2, 1)
-        moments = (rows.reshape(-1, len(basis)) @ values).reshape(*rows.shape[:2], -1)
-        if len(self.incomplete) and (orders != np.arange(len(basis))).any():
-            gaps = (self.cover.pattern, self.cover.present, self.absent_starts, self.absent)
-            _skip_absent(moments, self.incomplete, values, basis, orders, signs, *gaps)
-        return moments
+        stacked, moves = rows.reshape(-1, len(basis)), (orders != np.arange(len(basis))).any()
+        gaps = (self.cover.pattern, self.cover.present, self.absent_starts, self.absent)
+        for first in range(0, values.shape[1], size):
+            moments = (stacked @ values[:, first : first + size]).reshape(*rows.shape[:2], -1)
+            if moves and len(incomplete := among(self.incomplete, first, size)):
+                _skip_absent(moments, first, incomplete, values, basis, orders, signs, *gaps)
+            yield first, moments
+
+
+def among(locations: Ints, first: int, size: int) -> Ints:
+    """Of rising locations, those of a block."""
+    return locations[slice(*locations.searchsorted((first, first + size)))]
 
 
 @kernel
 def _skip_absent(
     moments: Array,
+    first: int,
     locations: Array,
     values: Array,
     basis: Array,
@@ -71,4 +84,4 @@ def _skip_absent(
                         row = orders[k, row]
                     for column in range(basis.shape[1]):
                         change = basis[row, column] - basis[gone, column]
-                        moments[k, column, v] += signs[k, i] * values[i, v] * change
+                        moments[k, column, v - first] += signs[k, i] * values[i, v] * change

@@ -1,17 +1,26 @@
 """The height of t or F at every location, for a batch of permutations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bidsapp.core.arrays import Array, Floats, Ints
 from bidsapp.methods.kernels import kernel
 from bidsapp.methods.stats.coverage import Coverage
-from bidsapp.methods.stats.heights import Scale, looked_up, tabulate, two_sided_z
+from bidsapp.methods.stats.heights import (
+    Scale,
+    at_place,
+    looked_up,
+    place_of,
+    tabulate,
+    two_sided_z,
+)
 from bidsapp.methods.stats.linear import Residuals
-from bidsapp.methods.stats.moments import Moments
+from bidsapp.methods.stats.moments import Moments, among
 
 LEAST_UNEXPLAINED = 1e-7  # of a unit sum of squares, in float32
+_BLOCK = 4096  # locations, whose moments stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +50,32 @@ class PermutedModel:
 
     def heights(self, orders: Ints, signs: Floats) -> Floats:
         """Heights (permutations, locations); that of a statistic of 0 where untested."""
-        moments, fit = self.moments.under(orders, signs), self.residuals
-        heights = np.zeros((len(orders), moments.shape[2]), np.float32)
-        if fit.signed:
-            _plain(moments, np.float32(self.df[0]), self.tables, self.table_of[0], heights)
-        if len(self.irregular):
-            where = (self.irregular, self.moments.cover.pattern)
-            scales = (fit.whitening, self.df, self.table_of, self.tables)
-            _by_pattern(moments, *where, fit.rank, fit.signed, *scales, heights)
+        moments, fit, whitening = self.moments, self.residuals, self.residuals.whitening
+        if (signs == 1).all() and self._without_mean:
+            moments, whitening = self._without_mean
+        heights = np.zeros((len(orders), fit.values.shape[1]), np.float32)
+        scales = (whitening, self.df, self.table_of, self.tables)
+        for first, block in moments.in_blocks(orders, signs, _BLOCK):
+            if fit.signed:
+                _plain(block, first, np.float32(self.df[0]), self.tables[self.table_of[0]], heights)
+            if len(irregular := among(self.irregular, first, _BLOCK)):
+                where = (first, irregular, moments.cover.pattern)
+                _by_pattern(block, *where, fit.rank, fit.signed, *scales, heights)
         return heights
+
+    @cached_property
+    def _without_mean(self) -> tuple[Moments, Floats] | None:
+        """With the whitening. Residuals sum to 0 in any order, so an intercept needs no product."""
+        basis, whitening = self.residuals.basis, self.residuals.whitening
+        if basis.shape[1] == self.residuals.rank or np.ptp(basis[:, 0]) > 1e-12:
+            return None
+        return replace(self.moments, basis=basis[:, 1:].copy()), whitening[:, 1:, 1:].copy()
 
 
 @kernel
-def _plain(moments: Array, df: np.float32, tables: Array, table: int, heights: Array) -> None:
+def _plain(moments: Array, first: int, df: np.float32, table: Array, heights: Array) -> None:
     for k in range(len(moments)):
-        out = heights[k]
+        out = heights[k, first : first + moments.shape[2]]
         for v in range(len(out)):
             out[v] = 1
         for column in range(moments.shape[1]):
@@ -64,14 +84,16 @@ def _plain(moments: Array, df: np.float32, tables: Array, table: int, heights: A
                 out[v] -= row[v] * row[v]
         last = moments[k, moments.shape[1] - 1]
         for v in range(len(out)):
-            out[v] = last[v] * np.sqrt(df / max(out[v], np.float32(LEAST_UNEXPLAINED)))
+            root = abs(last[v]) * np.sqrt(df / max(out[v], np.float32(LEAST_UNEXPLAINED)))
+            out[v] = place_of(root)
         for v in range(len(out)):
-            out[v] = np.copysign(looked_up(tables, table, abs(out[v])), out[v])
+            out[v] = np.copysign(at_place(table, out[v]), last[v])
 
 
 @kernel
 def _by_pattern(
     moments: Array,
+    first: int,
     locations: Array,
     pattern: Array,
     rank: int,
@@ -90,7 +112,7 @@ def _by_pattern(
             for j in range(columns):
                 beta = 0.0
                 for i in range(j + 1):
-                    beta += moments[k, i, v] * whitening[kind, i, j]
+                    beta += moments[k, i, v - first] * whitening[kind, i, j]
                 unexplained -= beta * beta
                 if j >= columns - rank:
                     tested += beta * beta

@@ -14,14 +14,12 @@ from bidsapp.core.arrays import Array, Floats
 from bidsapp.methods.kernels import inlined, kernel
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 
-_DIGIT_BITS, _DIGITS = 11, 3  # a positive float32 has 31 bits
-
 
 def tfce(heights: Floats, neighbourhood: Neighbourhood) -> Floats:
     """The enhanced map of the positive heights; 0 elsewhere."""
     bits = np.ascontiguousarray(heights, dtype=np.float32).view(np.int32)
     places = np.flatnonzero(bits > 0)
-    pairs = rising((bits[places].astype(np.int64) << 32) | places)
+    pairs = np.sort((bits[places].astype(np.int64) << 32) | places)
     weights = extent_weights(len(neighbourhood), neighbourhood.extent_power)
     touching = neighbourhood.starts, neighbourhood.neighbours
     return _integrate(pairs.view(np.uint32), pairs.view(np.float32), *touching, weights)
@@ -38,27 +36,6 @@ def with_power(heights: Floats, power: float) -> Floats:
 @lru_cache(maxsize=4)
 def extent_weights(size: int, power: float) -> Floats:
     return np.arange(size + 1.0) ** power
-
-
-@kernel
-def rising(keys: Array) -> Array:
-    """By a radix sort of their upper halves, which hold positive heights. It spoils the keys."""
-    spare = np.empty_like(keys)
-    last = (1 << _DIGIT_BITS) - 1
-    counts = np.zeros((_DIGITS, last + 1), np.uint32)
-    for key in keys:
-        for place in range(_DIGITS):
-            counts[place, np.uint64((key >> (32 + _DIGIT_BITS * place)) & last)] += 1
-    for place in range(_DIGITS):
-        free, used = counts[place], 0
-        for digit in range(last + 1):
-            free[digit], used = used, used + free[digit]
-        for key in keys:
-            bucket = np.uint64((key >> (32 + _DIGIT_BITS * place)) & last)
-            spare[free[bucket]] = key
-            free[bucket] += 1
-        keys, spare = spare, keys
-    return keys
 
 
 @inlined

@@ -11,12 +11,13 @@ the complement of a pass's.
 import numpy as np
 
 from bidsapp.core.arrays import Array, Floats
-from bidsapp.methods.kernels import kernel
+from bidsapp.methods.kernels import inlined, kernel, trailing_zeros
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
-from bidsapp.methods.stats.tfce import extent_weights, rising, root_of
+from bidsapp.methods.stats.tfce import extent_weights, root_of
 
 _LOW, _NO_SIGN = (1 << 32) - 1, (1 << 31) - 1
 _SLOT_BITS, _SCATTER = 11, np.uint64(0x9E3779B97F4A7C15)  # of a hash table; 2⁶⁴ / the golden ratio
+_DIGIT_BITS, _OCTAVES, _DROPPED_BITS = 11, 16, 5  # two digits hold those octaves, less those bits
 
 
 def max_tfce(heights: Floats, neighbourhood: Neighbourhood) -> float:
@@ -24,7 +25,7 @@ def max_tfce(heights: Floats, neighbourhood: Neighbourhood) -> float:
     bits = np.ascontiguousarray(heights, dtype=np.float32).view(np.int32)
     basins, count = _basins(bits, *neighbourhood.by_degree)
     events, pairs = _events(bits, basins, *neighbourhood.pairs)
-    events = rising(events)
+    events = _rising(events)
     weights = extent_weights(len(neighbourhood), neighbourhood.extent_power)
     return float(_flood(events.view(np.int32), events.view(np.float32), pairs, count, weights))
 
@@ -65,13 +66,18 @@ def _basins(bits: Array, order: Array, starts: Array, neighbours: Array) -> tupl
 def _events(bits: Array, basins: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """With the two basins of each pass, packed. A pair's lower passes are dropped where they are
     met while its highest is still in the table; those that stay do no harm."""
-    crosses, crossing = np.empty(len(first), np.bool_), np.empty(len(first) + 1, np.uint32)
-    for n in range(len(first)):
-        crosses[n] = (basins[first[n]] ^ basins[second[n]]) > 0
+    crosses, crossing = np.empty(len(first) // 64 + 1, np.uint64), np.empty(len(first), np.uint32)
+    for word in range(len(crosses)):
+        flags = np.uint64(0)
+        for n in range(min(64 * word + 63, len(first) - 1), 64 * word - 1, -1):
+            differs = (basins[first[np.uint64(n)]] ^ basins[second[np.uint64(n)]]) > 0
+            flags = flags + flags + np.uint64(differs)
+        crosses[word] = flags
     found = np.uint64(0)
-    for n in range(len(first)):
-        crossing[found] = n
-        found += np.uint64(crosses[n])
+    for word, flags in enumerate(crosses):
+        while flags:
+            crossing[found] = 64 * word + trailing_zeros(flags)
+            found, flags = found + np.uint64(1), flags & (flags - np.uint64(1))
     size, slots = len(bits), 1 << _SLOT_BITS
     events = np.empty(size + np.int64(found) + slots, np.int64)
     pairs, passes = np.empty(len(events) - size, np.int64), events[size:]
@@ -92,6 +98,45 @@ def _events(bits: Array, basins: Array, first: Array, second: Array) -> tuple[Ar
     for n in range(np.int64(count)):
         passes[n] = (passes[n] & ~_LOW) | (~n & _LOW)
     return events[: size + np.int64(count)], pairs
+
+
+@inlined
+def _digit(event: int, floor: int, place: int) -> np.uint64:
+    shift = 32 + _DROPPED_BITS + _DIGIT_BITS * place
+    return np.uint64((max(event - floor, 0) >> shift) & ((1 << _DIGIT_BITS) - 1))
+
+
+@inlined
+def _take(free: Array, digit: np.uint64) -> np.uint32:
+    place = free[digit]
+    free[digit] = place + 1
+    return place
+
+
+@kernel
+def _rising(events: Array) -> Array:
+    """By a radix sort, in place. It does not order heights that are within 4 millionths of each
+    other, as float32 products are hardly surer; nor those 65,000 times below the highest."""
+    floor, spare = 0, np.empty_like(events)
+    for event in events:
+        floor = max(floor, ((event >> 32) + 1 - (_OCTAVES << 23)) << 32)
+    counts = np.zeros((2, 1 << _DIGIT_BITS), np.uint32)
+    for event in events:
+        counts[0, _digit(event, floor, 0)] += 1
+        counts[1, _digit(event, floor, 1)] += 1
+    for place in range(2):
+        free, used, fours = counts[place], 0, len(events) // 4 * 4
+        for digit in range(len(free)):
+            free[digit], used = used, used + free[digit]
+        # Four places are taken before any is filled, or each would wait for the write before it.
+        for a, b, c, d in events[:fours].reshape(-1, 4):
+            i, j = _take(free, _digit(a, floor, place)), _take(free, _digit(b, floor, place))
+            k, m = _take(free, _digit(c, floor, place)), _take(free, _digit(d, floor, place))
+            spare[i], spare[j], spare[k], spare[m] = a, b, c, d
+        for event in events[fours:]:
+            spare[_take(free, _digit(event, floor, place))] = event
+        events, spare = spare, events
+    return events
 
 
 @kernel

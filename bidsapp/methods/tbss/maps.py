@@ -11,7 +11,11 @@ THICKENING_MM = 2.0
 
 def eroded(fa: Image) -> Image:
     """NaN in the brain's outermost voxels and the image's end slices, where the fit is poorest."""
-    return fa.inside(scipy.ndimage.minimum_filter(~np.isnan(fa.data), 3, mode="constant"))
+    deep = np.pad(~np.isnan(fa.data), 1)
+    for axis in range(3):
+        planes = deep.swapaxes(0, axis)
+        deep = (planes[:-2] & planes[1:-1] & planes[2:]).swapaxes(0, axis)
+    return fa.inside(deep)
 
 
 def thickened(values: Image, white: Bools) -> Image:

@@ -18,11 +18,16 @@ def mask_of(lines: Streamlines, grid: Grid, tracker: str = "fact") -> Image:
 
     Random streamlines each wander off on their own, so a voxel needs two. Those of csd spread most.
     """
-    density = FibreIndex.of(lines, grid).density()
-    passed = density.data[density.data > 0]
-    core = np.percentile(passed, 90) if len(passed) else 0
-    fringe = core * (_WIDE_FRINGE if tracker == "csd" else _FRINGE)
-    return density.with_data(density.data > max(fringe, tracker in ("csd", "probabilistic")))
+    mask = np.zeros(grid.shape, bool)
+    if len(lines.points):
+        voxels = np.ascontiguousarray(grid.to_voxels(lines.points).T)
+        ends = np.clip([np.fmin.reduce(voxels, 1), np.fmax.reduce(voxels, 1) + 2], 0, grid.shape)
+        box = tuple(map(slice, *np.nan_to_num(ends).astype(int)))
+        density = FibreIndex.of(lines, grid.part(box)).density().data
+        core = np.percentile(density[density > 0], 90) if density.any() else 0
+        fringe = core * (_WIDE_FRINGE if tracker == "csd" else _FRINGE)
+        mask[box] = density > max(fringe, tracker in ("csd", "probabilistic"))
+    return Image(mask, grid.affine)
 
 
 def profile(trunks: Streamlines, maps: Image) -> Floats:
@@ -42,8 +47,9 @@ def towards_core(values: Floats, nodes: Floats) -> Floats:
 
 def known_mean(values: Floats) -> Floats:
     """Over the first axis, without NaN; NaN where nothing is known."""
-    counts = np.isfinite(values).sum(axis=0)
-    return np.nansum(values, axis=0, dtype=float) / np.where(counts > 0, counts, np.nan)
+    rows = np.ascontiguousarray(np.moveaxis(values, 0, -1))  # far quicker to sum along
+    counts = np.isfinite(rows).sum(axis=-1)
+    return np.nansum(rows, axis=-1, dtype=float) / np.where(counts > 0, counts, np.nan)
 
 
 def laterality(left: Floats, right: Floats) -> Floats:

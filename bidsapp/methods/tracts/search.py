@@ -121,8 +121,8 @@ class _BundleSearch:
         def wholly(region: Roi) -> Bools:
             held = selection.holds(region, self.seeds, standard)
             inside = np.zeros(field.grid.shape, bool)
-            inside.flat[flat[held]] = True
-            inside.flat[flat[~held]] = False
+            inside.reshape(-1)[flat[held]] = True
+            inside.reshape(-1)[flat[~held]] = False
             return inside
 
         self.voxels, self._wholly = voxels, wholly
@@ -144,7 +144,8 @@ class _BundleSearch:
         voxels, route = np.argwhere(self._waypoints(definition)), self._route(definition)
         for draw in range(_CSD_ROUNDS if len(voxels) else 0):
             rng = np.random.default_rng(draw)
-            seeds = rng.choice(voxels, _CSD_SEEDS) + rng.uniform(-0.5, 0.5, (_CSD_SEEDS, 3))
+            chosen = voxels.take(rng.choice(len(voxels), _CSD_SEEDS), axis=0)
+            seeds = chosen + rng.uniform(-0.5, 0.5, (_CSD_SEEDS, 3))
             lines = self.orientations.track(grid.to_world(seeds), draw, route)
             rounds.append(selection.pick(lines, definition, self.to_standard))
             count = sum(len(picked.lines) for picked in rounds)

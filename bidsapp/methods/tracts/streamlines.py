@@ -54,9 +54,9 @@ class Streamlines:
     def stretches(self, first: Ints, last: Ints) -> "Streamlines":
         """New streamlines between these indices into `points`, backwards where last < first."""
         counts = np.abs(last - first) + 1
-        steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        taken = np.repeat(first, counts) + steps * np.repeat(np.sign(last - first), counts)
-        return Streamlines.of(self.points[taken], counts)
+        made = Streamlines.of(np.empty((counts.sum(), 3), np.float32), counts)
+        _copy(self.points, first.astype(np.int64), last < first, made.points, made.starts)
+        return made
 
     def any(self, flags: Bools) -> Bools:
         """For each streamline, whether one of its points is flagged."""
@@ -64,9 +64,11 @@ class Streamlines:
 
     def first_and_last(self, flags: Bools) -> tuple[Ints, Ints]:
         """Indices of each streamline's outermost flagged points; the last is −1 if it has none."""
-        index, at = np.arange(len(flags)), self.starts[:-1]
-        first = np.minimum.reduceat(np.where(flags, index, len(flags)), at)
-        return first, np.maximum.reduceat(np.where(flags, index, -1), at)
+        flagged = np.concatenate([[-1], np.flatnonzero(flags), [len(flags)]])
+        bounds = flagged.searchsorted(self.starts)
+        has = bounds[1:] > bounds[:-1]
+        first = np.where(has, flagged[bounds[:-1]], len(flags))
+        return first, np.where(has, flagged[bounds[1:] - 1], -1)
 
     def means(self, values: Floats) -> Floats:
         """Each streamline's mean of the values (points, ...) along it, without NaN."""
@@ -102,10 +104,21 @@ def squared_distances(nodes: Floats) -> Floats:
 
     The spread is at least 1 mm, as many streamlines are near copies.
     """
-    gaps = nodes.swapaxes(0, 1).astype(np.float64)
-    gaps -= np.median(gaps, axis=1, keepdims=True)
-    spread = gaps.swapaxes(1, 2) @ gaps / len(nodes) + np.eye(3)
-    return (gaps @ np.linalg.inv(spread) * gaps).sum(axis=2)
+    rows = np.ascontiguousarray(nodes.transpose(1, 2, 0))
+    middle = np.sort(rows)[..., [(len(nodes) - 1) // 2, len(nodes) // 2]]  # faster than median
+    gaps = rows - middle.mean(axis=2, dtype=np.float64, keepdims=True)
+    spread = gaps @ gaps.swapaxes(1, 2) / len(nodes) + np.eye(3)
+    return (np.linalg.inv(spread) @ gaps * gaps).sum(axis=1)
+
+
+@kernel
+def _copy(points: Array, first: Array, is_reversed: Array, out: Array, starts: Array) -> None:
+    for n in range(len(first)):
+        source = first[n]
+        for at in range(starts[n], starts[n + 1]):
+            for axis in range(3):
+                out[np.uint64(at), axis] = points[np.uint64(source), axis]
+            source += -1 if is_reversed[n] else 1
 
 
 @inlined

@@ -1,6 +1,7 @@
 """Write images, tables and sidecars, and remember what was written."""
 
 import csv
+import gzip
 import io
 import json
 import math
@@ -30,6 +31,8 @@ from bidsapp.system import atomic
 
 FORMAT_VERSION = 1  # of the output folder: its names, sidecars and tables
 _FIELD_STEPS_PER_MM = 256  # rounding to this halves a displacement field's size on disk
+
+_FEWEST_IN_SCAN, _MOSTLY = 7, 0.8
 
 Sidecar = Mapping[str, Any]
 
@@ -79,11 +82,9 @@ class Writer:
                 file.write(fill(row.astype(np.float32)).data.T.data.cast("B"))
 
     @contextmanager
-    def zipped(self, path: Path) -> Iterator[igzip.IGzipFile]:
-        with (
-            self.opened(path) as plain,
-            igzip.IGzipFile("", "wb", compresslevel=1, fileobj=plain, mtime=0) as file,
-        ):
+    def zipped(self, path: Path, is_packed: bool = True) -> Iterator[gzip.GzipFile]:
+        kind, level = (igzip.IGzipFile, 1) if is_packed else (gzip.GzipFile, 0)
+        with self.opened(path) as plain, kind("", "wb", level, plain, mtime=0) as file:
             yield file
 
     def image(
@@ -105,7 +106,7 @@ class Writer:
         data = image.data
         dtype = stored_type(data)
         volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), 3, 0)
-        with self.zipped(path) as file:
+        with self.zipped(path, not _is_noise(volumes)) as file:
             nifti_header(data.shape, dtype, image.affine, intent=intent, space=space).write_to(file)
             for volume in volumes:
                 file.write(
@@ -162,6 +163,14 @@ def _cell(value: Any) -> str:
     # A spreadsheet would run text that starts like a formula.
     runs = isinstance(value, str) and re.match(r"\s*(?![-+]?[\d.,]+(e[-+]?\d+)?$)[-+=@]", value)
     return f"'{value}" if runs else str(value)
+
+
+def _is_noise(volumes: Array) -> bool:
+    """A scan of unrounded numbers shrinks by a tenth at best, and is then far slower to read."""
+    if len(volumes) < _FEWEST_IN_SCAN or volumes.dtype != np.float32:
+        return False
+    some = volumes[-1, ::3, ::3, ::3]
+    return bool(np.mean(some > np.floor(some)) > _MOSTLY)
 
 
 def _stored(volume: Array, dtype: type) -> memoryview:

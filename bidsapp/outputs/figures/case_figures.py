@@ -8,7 +8,7 @@ import scipy
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
 from bidsapp.outputs.bundle_findings import Profile, spans
-from bidsapp.outputs.figures import bundle_figures, slices
+from bidsapp.outputs.figures import bundle_figures, pictures, slices
 from bidsapp.outputs.figures.slices import Layer, Strip
 from bidsapp.outputs.figures.styles import PALETTE
 
@@ -24,7 +24,7 @@ def on_own_scan(fa: Image, points: Floats, solid: bool) -> bytes:
     strip = Strip(
         [Layer(fa.zero_filled(), 0, 0.9, "FA")], slices.through(fa, middle), fa.with_data(mask)
     )
-    return slices.picture([strip], fa.with_data(np.isfinite(fa.data)), "png")
+    return pictures.picture([strip], fa.with_data(np.isfinite(fa.data)), "png")
 
 
 def profiles(shown: Sequence[Profile], curves: Floats, label: str) -> bytes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 from bidsapp.outputs.figures.slices import Cut, Layer, Strip
 
 _COLOURS = ("#d55e00", "#009e73", "#0072b2")
@@ -18,7 +18,7 @@ def mask(b0: Image, weighted: Image, brain: Image) -> bytes:
 
     axial = slices.spread(brain, 2, (0.12, 0.27, 0.42, 0.57, 0.72, 0.87))
     upright = slices.spread(brain, 0, (0.3, 0.49)) + slices.spread(brain, 1, (0.25, 0.5, 0.75))
-    return slices.picture([strip(b0, axial, 95), strip(weighted, upright, 99)], brain)
+    return pictures.picture([strip(b0, axial, 95), strip(weighted, upright, 99)], brain)
 
 
 def removed(before: Image, after: Image, brain: Image) -> bytes:
@@ -110,4 +110,4 @@ def _cuts(brain: Image) -> list[Cut]:
 
 def _rows(layers: list[Layer], cuts: list[Cut], brain: Image, outlined: bool = False) -> bytes:
     outline = brain if outlined else None
-    return slices.picture([Strip([layer], cuts, outline) for layer in layers], brain)
+    return pictures.picture([Strip([layer], cuts, outline) for layer in layers], brain)

@@ -116,7 +116,7 @@ def _scaled(figure: "Figure", box: "Bbox", kind: str, width_inches: float) -> by
             format=kind,
             dpi=dpi,
             bbox_inches=box,
-            pil_kwargs={"compress_level": 3, "dpi": (DPI, DPI)},
+            pil_kwargs={"compress_level": 1, "dpi": (DPI, DPI)},
         )
         return file.getvalue()
     undated = {"Date" if kind == "svg" else "CreationDate": None}

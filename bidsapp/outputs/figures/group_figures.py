@@ -94,7 +94,7 @@ def overview(
     if skeleton:
         layers.insert(1, skeleton_layer(skeleton, dim=True))
     across = -(-len(cuts) // -(-len(cuts) // across))
-    cuts += [slices.Cut(axis, 0)] * (-len(cuts) % across)  # a blank, to fill the last row
+    cuts += [slices.Cut(axis, 0, is_blank=True)] * (-len(cuts) % across)
     rows = [
         Strip(layers, cuts[at : at + across], coordinates=True)
         for at in range(0, len(cuts), across)

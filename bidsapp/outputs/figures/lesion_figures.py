@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bidsapp.core.image import Image
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 from bidsapp.outputs.figures.slices import Cut, Layer, Strip
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ def on_scan(maps: Mapping[str, Image], lesion: Image, brain: Image) -> bytes:
     for label in list(maps)[:: max(len(maps) - 1, 1)]:
         top = float(np.nanpercentile(maps[label].data, 99))
         strips.append(Strip([Layer(maps[label].zero_filled(), 0, top, label)], cuts, lesion))
-    return slices.picture(strips, brain.with_data(brain.data | lesion.data))
+    return pictures.picture(strips, brain.with_data(brain.data | lesion.data))
 
 
 def overlap(template: Image, counts: Image) -> "Figure":

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.core.arrays import Array, Bools, Floats, Ints
 from bidsapp.core.image import Image, bounding_box
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 from bidsapp.outputs.figures.slices import Cut, Layer, Strip
 from bidsapp.outputs.figures.styles import HIGHER, LOWER
 
@@ -26,7 +26,7 @@ def segmentation(colours: Floats, mask: Bools, chosen: int) -> bytes:
     heights = np.linspace(15, 36, 5).astype(int).tolist()
     rows = [Cut(2, chosen), Cut(1, 58)], [Cut(2, k) for k in heights]
     whole = image.with_data(np.ones(mask.shape, bool))
-    return slices.picture([Strip(layers, cuts, outline, ink="white") for cuts in rows], whole)
+    return pictures.picture([Strip(layers, cuts, outline, ink="white") for cuts in rows], whole)
 
 
 def four_colours(

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.core.arrays import Bools
 from bidsapp.core.image import Image
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 from bidsapp.outputs.figures.group_figures import skeleton_layer
 from bidsapp.outputs.figures.slices import Layer, Strip
 from bidsapp.outputs.figures.styles import colour_of
@@ -24,7 +24,7 @@ def on_mean_fa(mean_fa: Image, skeleton: Bools) -> bytes:
     axial = slices.spread(brain, 2, (0.25, 0.42, 0.53, 0.66, 0.8))
     upright = slices.spread(brain, 0, (0.33, 0.56)) + slices.spread(brain, 1, (0.44, 0.62))
     strips = [Strip(layers, cuts, coordinates=True) for cuts in (axial, upright)]
-    return slices.picture(strips, brain, "png")
+    return pictures.picture(strips, brain, "png")
 
 
 def thresholds(mean_fa: Image, cut_at: Callable[[float], Bools], chosen: float) -> bytes:

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bidsapp.core.arrays import Array
-from bidsapp.core.image import Image, bounding_box
+from bidsapp.core.image import Grid, Image, bounding_box
 from bidsapp.outputs.figures.styles import is_for_print, look
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
-    from PIL.Image import Image as Pixels
 
 OUTLINE = "#ffb000"
 _WIDTH_INCHES, _PAGE_INCHES, _DPI = 11.0, 9.1, 125
@@ -26,6 +25,14 @@ class Cut:
 
     axis: int
     index: int
+    is_blank: bool = False  # it only takes up room
+
+    @property
+    def edges(self) -> tuple[str, str]:
+        return ("P", "A") if self.axis == 0 else ("L", "R")
+
+    def label(self, grid: Grid) -> str:
+        return f"{'xyz'[self.axis]} = {grid.to_world(np.full(3, self.index))[self.axis]:.0f}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +98,10 @@ def encoded(figure: "Figure", kind: str) -> bytes:
     return file.getvalue()
 
 
-def picture(strips: Sequence[Strip], brain: Image, kind: str = "webp") -> bytes:
-    return encoded(stacked(strips, brain), kind)
-
-
 def stacked(strips: Sequence[Strip], brain: Image) -> "Figure":
     """The strips below each other, cut to the box around `brain`."""
     bar = _BAR_SHARE * _WIDTH_INCHES / width_inches()
-    extents = [_extents(strip, brain) for strip in strips]
+    extents = [extents_of(strip, brain) for strip in strips]
     heights = [
         width_inches() * (1 - bar) * sizes[:, 1].max() / sizes[:, 0].sum() for sizes in extents
     ]
@@ -109,33 +112,18 @@ def stacked(strips: Sequence[Strip], brain: Image) -> "Figure":
     return figure
 
 
-def thumbnail(layer: Layer, cuts: Sequence[Cut], brain: Image) -> bytes:
-    """Grey slices below each other, with a pixel for each voxel. They must be equally wide."""
-    from PIL.Image import fromarray
-
-    planes = np.vstack([_plane(layer.image, cut, _box(brain))[::-1] for cut in cuts])
-    levels = ((planes - layer.low) / (layer.high - layer.low)).clip(0, 1)
-    return webp(fromarray(np.rint(255 * levels).astype(np.uint8)))
-
-
-def webp(pixels: "Pixels") -> bytes:
-    file = io.BytesIO()
-    pixels.save(file, "webp", quality=85, method=2)
-    return file.getvalue()
-
-
 def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR_SHARE) -> None:
     panel.set_facecolor("black")
     axes = panel.add_axes((0, 0, 1 - bar, 1))
-    box, sizes, left = _box(brain), _extents(strip, brain), 0.0
+    box, sizes, left = box_of(brain), extents_of(strip, brain), 0.0
     grid = brain.reordered().grid
     for cut, (width, height) in zip(strip.cuts, sizes, strict=True):
         extent = (left, left + width, -height / 2, height / 2)
-        if not cut.index and strip.coordinates and left:
+        if cut.is_blank:
             left += width
             continue
         for layer in strip.layers:
-            plane = _plane(layer.image, cut, box)
+            plane = plane_of(layer.image, cut, box)
             shown = axes.imshow(
                 plane.clip(0, 1) if plane.ndim == 3 else plane,
                 cmap=layer.colours,
@@ -145,27 +133,23 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
                 extent=extent,
                 interpolation="none",
             )
-        if strip.outline is not None and (inside := _plane(strip.outline, cut, box)).any():
+        if strip.outline is not None and (inside := plane_of(strip.outline, cut, box)).any():
             axes.contour(
                 inside, [0.5], colors=strip.ink, linewidths=0.7, origin="lower", extent=extent
             )
         if strip.mark is not None:
-            place = (
-                grid.to_voxels(np.array(strip.mark)) + 0.5 - [s.start for s in box]
-            ) * grid.voxel_mm
-            x, y = np.delete(place, cut.axis)
+            x, y = place_in(strip.mark, cut, grid, box)
             axes.plot(left + x, y - height / 2, "+", color="black", markersize=7)
         style: dict[str, Any] = {
             "color": "white",
             "fontsize": 8,
             "transform": axes.get_xaxis_transform(),
         }
-        first, last = "PA" if cut.axis == 0 else "LR"
+        first, last = cut.edges
         axes.text(left + 0.05 * width, 0.97, first, va="top", **style)
         axes.text(left + 0.95 * width, 0.97, last, va="top", ha="right", **style)
         if strip.coordinates:
-            mm = grid.to_world(np.full(3, cut.index))[cut.axis]
-            axes.text(left + 0.05 * width, 0.02, f"{'xyz'[cut.axis]} = {mm:.0f}", **style)
+            axes.text(left + 0.05 * width, 0.02, cut.label(grid), **style)
         left += width
     axes.set(xlim=(0, left), ylim=(-sizes[:, 1].max() / 2, sizes[:, 1].max() / 2))
     axes.set_axis_off()
@@ -179,7 +163,13 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
         scale.ax.locator_params(nbins=4)
 
 
-def _box(brain: Image) -> tuple[slice, ...]:
+def place_in(point: Sequence[float], cut: Cut, grid: Grid, box: tuple[slice, ...]) -> Array:
+    """In mm from the slice's lower left corner."""
+    place = grid.to_voxels(np.array(point)) + 0.5 - [side.start for side in box]
+    return np.delete(place * grid.voxel_mm, cut.axis)
+
+
+def box_of(brain: Image) -> tuple[slice, ...]:
     mask = brain.reordered()
     box = bounding_box(mask.data, margin=int(8 / mask.grid.voxel_mm.min()))
     return tuple(
@@ -187,13 +177,13 @@ def _box(brain: Image) -> tuple[slice, ...]:
     )
 
 
-def _extents(strip: Strip, brain: Image) -> Array:
+def extents_of(strip: Strip, brain: Image) -> Array:
     """Width and height (cuts, 2) in mm."""
-    sizes = [side.stop - side.start for side in _box(brain)] * brain.reordered().grid.voxel_mm
+    sizes = [side.stop - side.start for side in box_of(brain)] * brain.reordered().grid.voxel_mm
     return np.array([np.delete(sizes, cut.axis) for cut in strip.cuts])
 
 
-def _plane(image: Image, cut: Cut, box: tuple[slice, ...]) -> Array:
+def plane_of(image: Image, cut: Cut, box: tuple[slice, ...]) -> Array:
     at: list[slice | int] = list(box)
     at[cut.axis] = cut.index
     return image.reordered().data[tuple(at)].swapaxes(0, 1)

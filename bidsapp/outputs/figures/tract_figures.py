@@ -12,7 +12,7 @@ from PIL import ImageDraw, ImageFont
 from bidsapp.core.arrays import Array, Floats
 from bidsapp.core.bundle import BundleName
 from bidsapp.core.image import Image
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 
 SHOWN = 120  # streamlines of a bundle
 _PIXELS_PER_MM, _COLUMNS = 1.5, 2
@@ -31,7 +31,7 @@ def gallery(fa: Image, bundles: Mapping[BundleName, Sequence[Floats]]) -> bytes:
     sheet = Pictures.new("RGB", (_COLUMNS * width, -(-len(tiles) // _COLUMNS) * height))
     for place, n in enumerate(order):
         sheet.paste(tiles[n], (place % _COLUMNS * width, place // _COLUMNS * height))
-    return slices.webp(sheet)
+    return pictures.webp(sheet)
 
 
 def scene(fa: Image, bundles: Mapping[BundleName, Sequence[Floats]]) -> str:
@@ -71,7 +71,7 @@ def across_people(tiles: Sequence[tuple[str, Array | None, bool]]) -> bytes:
         if is_flagged or depths is None:
             pen.rectangle((left, top, left + width - 2, top + height - 2), outline=slices.OUTLINE)
         pen.text((left + 3, top + 2), name + " none" * (depths is None), "#ccc", font)
-    return slices.webp(sheet)
+    return pictures.webp(sheet)
 
 
 def shadow(mask: Array, axis: int) -> Array:
@@ -80,9 +80,14 @@ def shadow(mask: Array, axis: int) -> Array:
 
 
 def _tile(fa: Image, name: BundleName, lines: Sequence[Floats]) -> Pictures.Image:
-    voxels = [fa.grid.to_voxels(line) for line in lines]
-    middle = np.median(np.concatenate(voxels), axis=0) if voxels else np.array(fa.grid.shape) / 2
-    views = [_view(fa.data, axis, int(middle[axis]), voxels) for axis, _ in _VIEWS]
+    voxels = fa.grid.to_voxels(np.concatenate([np.empty((0, 3), np.float32), *lines]))
+    middle = np.median(voxels, axis=0) if lines else np.array(fa.grid.shape) / 2
+    goes_on = np.delete(np.arange(len(voxels)), np.cumsum([*map(len, lines)], dtype=int) - 1)
+    points, steps = voxels[goes_on], voxels[goes_on + 1] - voxels[goes_on]
+    sizes = np.abs(steps)
+    colours = (60 + 195 * sizes / (np.maximum.reduce([*sizes.T])[:, None] + 1e-9)).astype(np.uint8)
+    dots = points, points + steps / 2
+    views = [_view(fa.data, axis, int(middle[axis]), dots, colours) for axis, _ in _VIEWS]
     height = max(view.height for view in views)
     tile = Pictures.new("RGB", (sum(view.width for view in views) + 16, height))
     pen, font, left = ImageDraw.Draw(tile), ImageFont.load_default(15), 0
@@ -91,22 +96,20 @@ def _tile(fa: Image, name: BundleName, lines: Sequence[Floats]) -> Pictures.Imag
         pen.text((left + 8, height - 6), edges[0], "#bbb", font, "lb")
         pen.text((left + view.width - 8, height - 6), edges[1], "#bbb", font, "rb")
         left += view.width
-    title = str(name) if voxels else f"{name}: not found"
-    pen.text((6, 6), title, "white" if voxels else slices.OUTLINE, ImageFont.load_default(19))
+    title = str(name) if lines else f"{name}: not found"
+    pen.text((6, 6), title, "white" if lines else slices.OUTLINE, ImageFont.load_default(19))
     return tile
 
 
-def _view(fa: Array, axis: int, index: int, lines: Sequence[Floats]) -> Pictures.Image:
-    plane = fa.take(np.clip(index, 0, fa.shape[axis] - 1), axis).T[::-1]
+def _view(
+    fa: Array, axis: int, index: int, dots: Sequence[Floats], colours: Array
+) -> Pictures.Image:
+    plane = np.moveaxis(fa, axis, 0)[np.clip(index, 0, fa.shape[axis] - 1)].T[::-1]
     grey = Pictures.fromarray((170 * (plane / 0.9).clip(0, 1)).astype(np.uint8))
     size = int(grey.width * _PIXELS_PER_MM), int(grey.height * _PIXELS_PER_MM)
     pixels = np.array(grey.resize(size, Pictures.Resampling.BILINEAR).convert("RGB"))
-    if lines:
-        steps = np.concatenate([np.diff(line, axis=0) for line in lines])
-        points = np.concatenate([line[:-1] for line in lines])
-        colours = 60 + 195 * np.abs(steps) / (np.abs(steps).max(axis=1, keepdims=True) + 1e-9)
-        for share in (0, 0.5):
-            x, y = ((np.delete(points + share * steps, axis, axis=1) + 0.5) * _PIXELS_PER_MM).T
-            rows = (size[1] - y).astype(int).clip(0, size[1] - 1)
-            pixels[rows, x.astype(int).clip(0, size[0] - 1)] = colours
+    for points in dots:
+        x, y = (np.delete(points.T, axis, axis=0) + 0.5) * _PIXELS_PER_MM
+        rows = (size[1] - y).astype(int).clip(0, size[1] - 1)
+        pixels[rows, x.astype(int).clip(0, size[0] - 1)] = colours
     return Pictures.fromarray(pixels)

@@ -24,7 +24,7 @@ from bidsapp.workflows.design.study import Participant
 from bidsapp.workflows.engine.costs import Workload
 from bidsapp.workflows.inference.voxelwise import VoxelAnalysis, with_misregistration
 from bidsapp.workflows.spaces.group_spaces import Space
-from bidsapp.workflows.spaces.white_matter import smoothed, warped, white_matter
+from bidsapp.workflows.spaces.white_matter import smoothed, warping, white_matter
 
 _NOTABLE_GAP = 0.02  # of the tested voxels
 
@@ -46,8 +46,10 @@ def _analyse(run: GroupRun, settings: VbaSettings, out: Writer) -> Findings:
     searched = run.search.within(white)
     mask = run.write_mask("whitematter", searched, out)
 
+    warped = warping(space, white)
+
     def read(metric: Metric, scan: ScanFiles) -> Floats:
-        return smoothed(warped(space, white, metric, scan), white, settings.fwhm)
+        return smoothed(warped(metric, scan), white, settings.fwhm)
 
     def matrix_of(metric: Metric) -> Floats:
         data = run.matrix(f"Smoothing {metric.label}", partial(read, metric), int(white.data.sum()))
@@ -65,7 +67,7 @@ def _analyse(run: GroupRun, settings: VbaSettings, out: Writer) -> Findings:
     )
     tests, clusters = analysis.test_each(run.metrics, matrix_of, out)
     if clusters:
-        rows = threads.stream(partial(warped, space, white, FA), run.study.scans)
+        rows = threads.stream(partial(warped, FA), run.study.scans)
         source = np.flatnonzero(searched.data[white.data])
         clusters = with_misregistration(clusters, Mismatch.of_people(rows), source)
     methods = (

@@ -1,7 +1,5 @@
 """Run the same work for many participants side by side, within the CPUs and memory allowed."""
 
-import atexit
-import gc
 import os
 import threading
 import time
@@ -16,7 +14,7 @@ from bidsapp import messages
 from bidsapp.errors import VoxtractError, explained
 from bidsapp.messages import Message
 from bidsapp.system import resources, threads
-from bidsapp.system.runtime import debugging, library_environment
+from bidsapp.system.runtime import collect_less, debugging, library_environment
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -115,4 +113,4 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    atexit.register(gc.freeze)  # a last collection would only delay the end
+    collect_less()

@@ -20,7 +20,14 @@ from bidsapp.methods.stats.effect_sizes import cohen_d
 from bidsapp.methods.stats.engine import ContrastResult, Results, infer
 from bidsapp.methods.stats.linear import eta_squared_interval
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
-from bidsapp.outputs.derivatives.headers import ESTIMATE, MNI, NO_INTENT, P_VALUE, statistic_intent
+from bidsapp.outputs.derivatives.headers import (
+    ESTIMATE,
+    MNI,
+    NO_INTENT,
+    P_VALUE,
+    statistic_intent,
+    stored_type,
+)
 from bidsapp.outputs.derivatives.writer import Writer
 from bidsapp.outputs.figures import group_figures
 from bidsapp.outputs.figures.drawings import Drawing, write_figure
@@ -176,12 +183,14 @@ class VoxelAnalysis:
             maps["effect"] = (estimates.effect, 0, f"Effect in units of {unit}, {meaning}")
         if self.statistics.inference == "fdr":
             maps["pfdr"] = (result.p_decisive, 1, "p, adjusted for the false discovery rate")
+        fill = self.mask.filler(self.mask.affine)
         for stat, (values, outside, description) in maps.items():
             path = self.run.files.statmap(self.run.analysis, contrast.name, metric, stat)
             sidecar: dict[str, object] = {"Description": description}
             if stat == name != "z":
                 sidecar["ResidualDegreesOfFreedomRange"] = [float(df.min()), float(df.max())]
-            image, intent = Image.filled(values, self.mask, outside), intents.get(stat, ESTIMATE)
+            image = fill(values.astype(stored_type(values)), outside)
+            intent = intents.get(stat, ESTIMATE)
             out.image(path, image, sidecar, intent=intent, space=MNI)
         if self.thicken:
             path = self.run.files.statmap(self.run.analysis, contrast.name, metric, "thickened")

@@ -18,7 +18,7 @@ from bidsapp.methods.space.placing import Placing
 from bidsapp.outputs.derivatives.headers import map_sidecar
 from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 from bidsapp.outputs.figures.group_figures import value_axis
 from bidsapp.outputs.figures.styles import drawable
 from bidsapp.settings.levels import OtherMaps
@@ -137,6 +137,6 @@ def _picture(metric: Metric, placed: Image, fa: Image, brain: Image) -> bytes:
     layer = slices.Layer(shown, low, max(high, low + 1e-30), drawable(value_axis(metric)[0]))
     cuts = slices.overview_cuts(brain)
     outline = fa.with_data(fa.data > 0.3)
-    return slices.picture(
+    return pictures.picture(
         [slices.Strip([layer], cuts), slices.Strip([layer], cuts, outline)], brain
     )

@@ -21,7 +21,7 @@ from bidsapp.outputs.derivatives import qc
 from bidsapp.outputs.derivatives.headers import MNI, SCANNER, map_sidecar
 from bidsapp.outputs.derivatives.names import SPACE, ScanFiles, sidecar_of
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 from bidsapp.workflows.common import derivatives, standard_space
 from bidsapp.workflows.engine.steps import Step, Steps
 
@@ -124,7 +124,7 @@ def _warp(files: ScanFiles, metrics: Sequence[Metric], out: Writer) -> None:
 def _thumbnail(moved: Image) -> bytes:
     brain = standard_space.brain()
     cuts = slices.spread(brain, 2, (0.52,)) + slices.spread(brain, 1, (0.5,))
-    return slices.thumbnail(slices.Layer(moved.zero_filled(), 0, 0.9), cuts, brain)
+    return pictures.thumbnail(slices.Layer(moved.zero_filled(), 0, 0.9), cuts, brain)
 
 
 def _figure(moved: Image, target: Image) -> bytes:
@@ -132,6 +132,6 @@ def _figure(moved: Image, target: Image) -> bytes:
     axial = slices.spread(brain, 2, (0.25, 0.38, 0.48, 0.56, 0.66, 0.78))
     upright = slices.spread(brain, 0, (0.28, 0.49)) + slices.spread(brain, 1, (0.3, 0.5, 0.7))
     layers = [slices.Layer(moved.zero_filled(), 0, 0.9, "FA")]
-    return slices.picture(
+    return pictures.picture(
         [slices.Strip(layers, cuts, white, True) for cuts in (axial, upright)], brain
     )

@@ -1,10 +1,13 @@
 """The white matter of a template, and each scan's values in it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image, bounding_box
 from bidsapp.core.metric import Metric
+from bidsapp.core.scan_id import ScanId
 from bidsapp.errors import BadDataError
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import smooth
@@ -12,6 +15,7 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.workflows.common import derivatives, standard_space
 from bidsapp.workflows.spaces.template import CommonSpace
 
+_MOST_KEPT = 100  # at 1.5 MB each
 LEAST_ATLAS_FA = 0.22  # where about a third of the tissue is white matter
 
 
@@ -24,9 +28,18 @@ def white_matter(mean_fa: Image, least_fa: float, typical_fa: Image | None = Non
     return white
 
 
-def warped(space: CommonSpace, white: Image, metric: Metric, scan: ScanFiles) -> Floats:
-    [native] = derivatives.read_maps(scan, [metric])
-    return sample(native, space.positions(scan).data[white.data])
+def warping(space: CommonSpace, white: Image) -> Callable[[Metric, ScanFiles], Floats]:
+    """What reads a scan's values in the white matter. It remembers the first scans' warps."""
+    voxels, kept = np.flatnonzero(white.data), dict[ScanId, Floats]()
+
+    def warped(metric: Metric, scan: ScanFiles) -> Floats:
+        if (places := kept.get(scan.id)) is None:
+            places = space.positions(scan).data.reshape(-1, 3).take(voxels, axis=0)
+            if len(kept) < _MOST_KEPT:
+                kept[scan.id] = places
+        return sample(derivatives.read_maps(scan, [metric])[0], places)
+
+    return warped
 
 
 def smoothed(values: Floats, white: Image, fwhm_mm: float) -> Floats:

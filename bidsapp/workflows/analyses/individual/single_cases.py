@@ -31,7 +31,7 @@ from bidsapp.workflows.design.tracked_bundles import Tracked
 from bidsapp.workflows.engine.stamps import digest
 from bidsapp.workflows.inference.cases import CaseTests, deviations_in, headline
 from bidsapp.workflows.inference.voxelwise import columns_in
-from bidsapp.workflows.spaces.white_matter import smoothed, warped, white_matter
+from bidsapp.workflows.spaces.white_matter import smoothed, warping, white_matter
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _kinds(run: GroupRun, settings: CaseSettings, tracked: Tracked | None) -> It
     voxels = run.search.within(white)
 
     def in_voxels(metric: Metric, scan: ProcessedScan) -> Floats:
-        values = smoothed(warped(space, white, metric, scan), white, settings.fwhm)
+        values = smoothed(warping(space, white)(metric, scan), white, settings.fwhm)
         return columns_in(values, voxels, white)
 
     def carried(scan: ProcessedScan, at: Ints) -> Floats:

@@ -23,7 +23,7 @@ from bidsapp.outputs.derivatives import qc
 from bidsapp.outputs.derivatives.headers import map_sidecar
 from bidsapp.outputs.derivatives.names import ScanFiles, sidecar_of
 from bidsapp.outputs.derivatives.writer import Writer
-from bidsapp.outputs.figures import slices
+from bidsapp.outputs.figures import pictures, slices
 from bidsapp.outputs.figures.group_figures import value_axis
 from bidsapp.system import threads
 from bidsapp.workflows.common import derivatives
@@ -119,7 +119,7 @@ def layer_of(metric: Metric, image: Image) -> slices.Layer:
 
 def picture(layers: Sequence[slices.Layer], mask: Image) -> bytes:
     cuts = slices.overview_cuts(mask)
-    return slices.picture([slices.Strip([layer], cuts) for layer in layers], mask)
+    return pictures.picture([slices.Strip([layer], cuts) for layer in layers], mask)
 
 
 def _fit(
