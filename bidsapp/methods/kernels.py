@@ -40,10 +40,17 @@ class _Deferred:
             return self._made
 
 
+def _intrinsic(name: str) -> Function:
+    return _Deferred(None, lambda compiling: getattr(compiling.intrinsics, name))
+
+
 # In a kernel, prefetch(array, index) starts to fetch that element. Any index is harmless.
-prefetch: Function = _Deferred(None, lambda compiling: compiling.prefetch)
-trailing_zeros: Function = _Deferred(None, lambda compiling: compiling.trailing_zeros)
+prefetch, trailing_zeros = map(_intrinsic, ("prefetch", "trailing_zeros"))
 # Four float32s in one register, which numba does not do by itself: four_at(flat, index) reads
 # them, unchecked, and plus_times(total, weight, four) is total + weight * four.
-four_at: Function = _Deferred(None, lambda compiling: compiling.four_at)
-plus_times: Function = _Deferred(None, lambda compiling: compiling.plus_times)
+four_at, plus_times = map(_intrinsic, ("four_at", "plus_times"))
+# Likewise eight int32s, which take + & and ^. They are read, written by put_eight(array, index,
+# eight), or made of one number; where_above(a, b, x, y) has x where a > b, and y elsewhere.
+eight_at, put_eight, eight_of, where_above = map(
+    _intrinsic, ("eight_at", "put_eight", "eight_of", "where_above")
+)

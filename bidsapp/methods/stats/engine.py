@@ -3,7 +3,7 @@
 One family is all the locations, directions and contrasts of one design.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -184,9 +184,10 @@ def _go_through(
     maxima = [[own.max() for own in scores]]
     pool = fdr.PooledNull(heights, estimates.tested, scorers[0].side)
 
-    def summarise(permuted: Floats) -> tuple[list[float], Ints]:
-        tally = pool.tally(permuted) if pooled else np.zeros(0, int)
-        return [scorer.maximum(permuted) for scorer in scorers], tally
+    def summarise(maps: Floats) -> Iterable[tuple[list[float], Ints]]:
+        tallies = [pool.tally(permuted) if pooled else np.zeros(0, int) for permuted in maps]
+        largest = np.column_stack([scorer.maxima(maps) for scorer in scorers])
+        return zip(largest.tolist(), tallies, strict=True)
 
     for largest, tally in null.summaries(model, shuffles, summarise, advance):
         maxima.append(largest)
@@ -202,7 +203,7 @@ def _twins(design: Design, contrast: Contrast, shuffles: Permutations, side: int
     size = np.positive if side else np.abs
     observed = size(null.observed_heights(model, shuffles))
     ties = null.summaries(
-        model, shuffles, lambda h: np.abs(size(h) - observed).max() < 1e-3, lambda done: None
+        model, shuffles, lambda h: np.abs(size(h) - observed).max(axis=1) < 1e-3, lambda done: None
     )
     return np.array([True, *ties])
 

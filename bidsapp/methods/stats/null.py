@@ -1,6 +1,6 @@
 """Go through the permutations, and place the observed scores among theirs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, TypeVar
@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from bidsapp.core.arrays import Floats, Ints
+from bidsapp.methods.stats.basins import MAPS
 from bidsapp.methods.stats.permutations import Permutations
 from bidsapp.progress import Advance
 from bidsapp.system import threads
@@ -55,18 +56,22 @@ def observed_heights(model: Permutable, shuffles: Permutations) -> Floats:
 def summaries(
     model: Permutable,
     shuffles: Permutations,
-    summarise: Callable[[Floats], Summary],
+    summarise: Callable[[Floats], Iterable[Summary]],
     advance: Advance,
 ) -> Iterator[Summary]:
-    """Of the heights of every permutation but the observed one, in order.
+    """Of the heights of every permutation but the observed one, in order. `summarise` is given
+    several at once, and gives a summary of each.
 
     The batches do not depend on the number of threads, so neither does their rounding.
     """
-    batch = max(_ROWS_PER_PRODUCT // max(model.width, 2), 1)
+    at_once = 2 ** int(np.log2(max(_ROWS_PER_PRODUCT / max(model.width - 1, 2), 1)))
+    batch = max(at_once, MAPS)
 
     def work(start: int) -> list[Summary]:
-        part = slice(start, start + batch)
-        return [summarise(h) for h in model.heights(shuffles.orders[part], shuffles.signs[part])]
+        starts = range(start, min(start + batch, len(shuffles)), at_once)
+        parts = (slice(at, at + at_once) for at in starts)
+        maps = [model.heights(shuffles.orders[part], shuffles.signs[part]) for part in parts]
+        return list(summarise(np.concatenate(maps) if len(maps) > 1 else maps[0]))
 
     for found in threads.stream(work, range(1, len(shuffles), batch)):
         yield from found

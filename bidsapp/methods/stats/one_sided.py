@@ -48,7 +48,7 @@ def infer_one_sided(
     model, untested = PermutedModel.prepare(residuals, cover, scale), ~estimates.tested
 
     def lowered(found: Floats) -> Floats:
-        found[untested] = np.finfo(np.float32).min / 2
+        found[..., untested] = np.finfo(np.float32).min / 2
         return found
 
     def scores(found: Floats) -> Floats:
@@ -57,12 +57,11 @@ def infer_one_sided(
     observed = scores(lowered(null.observed_heights(model, shuffles)))
     needed = null.least_tie(observed)
 
-    def summarise(found: Floats) -> tuple[Floats, Bools | bool]:
-        found = lowered(found)
-        if not uncorrected:
-            return np.array([scorer.maximum(found) for scorer in scorers]), False
-        maps = scores(found)
-        return maps.max(axis=1), maps >= needed
+    def summarise(batch: Floats) -> list[tuple[Floats, Bools | bool]]:
+        batch = lowered(batch)
+        if uncorrected:
+            return [(maps.max(axis=1), maps >= needed) for maps in map(scores, batch)]
+        return [(own, False) for own in np.transpose([one.maxima(batch) for one in scorers])]
 
     maxima, reached = [observed.max(axis=1)], np.ones(observed.shape, np.int32)
     for largest, reaching in null.summaries(model, shuffles, summarise, advance):

@@ -27,13 +27,14 @@ class Scorer:
     def scores(self, heights: Floats) -> Floats:
         return np.maximum.reduce([self._upper(side) for side in self._sides(heights)])
 
-    def maximum(self, heights: Floats) -> float:
+    def maxima(self, maps: Floats) -> Floats:
+        """The largest score of each map (maps, locations)."""
         if self.method == "voxel" and not self.side:
-            return float(max(heights.max(), -heights.min()))
+            return np.maximum(maps.max(axis=1), -maps.min(axis=1)).astype(float)
         if self.method == "tfce":
-            tested = np.maximum(self.side * heights, 0) if self.side else heights
+            tested = np.maximum(self.side * maps, 0) if self.side else maps
             return max_tfce(with_power(tested, self.height_power), self.neighbourhood)
-        return max(float(self._upper(side).max()) for side in self._sides(heights))
+        return np.array([self.scores(heights).max() for heights in maps], float)
 
     def _sides(self, heights: Floats) -> list[Floats]:
         return [heights if sign > 0 else -heights for sign in (1, -1) if sign != -self.side]

@@ -1,8 +1,7 @@
 """The largest TFCE of a map, of either sign, which is all that a permutation needs.
 
-Each location climbs to its highest neighbour, and so belongs to one peak's basin. That visits the
-neighbours in the order of memory. Clusters then change only where a location joins its basin's, or
-where two basins meet at a pass. `total` means what it does in tfce.py.
+Clusters change only where a location joins its basin's, or where two basins meet at a pass. `total`
+means what it does in tfce.py.
 
 An *event* packs the bits of a height, with no sign, above what happens there: a basin's number, or
 the complement of a pass's.
@@ -12,6 +11,7 @@ import numpy as np
 
 from bidsapp.core.arrays import Array, Floats
 from bidsapp.methods.kernels import inlined, kernel, trailing_zeros
+from bidsapp.methods.stats.basins import MAPS, WORD_BITS, Basins
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.stats.tfce import extent_weights, root_of
 
@@ -20,78 +20,50 @@ _SLOT_BITS, _SCATTER = 11, np.uint64(0x9E3779B97F4A7C15)  # of a hash table; 2â
 _DIGIT_BITS, _OCTAVES, _DROPPED_BITS = 11, 16, 5  # two digits hold those octaves, less those bits
 
 
-def max_tfce(heights: Floats, neighbourhood: Neighbourhood) -> float:
-    """Negative heights form clusters of their own."""
-    bits = np.ascontiguousarray(heights, dtype=np.float32).view(np.int32)
-    basins, count = _basins(bits, *neighbourhood.by_degree)
-    events, pairs = _events(bits, basins, *neighbourhood.pairs)
-    events = _rising(events)
+def max_tfce(heights: Floats, neighbourhood: Neighbourhood) -> Floats:
+    """Of each map (..., locations). Negative heights form clusters of their own."""
+    maps = np.ascontiguousarray(heights, np.float32).view(np.int32).reshape(-1, len(neighbourhood))
     weights = extent_weights(len(neighbourhood), neighbourhood.extent_power)
-    return float(_flood(events.view(np.int32), events.view(np.float32), pairs, count, weights))
+    largest = np.empty(len(maps))
+    for n, bits in enumerate(maps):
+        if not (lane := n % MAPS):
+            some = maps[n : n + MAPS]
+            some = some if len(some) == MAPS else np.resize(some, (MAPS, len(bits)))
+            basins = Basins.of(some, neighbourhood)
+        events, pairs = _events(bits, basins.numbers, basins.borders, lane, *neighbourhood.pairs)
+        events, count = _rising(events), int(basins.counts[lane])
+        largest[n] = _flood(events.view(np.int32), events.view(np.float32), pairs, count, weights)
+    return largest.reshape(heights.shape[:-1])
 
 
 @kernel
-def _basins(bits: Array, order: Array, starts: Array, neighbours: Array) -> tuple[Array, int]:
-    """Each location's, from 0, under its sign. Equal heights are told apart by their location."""
-    size = len(bits)
-    keys, above = np.empty(size, np.int64), np.empty(size, np.uint32)
-    for v in range(size):
-        keys[v] = (np.int64(bits[v]) << 32) | v
-    for n in range(size):
-        v = order[n]
-        sign = keys[v] & (np.int64(-1) << 63)  # with it flipped, the other sign's keys are below 0
-        best, at, end = keys[v] ^ sign, starts[n], starts[n + 1]
-        while at < end:
-            best = max(best, keys[neighbours[at]] ^ sign)
-            at += np.uint64(1)
-        above[v] = best & _LOW
-    moved = np.uint32(1)
-    while moved:
-        moved = np.uint32(0)
-        for v in range(size):
-            near = above[above[v]]
-            above[v] = far = above[near]
-            moved |= np.uint32(near ^ far)
-    numbers, count = np.empty(size, np.int32), 0
-    for v in range(size):
-        numbers[v] = count | (bits[v] & ~_NO_SIGN)
-        count += above[v] == v
-    basins = np.empty(size, np.int32)
-    for v in range(size):
-        basins[v] = numbers[above[v]]
-    return basins, count
-
-
-@kernel
-def _events(bits: Array, basins: Array, first: Array, second: Array) -> tuple[Array, Array]:
+def _events(
+    bits: Array, numbers: Array, borders: Array, lane: int, first: Array, second: Array
+) -> tuple[Array, Array]:
     """With the two basins of each pass, packed. A pair's lower passes are dropped where they are
     met while its highest is still in the table; those that stay do no harm."""
-    crosses, crossing = np.empty(len(first) // 64 + 1, np.uint64), np.empty(len(first), np.uint32)
-    for word in range(len(crosses)):
-        flags = np.uint64(0)
-        for n in range(min(64 * word + 63, len(first) - 1), 64 * word - 1, -1):
-            differs = (basins[first[np.uint64(n)]] ^ basins[second[np.uint64(n)]]) > 0
-            flags = flags + flags + np.uint64(differs)
-        crosses[word] = flags
-    found = np.uint64(0)
-    for word, flags in enumerate(crosses):
+    crossing, found = np.empty(len(first), np.uint32), np.uint64(0)
+    for word in range(len(borders)):
+        flags = np.uint64(borders[word, lane])
         while flags:
-            crossing[found] = 64 * word + trailing_zeros(flags)
+            crossing[found] = WORD_BITS * word + trailing_zeros(flags)
             found, flags = found + np.uint64(1), flags & (flags - np.uint64(1))
     size, slots = len(bits), 1 << _SLOT_BITS
     events = np.empty(size + np.int64(found) + slots, np.int64)
     pairs, passes = np.empty(len(events) - size, np.int64), events[size:]
     for v in range(size):
-        events[v] = ((np.int64(bits[v]) & _NO_SIGN) << 32) | (basins[v] & _NO_SIGN)
+        events[v] = ((np.int64(bits[v]) & _NO_SIGN) << 32) | (numbers[v, lane] & _NO_SIGN)
     held, highest, count = np.zeros(slots, np.int64), np.zeros(slots, np.int64), np.uint64(0)
     for n in crossing[:found]:
         a, b = events[first[n]], events[second[n]]
         pair = (min(a & _LOW, b & _LOW) << 32) | max(a & _LOW, b & _LOW)
         slot = (np.uint64(pair) * _SCATTER) >> np.uint64(64 - _SLOT_BITS)
-        pairs[count], passes[count] = before, height = held[slot], highest[slot]
-        is_new = np.int64(before != pair)
-        count += np.uint64(is_new & (before != 0))
-        held[slot], highest[slot] = pair, max(min(a, b), height & (is_new - 1))
+        if held[slot] == pair:
+            highest[slot] = max(min(a, b), highest[slot])
+            continue
+        pairs[count], passes[count] = held[slot], highest[slot]
+        count += np.uint64(held[slot] != 0)
+        held[slot], highest[slot] = pair, min(a, b)
     for n in range(slots):
         pairs[count], passes[count] = held[n], highest[n]
         count += np.uint64(held[n] != 0)

@@ -80,12 +80,13 @@ class DirectionField:
         voxels = np.ascontiguousarray(self.grid.to_voxels(seeds), np.float64)
         cosine = max(float(np.cos(np.radians(self.limits.max_angle_deg))), 1e-6)
         shortest = float(self.limits.min_length_mm)
-        step = 0.0 if tracker == "fact" else min(STEP_MM, float(self.grid.voxel_mm.min()))
+        step = min(STEP_MM, float(self.grid.voxel_mm.min()))
         wander = float(np.radians(WANDER_DEG)) if tracker == "probabilistic" else 0.0
 
         def work(at: int) -> Streamlines:
             some, field = voxels[at : at + _SEEDS_AT_ONCE], self.directions.data
-            rules = cosine, shortest, step, wander, np.random.default_rng([draw, at])
+            rng = None if tracker == "fact" else np.random.default_rng([draw, at])
+            rules = cosine, shortest, step, wander, rng
             return Streamlines.of(*_track(field, affine, to_voxels, some, *rules))
 
         return threads.stream(work, range(0, len(voxels), _SEEDS_AT_ONCE))
@@ -214,9 +215,9 @@ def _track(
     shortest: float,
     step: float,
     wander: float,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> tuple[Array, Array]:
-    """World points and counts. A `step` of 0 means FACT."""
+    """World points and counts. With no `rng` it is FACT, and nothing else is compiled."""
     points, counts = np.empty((32 * len(seeds) + 2 * _MOST_STEPS + 1, 3), np.float32), [0][:0]
     back, ahead, used = np.empty((_MOST_STEPS + 1, 3)), np.empty((_MOST_STEPS, 3)), 0
     for n in range(len(seeds)):
@@ -233,7 +234,7 @@ def _track(
             continue
         against = -v[0], -v[1], -v[2]
         back[0, 0], back[0, 1], back[0, 2] = seed
-        if step:
+        if rng is not None:
             behind, back_mm = _interpolated(
                 field, m, seed, against, cosine, step, wander, rng, back[1:]
             )

@@ -99,7 +99,7 @@ def _add_scale(row: Pictures.Image, layer: Layer) -> None:
             pen.text((left + 21, y), text, "white", _font(12), "lm")
     name = Pictures.new("L", (row.height, 20))
     ImageDraw.Draw(name).text((row.height / 2, 10), layer.label, 255, _font(14), "mm")
-    row.paste("white", (row.width - 30, 0), name.transpose(Pictures.Transpose.ROTATE_90))
+    row.paste("white", (row.width - 40, 0), name.transpose(Pictures.Transpose.ROTATE_90))
 
 
 @cache

@@ -14,6 +14,7 @@ from bidsapp.workflows.design.confounders import coloured
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.engine.job import Job
 from bidsapp.workflows.engine.stamps import stamps_of
+from bidsapp.workflows.inference.methods_text import with_model_once
 from bidsapp.workflows.results.group_report import write_report
 from bidsapp.workflows.results.group_results import GroupResults
 from bidsapp.workflows.results.study_text import participants_of
@@ -47,7 +48,9 @@ def finish(job: Job, files: GroupFiles, results: GroupResults, methods: Sequence
     """`methods` are the paragraphs that come before those of the analyses."""
     results.add_to(job.record)
     methods = [participants_of(results), *methods]
-    methods = [*methods, *(found.methods for found in results.findings), results.correction.methods]
+    own = (found.methods for found in results.findings)
+    methods += with_model_once(own, results.study, job.request.settings.statistics)
+    methods.append(results.correction.methods)
     write_report(job, files, results, list(filter(None, methods)))
     job.steps.require_unchanged(job.steps.files)
     outputs = [path for path, (role, _) in job.steps.files.items() if role == "output"]

@@ -1,7 +1,7 @@
 """The sentences of a methods section that say how a matrix was tested."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.outputs.findings import Test
@@ -21,6 +21,7 @@ _MODELS = {
         "and degrees of freedom (Bell and McCaffrey, 2002; Pustejovsky and Tipton, 2018)"
     ),
 }
+_AGAIN = "The same model was tested"
 _SCORES = {
     "tfce": "threshold-free cluster enhancement of z (Smith and Nichols, 2009; H = 2, E = {e:g})",
     "cluster-extent": "the extent of clusters formed at an uncorrected p of {p:g}",
@@ -29,11 +30,18 @@ _SCORES = {
 }
 
 
-def describe_test(
-    study: Study, chosen: Statistics, neighbourhood: Neighbourhood, test: Test
-) -> str:
-    design = study.design
-    model = _MODELS[design.statistic].format(formula=study.fitted, tested=study.tested)
+def with_model_once(paragraphs: Iterable[str], study: Study, chosen: Statistics) -> Iterator[str]:
+    """Each analysis tells its own model. Where that is the study's, only the first need do so."""
+    model, is_told = _describe_model(study, chosen), False
+    for text in paragraphs:
+        before, own, after = text.partition(model)
+        rest = after.replace(model, _AGAIN)
+        yield before + (_AGAIN if own and is_told else own) + rest
+        is_told |= bool(own)
+
+
+def _describe_model(study: Study, chosen: Statistics) -> str:
+    model = _MODELS[study.design.statistic].format(formula=study.fitted, tested=study.tested)
     if not study.tested:
         model = "The mean difference was tested against 0"
     if study.level_contrasts:
@@ -47,7 +55,14 @@ def describe_test(
         first, second = (f"ses-{label}" for label in study.sessions)
         value = f"change from {first} to" if study.is_change else f"mean of {first} and"
         model = f"Each participant entered once, as their {value} {second}. {model}"
-    model += f", one-sided (for {chosen.direction} values)" if chosen.direction else ", two-sided"
+    sides = f"one-sided (for {chosen.direction} values)" if chosen.direction else "two-sided"
+    return f"{model}, {sides}"
+
+
+def describe_test(
+    study: Study, chosen: Statistics, neighbourhood: Neighbourhood, test: Test
+) -> str:
+    design, model = study.design, _describe_model(study, chosen)
     if chosen.inference == "uncorrected":
         return f"{model}, at an uncorrected p of {chosen.alpha:g}."
     within = "" if design.blocks is None else " within blocks"

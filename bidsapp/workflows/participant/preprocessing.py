@@ -32,7 +32,7 @@ from bidsapp.workflows.participant.corrections.screening import screen, warn_of_
 from bidsapp.workflows.participant.corrections.spatial import Corrected, correct
 from bidsapp.workflows.participant.protocols import acquisition_facts
 
-STEP = Step("preprocessing", 6, qc.Values)
+STEP = Step("preprocessing", 7, qc.Values)
 READS_GRADIENT_ECHO = 6  # from this version on
 _JOINED = "Runs were matched in brightness and joined. "
 _MASKED = "The brain was masked on the mean b0 and diffusion-weighted images."

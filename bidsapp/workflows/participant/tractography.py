@@ -37,7 +37,7 @@ from bidsapp.workflows.engine.steps import Step, Steps
 from bidsapp.workflows.participant import lesion_loads
 from bidsapp.workflows.participant.fibre_orientations import Deconvolved, deconvolved
 
-STEP = Step("bundles", 5, type(None))
+STEP = Step("bundles", 6, type(None))
 _HOW = {
     "fact": f"FACT (Mori et al., 1999), from seeds at most {search.SEED_MM:g} mm apart",
     "interpolated": "interpolated directions, from seeds in the bundle's waypoints",

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -47,3 +48,14 @@ def test_blur_is_scipys_gaussian_filter():
     sigma = 7 / np.sqrt(8 * np.log(2)) / np.array([1.0, 2, 5])
     theirs = ndimage.gaussian_filter(data, sigma, mode="constant")
     np.testing.assert_allclose(blur(Image(data, np.diag([1.0, 2, 5, 1])), 7), theirs, rtol=1e-5)
+
+
+@pytest.mark.parametrize("channels", [2, 3, 4, 5])
+def test_several_channels_are_each_sampled_as_one_alone(channels):
+    rng = np.random.default_rng(0)
+    data = rng.uniform(1, 2, (5, 4, 3, channels))
+    data[rng.random(data.shape) < 0.03] = np.nan
+    image = Image(data, OBLIQUE)
+    points = image.grid.to_world(rng.uniform(-0.7, [4.7, 3.7, 2.7], (2000, 3)))
+    alone = [sample(image.with_data(data[..., n]), points) for n in range(channels)]
+    np.testing.assert_allclose(sample(image, points), np.transpose(alone), rtol=1e-6)

@@ -73,3 +73,12 @@ def test_local_maxima_come_strongest_first_and_lie_apart():
     points = np.outer(np.arange(10), [2, 0, 0])
     found = local_maxima(Component(np.arange(10), 1), heights, neighbourhood.chains(1, 10), points)
     assert found == [1, 8]
+
+
+def test_maps_that_share_a_batch_do_not_touch_each_other():
+    rng = np.random.default_rng(0)
+    touching = neighbourhood.skeleton(rng.random((20, 20, 20)) < 0.4)
+    maps = rng.standard_normal((11, len(touching)), np.float32)
+    maps[1], maps[2], maps[3, 0], maps[9] = 0, maps[2].round(), 1e6, maps[9].clip(0)
+    expected = [max(tfce(side, touching).max() for side in (own, -own)) for own in maps]
+    np.testing.assert_allclose(max_tfce(maps, touching), expected, rtol=1e-7)
