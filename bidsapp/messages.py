@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,19 @@ def collecting(alone: bool = False) -> Iterator[list[Message]]:
     collected: list[Message] = []
     with listening(collected.append, alone):
         yield collected
+
+
+def naming(session_id: str) -> AbstractContextManager[None]:
+    """Within it, each warning says which session it is about."""
+    outer = _listeners.get()
+
+    def pass_on(message: Message) -> None:
+        if message.severity == "warning" and session_id not in message.text:
+            message = replace(message, text=f"{session_id}: {message.text}")
+        for listener in outer:
+            listener(message)
+
+    return listening(pass_on, alone=True)
 
 
 def muted() -> AbstractContextManager[None]:

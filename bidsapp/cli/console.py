@@ -48,7 +48,7 @@ class _Printer:
             self._others = before
             for message, who in others.items():
                 if who:
-                    self._print(replace(message, participant_id=", ".join(sorted(who))))
+                    self._print(replace(message, participant_id=messages.listed(sorted(who))))
 
     def _print(self, message: Message) -> None:
         if message.code in _RESULTS:

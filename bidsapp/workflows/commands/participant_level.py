@@ -1,6 +1,7 @@
 """The participant level: every session through its steps, then the participant's report."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -77,7 +78,9 @@ def _run_participant(
         failures = []
         for session in own:
             try:
-                process(job, session, asked, optional)
+                name = session.id.session_id
+                with messages.naming(name) if name and len(own) > 1 else nullcontext():
+                    process(job, session, asked, optional)
             except VoxtractError as error:
                 failures.append(error)
         if failures:

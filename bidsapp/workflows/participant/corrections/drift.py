@@ -14,7 +14,8 @@ def correct_drift(runs: list[DwiRun], ledger: Ledger) -> float | None:
     changes = []
     for run in (run for run in runs if run.weighted_volumes):
         if not drift.spans_run(run.scan.gradients):
-            why = f"the b0 images of {run.name} do not span it, so nothing shows its drift"
+            name = run.name if len(runs) > 1 else "the scan"
+            why = f"the b0 images of {name} do not span it, so nothing shows its drift"
         else:
             gains = drift.gains(run.scan, run.brain.data)
             changes.append(change := float(gains[np.abs(gains - 1).argmax()] - 1))
