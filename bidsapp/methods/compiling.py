@@ -69,4 +69,6 @@ def _digest(content: bytes) -> str:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    return numba.njit(inline="always", error_model="numpy")(function)
+    """LLVM merges it, which is quicker than numba. It must make no array, and return none."""
+    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, error_model="numpy", **bare)(function)  # type: ignore

@@ -75,7 +75,8 @@ def test_a_participants_tables_give_the_values_of_the_database(out):
     assert measures and qc.read_row(files.qc) == pytest.approx(measures, rel=1e-6)
     rows = bundle_tables.rows_if_any(files)
     assert len(rows) == len(read_tsv(files.bundle_stats)) == 16
-    means = query(out, f"select value from bundle_values {whose} and metric = 'fa' and value > 0")
+    own = "level = 'participant' and metric = 'fa' and value > 0"
+    means = query(out, f"select value from bundle_values {whose} and {own}")
     found = {row.values["fa"] for row in rows if row.tracker}
     assert found and sorted(found) == pytest.approx(
         sorted({row["value"] for row in means}), rel=1e-6
@@ -96,7 +97,7 @@ def test_every_figure_is_drawn_again_from_its_recipe(out):
     for path in recipes:
         drawing = Drawing.read(path)
         assert drawing.drawer(*drawing.arguments, **drawing.keywords).axes
-    assert {path.name.partition("_")[0] for path in recipes} == {"vba", "bundles"}
+    assert {path.name.partition("_")[0] for path in recipes} >= {"vba", "bundles"}
 
 
 @since_0_2

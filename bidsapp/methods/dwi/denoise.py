@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bidsapp.core.arrays import Array, Bools, Floats, Ints
+from bidsapp.methods.dwi import eigen
 from bidsapp.methods.kernels import kernel
 from bidsapp.system import threads
 
@@ -69,7 +70,7 @@ def _slab(volumes: Floats, ys: Ints, zs: Ints) -> tuple[Floats, Floats]:
     count, side = volumes.shape[:2]
     data = np.ascontiguousarray(np.moveaxis(volumes, 0, -1))
     sums, weights = np.zeros(data.shape, np.float32), np.zeros(data.shape[1:3], np.float32)
-    batch = max(_BATCH_VALUES // (side**3 * count), 1)
+    batch = eigen.AT_ONCE if count <= eigen.LARGEST else max(_BATCH_VALUES // (side**3 * count), 1)
     for at in range(0, len(ys), batch):
         y, z = ys[at : at + batch], zs[at : at + batch]
         patches, means = _centred_patches(data, y, z)
@@ -81,10 +82,10 @@ def _slab(volumes: Floats, ys: Ints, zs: Ints) -> tuple[Floats, Floats]:
 def _onto_signal(patches: Floats) -> tuple[Floats, Floats]:
     """For centred patches (p, voxels, n), what takes out their noise, and their weights."""
     _, voxels, count = patches.shape
-    spectrum, basis = np.linalg.eigh(_covariance(patches))
+    spectrum, basis = eigen.of_covariances(_covariance(patches))
     edge = (1 + np.sqrt(count / voxels)) ** 2 * _noise_variance(spectrum, voxels)
     kept = spectrum >= edge[:, None]
-    signal = basis.astype(np.float32) * kept[:, None]
+    signal = basis * kept[:, None]
     return signal @ signal.transpose(0, 2, 1), (1 / (1 + kept.sum(axis=1))).astype(np.float32)
 
 

@@ -34,7 +34,7 @@ def thumbnail(layer: Layer, cuts: Sequence[Cut], brain: Image) -> bytes:
 
 
 def webp(pixels: Pictures.Image, quality: int = 85) -> bytes:
-    pixels.save(file := io.BytesIO(), "webp", quality=quality, method=1)
+    pixels.save(file := io.BytesIO(), "webp", quality=quality, method=0)
     return file.getvalue()
 
 
