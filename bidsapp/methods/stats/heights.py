@@ -48,12 +48,13 @@ def tabulate(scale: Scale, rank: int, dfs: Floats) -> Floats:
 
 @inlined
 def looked_up(tables: Array, table: int, root: float) -> float:
-    return at_place(tables[table], place_of(np.float32(root)))
+    return at_place(tables[table], place_of(np.float32(root), np.float32(1)))
 
 
 @inlined
-def place_of(root: np.float32) -> np.float32:
-    place = np.float32(_SIZE + 1) * root / (root + np.float32(_MIDDLE))
+def place_of(size: np.float32, error: np.float32) -> np.float32:
+    """In a table, of the root size / error."""
+    place = np.float32(_SIZE + 1) * size / (size + np.float32(_MIDDLE) * error)
     return place if place < np.float32(_SIZE - 0.001) else np.float32(_SIZE - 0.001)
 
 

@@ -53,7 +53,8 @@ class PermutedModel:
         moments, fit, whitening = self.moments, self.residuals, self.residuals.whitening
         if (signs == 1).all() and self._without_mean:
             moments, whitening = self._without_mean
-        heights = np.zeros((len(orders), fit.values.shape[1]), np.float32)
+        shape = len(orders), fit.values.shape[1]
+        heights = np.empty(shape, np.float32) if fit.signed else np.zeros(shape, np.float32)
         scales = (whitening, self.df, self.table_of, self.tables)
         for first, block in moments.in_blocks(orders, signs, _BLOCK):
             if fit.signed:
@@ -84,10 +85,12 @@ def _plain(moments: Array, first: int, df: np.float32, table: Array, heights: Ar
                 out[v] -= row[v] * row[v]
         last = moments[k, moments.shape[1] - 1]
         for v in range(len(out)):
-            root = abs(last[v]) * np.sqrt(df / max(out[v], np.float32(LEAST_UNEXPLAINED)))
-            out[v] = place_of(root)
+            error = np.sqrt(max(out[v], np.float32(LEAST_UNEXPLAINED)) * (np.float32(1) / df))
+            out[v] = place_of(abs(last[v]), error)
         for v in range(len(out)):
-            out[v] = np.copysign(at_place(table, out[v]), last[v])
+            out[v] = at_place(table, out[v])
+        for v in range(len(out)):
+            out[v] = np.copysign(out[v], last[v])
 
 
 @kernel

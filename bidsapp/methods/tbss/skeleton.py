@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from bidsapp.core.arrays import Array, Bools, Floats, Ints
+from bidsapp.core.image import bounding_box
 from bidsapp.methods.kernels import kernel
 
 # One of each opposite pair of steps to a voxel's 26 neighbours.
@@ -40,9 +41,9 @@ def find_ridges(mean_fa: Floats) -> Ridges:
 
 def without_specks(skeleton: Bools, fewest: int) -> Bools:
     """Only the connected pieces of at least so many voxels."""
-    pieces, _ = scipy.ndimage.label(skeleton, np.ones((3, 3, 3)))
-    kept = skeleton.copy()
-    kept[skeleton] = np.bincount(pieces[skeleton])[pieces[skeleton]] >= fewest
+    kept, box = skeleton.copy(), bounding_box(skeleton) if skeleton.any() else ()
+    pieces = scipy.ndimage.label(kept[box], np.ones((3, 3, 3)))[0][kept[box]]
+    kept[box][skeleton[box]] = np.bincount(pieces)[pieces] >= fewest
     return kept
 
 
