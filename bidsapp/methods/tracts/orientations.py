@@ -23,6 +23,7 @@ from bidsapp.system import threads
 LEAST_AMPLITUDE, LEAST_FA, TURN_DEG = 0.1, 0.1, 22.0
 LEFT, RIGHT, BARRED = 1, 2, 3
 _DIRECTIONS = spiral(256)
+_IN_CONE = round(len(_DIRECTIONS) * (1 - np.cos(np.radians(TURN_DEG))))
 _TOP_AMPLITUDE = 2.0  # stored in a byte, as 255
 _EARLY = 6  # walkers, by which amplitudes are fetched ahead
 _TRIES = 3  # of the voxels around a point, before a streamline ends there
@@ -120,8 +121,7 @@ class OrientationField:
 def _cones() -> Array:
     """For each direction, as many of the nearest as lie within the sharpest turn."""
     both = np.vstack([_DIRECTIONS, -_DIRECTIONS])
-    count = round(len(_DIRECTIONS) * (1 - np.cos(np.radians(TURN_DEG))))
-    return np.ascontiguousarray(np.argsort(-both @ both.T, axis=1)[:, :count], np.uint16)
+    return np.ascontiguousarray(np.argsort(-both @ both.T, axis=1)[:, :_IN_CONE], np.uint16)
 
 
 @inlined
@@ -156,13 +156,26 @@ def _voxel(image: Array, x: float, y: float, z: float) -> np.uint64:
 def _drawn(amplitudes: Array, row: int, cones: Array, cone: int, sums: Array, share: float) -> int:
     """One of a cone's directions, or −1 if the voxel has no fibres along any."""
     total = np.int32(0)
-    for c in range(cones.shape[1]):
+    for c in range(_IN_CONE):
         amplitude = np.int32(amplitudes[row, np.uint8(cones[cone, c])])
         sums[c] = total = np.int32(total + amplitude * amplitude)
     goal, chosen = np.int32(share * total), np.uint32(0)
-    for c in range(cones.shape[1] - 1):
+    for c in range(_IN_CONE - 1):
         chosen = np.uint32(chosen + (sums[c] <= goal))
     return int(cones[cone, chosen] + 0) if total else -1
+
+
+@inlined
+def _drawn_from_all(amplitudes: Array, row: int, share: float) -> int:
+    total = np.int32(0)
+    for c in range(256):
+        total = np.int32(total + np.int32(amplitudes[row, c]) ** 2)
+    rest = np.int32(share * total)
+    for c in range(256 if total else 0):
+        rest = np.int32(rest - np.int32(amplitudes[row, c]) ** 2)
+        if rest < 0:
+            return c
+    return -1
 
 
 @kernel
@@ -185,13 +198,11 @@ def _walk(
     places, last = np.empty((size, 3), np.float32), np.empty(size, np.uint16)
     misses, met = np.zeros(size, np.uint8), np.zeros(len(seeds), np.uint32)
     walking, left = np.empty(size, np.uint32), 0
-    every, sums = np.empty((1, 256), np.uint16), np.empty(256, np.int32)
-    for c in range(256):
-        every[0, c] = c
+    sums = np.empty(_IN_CONE, np.int32)
     for n in range(len(seeds)):
         x, y, z, bits = seeds[n, 0], seeds[n, 1], seeds[n, 2], _random(state)
         row = _voxel(rows, x + _share(bits, 0), y + _share(bits, 16), z + _share(bits, 32))
-        first = _drawn(amplitudes, row, every, 0, sums, _share(bits, 48))
+        first = _drawn_from_all(amplitudes, row, _share(bits, 48))
         met[n] = _voxel(marks, x + corner[0], y + corner[1], z + corner[2])
         for w in range(2 * n, 2 * n + 2 * (first >= 0)):
             places[w, 0], places[w, 1], places[w, 2], last[w] = x, y, z, first + 256 * (w & 1)
