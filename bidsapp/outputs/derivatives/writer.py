@@ -96,6 +96,7 @@ class Writer:
         intent: Intent = NO_INTENT,
         space: int = SCANNER,
         keeps_nan: bool = False,
+        is_packed: bool = True,
     ) -> None:
         """Masks are stored as bytes, integers as integers and the rest as float32.
 
@@ -106,7 +107,7 @@ class Writer:
         data = image.data
         dtype = stored_type(data)
         volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), 3, 0)
-        with self.zipped(path, not _is_noise(volumes)) as file:
+        with self.zipped(path, is_packed and not _is_noise(volumes)) as file:
             nifti_header(data.shape, dtype, image.affine, intent=intent, space=space).write_to(file)
             for volume in volumes:
                 file.write(
@@ -129,14 +130,22 @@ class Writer:
             self.file(sidecar_of(path).with_suffix(suffix), "".join(lines))
 
     def displacement(
-        self, path: Path, positions: Image, sidecar: Sidecar, *, space: int = SCANNER
+        self,
+        path: Path,
+        positions: Image,
+        sidecar: Sidecar,
+        *,
+        space: int = SCANNER,
+        is_packed: bool = True,
     ) -> None:
-        """Where each voxel goes (X, Y, Z, 3), as a field that ANTs and ITK can apply."""
+        """Where each voxel goes (X, Y, Z, 3), as a field that ANTs and ITK can apply.
+
+        One that is not packed is four times as large, and as much quicker to read.
+        """
         scale = (LPS * _FIELD_STEPS_PER_MM).astype(np.float32)
         field = np.rint((positions.data - positions.grid.centres()) * scale) / _FIELD_STEPS_PER_MM
-        self.image(
-            path, positions.with_data(field[:, :, :, None]), sidecar, intent=VECTOR, space=space
-        )
+        image = positions.with_data(field[:, :, :, None])
+        self.image(path, image, sidecar, intent=VECTOR, space=space, is_packed=is_packed)
 
 
 def delimited(columns: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str = "\t") -> str:

@@ -2,7 +2,8 @@
 
 import base64
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -11,7 +12,7 @@ from PIL import ImageDraw, ImageFont
 
 from bidsapp.core.arrays import Array, Floats
 from bidsapp.core.bundle import BundleName
-from bidsapp.core.image import Image
+from bidsapp.core.image import Grid
 from bidsapp.outputs.figures import pictures, slices
 
 SHOWN = 120  # streamlines of a bundle
@@ -20,8 +21,21 @@ _SCENE_POINTS, _SHADOW_ZOOM, _SHEET_PIXELS = 20, 2, 1100
 _VIEWS = ((0, "PA"), (2, "LR"), (1, "LR"))  # the axis that is looked along, and the edges' names
 
 
-def gallery(fa: Image, bundles: Mapping[BundleName, Sequence[Floats]]) -> bytes:
-    """`fa` has 1 mm voxels along the world's axes. Each slice passes through the bundle's middle.
+@dataclass(frozen=True, eq=False)
+class Upright:
+    """FA in 1 mm voxels along the world's axes. Only the `part` that is shown is worked out."""
+
+    grid: Grid
+    part: Callable[[tuple[slice, ...]], Floats]
+
+    def plane(self, axis: int, index: int) -> Floats:
+        box, index = [slice(None)] * 3, min(max(index, 0), self.grid.shape[axis] - 1)
+        box[axis] = slice(index, index + 1)
+        return self.part(tuple(box)).squeeze(axis)
+
+
+def gallery(fa: Upright, bundles: Mapping[BundleName, Sequence[Floats]]) -> bytes:
+    """Each slice passes through the bundle's middle.
 
     The two sides of a pair stand side by side. Colour is the fibres' direction.
     """
@@ -34,9 +48,9 @@ def gallery(fa: Image, bundles: Mapping[BundleName, Sequence[Floats]]) -> bytes:
     return pictures.webp(sheet)
 
 
-def scene(fa: Image, bundles: Mapping[BundleName, Sequence[Floats]]) -> str:
+def scene(fa: Upright, bundles: Mapping[BundleName, Sequence[Floats]]) -> str:
     """For the report's turning view, as JSON. Points are signed bytes: mm from the middle."""
-    brain = fa.data[::5, ::5, ::5] > 0
+    brain = fa.part(np.s_[::5, ::5, ::5]) > 0
     rim = fa.grid.to_world(5 * np.argwhere(brain & ~scipy.ndimage.binary_erosion(brain)))
     middle = (rim.min(axis=0) + rim.max(axis=0)) / 2
 
@@ -79,7 +93,7 @@ def shadow(mask: Array, axis: int) -> Array:
     return mask.sum(axis=axis, dtype=np.uint8).T[::-1]
 
 
-def _tile(fa: Image, name: BundleName, lines: Sequence[Floats]) -> Pictures.Image:
+def _tile(fa: Upright, name: BundleName, lines: Sequence[Floats]) -> Pictures.Image:
     voxels = fa.grid.to_voxels(np.concatenate([np.empty((0, 3), np.float32), *lines]))
     middle = np.median(voxels, axis=0) if lines else np.array(fa.grid.shape) / 2
     goes_on = np.delete(np.arange(len(voxels)), np.cumsum([*map(len, lines)], dtype=int) - 1)
@@ -87,7 +101,7 @@ def _tile(fa: Image, name: BundleName, lines: Sequence[Floats]) -> Pictures.Imag
     sizes = np.abs(steps)
     colours = (60 + 195 * sizes / (np.maximum.reduce([*sizes.T])[:, None] + 1e-9)).astype(np.uint8)
     dots = points, points + steps / 2
-    views = [_view(fa.data, axis, int(middle[axis]), dots, colours) for axis, _ in _VIEWS]
+    views = [_view(fa.plane(axis, int(middle[axis])), axis, dots, colours) for axis, _ in _VIEWS]
     height = max(view.height for view in views)
     tile = Pictures.new("RGB", (sum(view.width for view in views) + 16, height))
     pen, font, left = ImageDraw.Draw(tile), ImageFont.load_default(15), 0
@@ -101,10 +115,8 @@ def _tile(fa: Image, name: BundleName, lines: Sequence[Floats]) -> Pictures.Imag
     return tile
 
 
-def _view(
-    fa: Array, axis: int, index: int, dots: Sequence[Floats], colours: Array
-) -> Pictures.Image:
-    plane = np.moveaxis(fa, axis, 0)[np.clip(index, 0, fa.shape[axis] - 1)].T[::-1]
+def _view(fa: Floats, axis: int, dots: Sequence[Floats], colours: Array) -> Pictures.Image:
+    plane = fa.T[::-1]
     grey = Pictures.fromarray((170 * (plane / 0.9).clip(0, 1)).astype(np.uint8))
     size = int(grey.width * _PIXELS_PER_MM), int(grey.height * _PIXELS_PER_MM)
     pixels = np.array(grey.resize(size, Pictures.Resampling.BILINEAR).convert("RGB"))

@@ -231,9 +231,10 @@ class _TrackedScan:
         return row, measures.profile(found.picked.trunks, self.maps) if row.start else None
 
 
-def _upright(fa: Image) -> Image:
+def _upright(fa: Image) -> tract_figures.Upright:
     brain = fa.grid.points(np.isfinite(fa.data))
-    return resample(fa, Grid.spanning(brain.min(axis=0), brain.max(axis=0), 1.0)).zero_filled()
+    grid = Grid.spanning(brain.min(axis=0), brain.max(axis=0), 1.0)
+    return tract_figures.Upright(grid, lambda box: resample(fa, grid.part(box)).zero_filled().data)
 
 
 def _methods(settings: Tracking, drawn: bool, fibres: Deconvolved | None) -> str:

@@ -274,7 +274,7 @@ def register(template: TemplateFiles, files: ScanFiles, steps: Steps | None = No
         positions = registration.refine(target, fa, affine).positions(target.grid)
         description = "ITK displacement field that resamples the scan into the study template."
         about = {"Description": description}
-        out.displacement(template.warp(files.id), positions, about, space=MNI)
+        out.displacement(template.warp(files.id), positions, about, space=MNI, is_packed=False)
         return [path.relative_to(template.root).as_posix() for path in out.written]
 
     inputs = [template.initial_fa, *inputs_of(files)]
