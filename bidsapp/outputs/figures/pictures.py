@@ -111,6 +111,8 @@ def _palette(name: str) -> Array:
 
 @cache
 def _font(pixels: int) -> ImageFont.FreeTypeFont:
+    """Laid out alike on every computer, whichever libraries it has."""
     from matplotlib import get_data_path
 
-    return ImageFont.truetype(f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf", pixels)
+    file = f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf"
+    return ImageFont.truetype(file, pixels, layout_engine=ImageFont.Layout.BASIC)
