@@ -11,8 +11,9 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks.measure import DATA
 from bidsapp.core.image import Image, transformed
+from bidsapp.core.metric import Metric
 from bidsapp.core.morphology import erode
-from bidsapp.core.tensor_maps import S0
+from bidsapp.core.tensor_maps import FA, MD, S0, TENSOR
 from bidsapp.inputs.bids.dataset import find_sessions, open_dataset
 from bidsapp.inputs.images.nifti import read_image, read_mask
 from bidsapp.methods.dwi import tensor
@@ -22,7 +23,6 @@ from bidsapp.outputs.derivatives.names import ScanFiles
 from bidsapp.settings.levels import Settings
 from bidsapp.workflows.engine.steps import Steps
 from bidsapp.workflows.participant.models.fitting import fit_maps
-from bidsapp.workflows.participant.models.source import offered_metrics
 from bidsapp.workflows.participant.models.tensor import SOURCE
 from bidsapp.workflows.participant.preprocessing import preprocess
 
@@ -49,10 +49,10 @@ def run() -> Iterator[str]:
             [nearest(m, transformed(p, points)) for m, p in zip(masks, poses, strict=True)], axis=0
         )
         places = [transformed(pose, points[shared]) for pose in poses]
-        white = _read(plain, "fa", places).mean(axis=0) > 0.3
+        white = _read(plain, FA, places).mean(axis=0) > 0.3
         for label, corrections in CHOICES.items():
             scans = _process(Path(folder), corrections, label == BLURRED)
-            fa, md, tensors = (_read(scans, name, places) for name in ("fa", "md", "diffusivity"))
+            fa, md, tensors = (_read(scans, metric, places) for metric in (FA, MD, TENSOR))
             v1 = [
                 tensor.decompose(t[white])[1][:, :, 0] @ p[:3, :3]
                 for t, p in zip(tensors, poses, strict=True)
@@ -84,6 +84,6 @@ def _blur(path: Path) -> None:
     nib.save(nib.Nifti1Image(data, image.affine, image.header), path)
 
 
-def _read(scans: list[ScanFiles], name: str, places: list[np.ndarray]) -> np.ndarray:
-    images: list[Image] = [read_image(files.native(offered_metrics()[name])) for files in scans]
+def _read(scans: list[ScanFiles], metric: Metric, places: list[np.ndarray]) -> np.ndarray:
+    images: list[Image] = [read_image(files.native(metric)) for files in scans]
     return np.stack([sample(image, at, True) for image, at in zip(images, places, strict=True)])
