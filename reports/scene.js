@@ -38,10 +38,15 @@
       pen.stroke();
     }
     pen.fillStyle = "white";
-    pen.font = "16px sans-serif";
+    pen.strokeStyle = "black";
+    pen.font = "bold 22px sans-serif";
+    const { lineWidth } = pen;
+    pen.lineWidth = 6;
     for (const [letter, place] of Object.entries({ L: [-88, 0, 0], R: [88, 0, 0], A: [0, 100, 0], S: [0, 0, 82] })) {
+      pen.strokeText(letter, ...seen(place).slice(0, 2));
       pen.fillText(letter, ...seen(place).slice(0, 2));
     }
+    pen.lineWidth = lineWidth;
   }
 
   let waiting = false;

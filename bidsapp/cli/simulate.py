@@ -66,6 +66,8 @@ def _compare_with_truth(study: Simulation, root: Path) -> None:
         f"\nPlanted in the patients: radial diffusivity raised by {study.effect_size:g} %, which "
         f"lowers FA, within {study.effect_radius:g} mm of MNI {x:g}, {y:g}, {z:g}."
     )
+    if study.right_patients:
+        print("In the second group of patients, it is planted on the other side.")
     if study.symmetric:
         x = -x
         print(f"An asymmetry is shown on its higher side, so it is due at MNI {x:g}, {y:g}, {z:g}.")

@@ -83,6 +83,11 @@ class Stretch(_OfBundle):
     score: float = 0.0  # the highest, of those that were held against the permutations
     p_run: float | None = None
 
+    @property
+    def nodes(self) -> str:
+        first, last = self.first_node, self.last_node
+        return f"node {first}" if first == last else f"nodes {first} to {last}"
+
     def row(self) -> dict[str, Any]:
         return {name: own for name, own in super().row().items() if name != "score"}
 

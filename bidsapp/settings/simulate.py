@@ -67,7 +67,8 @@ class Simulation:
     )
     lesion_ml: float = option(
         0.0,
-        "Give each patient a cavity of this size, somewhere in their white matter, and its mask.",
+        "Give each patient a cavity of this size, somewhere in their white matter. Its mask takes "
+        "in every voxel that it touches, and so is larger.",
         convert=number(0, 200),
         metavar="ML",
     )

@@ -25,7 +25,12 @@ def cohen_d_interval(estimates: Estimates, contrast: Contrast, at: At) -> tuple[
 
 
 def partial_r_interval(estimates: Estimates, at: At) -> tuple[Floats, Floats]:
-    """By Fisher's z, whose variance is 1 / (df − 1)."""
+    """By Fisher's z, whose variance is 1 / (df − 1). With visits, from the effect's interval."""
+    if estimates.unexplained is not None:
+        low, high = (
+            own / np.hypot(own, estimates.unexplained[at]) for own in estimates.interval(at)
+        )
+        return low, high
     r = estimates.partial_r[at]
     with np.errstate(divide="ignore", invalid="ignore"):
         half = -scipy.special.ndtri(_TAIL) / np.sqrt(estimates.df[at] - 1)

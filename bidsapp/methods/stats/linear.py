@@ -21,7 +21,8 @@ class Estimates:
     """By location. Where it was not tested, p is 1 and the other floats are NaN.
 
     `statistic` is t, F or z. The effect of an F test is its partial η², and has no standard error.
-    Whatever the statistic, `residual_sd` and `partial_r` are those of plain least squares.
+    Whatever the statistic, `residual_sd` and `partial_r` are those of plain least squares. Where
+    rows are not independent, `unexplained` is the u of partial r = effect / √(effect² + u²).
     """
 
     tested: Bools
@@ -33,8 +34,9 @@ class Estimates:
     p: Floats
     residual_sd: Floats
     partial_r: Floats
+    unexplained: Floats | None = None
 
-    def interval(self, at: int | slice = slice(None)) -> tuple[Floats, Floats]:
+    def interval(self, at: int | Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         dfs, which = np.unique(self.df[at], return_inverse=True)
         half = self.standard_error[at] * scipy.special.stdtrit(dfs, (1 + CONFIDENCE) / 2)[which]
         return self.effect[at] - half, self.effect[at] + half

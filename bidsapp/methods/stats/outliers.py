@@ -6,7 +6,7 @@ from bidsapp.core.arrays import Floats
 from bidsapp.methods.stats.patterns import by_pattern
 
 FAR = 5.0  # robust SDs
-_FEWEST_DF = 6
+_FEWEST_DF = 10  # with fewer, the spread is too often tiny by chance
 _SD_PER_MAD = 1.4826
 
 

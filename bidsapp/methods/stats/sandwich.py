@@ -186,7 +186,8 @@ def fit(
         standard_error=pooled.standard_error * np.sqrt(inflation * pooled.df),
         statistic=roots**2 if contrast.is_f else roots,
         p=linear.stored_p(scipy.special.fdtrc(rank, df, roots**2), is_tested),
-        partial_r=np.where(contrast.is_f, np.nan, roots / np.sqrt(roots**2 + df)),
+        partial_r=np.where(is_tested, pooled.partial_r, np.nan),
+        unexplained=pooled.standard_error * np.sqrt(pooled.df),
     )
     return estimates, model
 

@@ -38,7 +38,9 @@ class Measure:
 MEASURES = {
     "volumes_in": Measure("Volumes in", "Volumes in all of the session's runs."),
     "volumes_used": Measure("Volumes used", "Volumes in the tensor fit."),
-    "volumes_dropped": Measure("Volumes dropped", "Volumes left out; the notes say why."),
+    "volumes_dropped": Measure(
+        "Volumes not used", "Left out of the tensor fit; the notes say why."
+    ),
     "max_b": Measure("Highest b", "The highest b-value in the tensor fit, in s/mm²."),
     "voxel_volume_mm3": Measure("Voxel (mm³)", "The volume of one voxel."),
     "non_finite_values": Measure(

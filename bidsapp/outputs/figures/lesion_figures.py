@@ -27,7 +27,7 @@ def overlap(template: Image, counts: Image) -> "Figure":
     brain, top = template.with_data(template.data > 0), max(int(counts.data.max()), 2)
     layers = [
         Layer(template, 0, 0.9),
-        Layer(counts.inside(counts.data > 0), 0, top, "people", "viridis"),
+        Layer(counts.inside(counts.data > 0), 0, top, "people", "viridis", is_count=True),
     ]
     rows = (np.linspace(0.2, 0.48, 6), np.linspace(0.54, 0.84, 6))
     strips = [

@@ -30,6 +30,7 @@ _WARNINGS = (
     "head-repeated",
     "uncorrected",
     "bundles-uneven",
+    "apparent-unchecked",
     "qc-flag",
 )
 
@@ -96,9 +97,7 @@ class Story:
         lead, sentences = self.lead, []
         stretches = (own.found for own in self.sightings[1:] if own.test.metric == lead.test.metric)
         if one := next((own for own in stretches if isinstance(own, Stretch)), None):
-            sentences.append(
-                f"Along the {one.name}, it shows at nodes {one.first_node} to {one.last_node}."
-            )
+            sentences.append(f"Along the {one.name}, it shows at {one.nodes}.")
         ways = defaultdict(list)
         for own in self.sightings:
             ways[own.test.metric, own.found.direction].append(own.found)
@@ -153,8 +152,8 @@ def _sightings(
 
 def _also(metric: Metric, way: str | None, found: Sequence[Cluster | RegionTest | Stretch]) -> str:
     """What holds only in stretches is not said of the whole bundle."""
-    nodes = [f"{own.first_node} to {own.last_node}" for own in found if isinstance(own, Stretch)]
-    where = f" at nodes {' and '.join(nodes)}" if len(nodes) == len(found) else ""
+    nodes = [own.nodes for own in found if isinstance(own, Stretch)]
+    where = f" at {' and '.join(nodes)}" if len(nodes) == len(found) else ""
     return f"{metric.label} {f'is {way}' if way else 'differs'}{where}"
 
 
@@ -162,7 +161,7 @@ def _where(found: Cluster | RegionTest | Stretch) -> str:
     if isinstance(found, RegionTest):
         return f"in the {found.region.described}"
     if isinstance(found, Stretch):
-        return f"at nodes {found.first_node} to {found.last_node} of the {found.name}"
+        return f"at {found.nodes} of the {found.name}"
     peak = ", ".join(number(round(mm)) for mm in (found.peak_x, found.peak_y, found.peak_z))
     return f"in a cluster of {number(found.volume_mm3)} mm³ that peaks at MNI {peak}: {found.label}"
 

@@ -203,10 +203,7 @@ def _where_along(test: Test, row: RegionTest, found: BundleFindings) -> str:
         if str(one.name) == row.region.described and test.standing(one.p_run) is test.standing(
             row.p_run
         ):
-            return (
-                f" Along the {one.name}, that shows at nodes {one.first_node} to {one.last_node}, "
-                f"and most at {one.peak_node}."
-            )
+            return f" Along the {one.name}, that shows at {one.nodes}, and most at {one.peak_node}."
     return ""
 
 
@@ -218,7 +215,7 @@ def _stretch_sentence(test: Test, stretches: Sequence[Stretch], profiles: Sequen
     if top.start_name:
         ends = f"{nodes[0]} is its {top.start_name} end, {nodes[-1]} its {top.end_name} end"
     return (
-        f"{claim(test, top.direction)}, at nodes {top.first_node} to {top.last_node} of the "
+        f"{claim(test, top.direction)}, at {top.nodes} of the "
         f"{top.name} ({ends}), "
         f"{_with_p(test, top.p, top.p_run)}{more}."
     )

@@ -26,7 +26,7 @@ def why_outdated(root: Path, run: Record, participants: Iterable[Record]) -> str
     if changed := [path.name for path, own in now.items() if own != used[path]]:
         return f"{messages.listed(changed, 2)} changed"
     later = [head for head in participants if head.status == "done" and head.started > run.started]
-    if gone := [p.name for p in used if later and p.is_relative_to(root) and not p.exists()]:
+    if gone := [path.name for path in used if path.is_relative_to(root) and not path.exists()]:
         return f"{messages.listed(gone, 2)} went"
     people = (str(head.participant_id) for head in later)
     new = [who for who in people if _newer(root, run, who, since) - used.keys()]

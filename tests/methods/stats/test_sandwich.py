@@ -12,6 +12,7 @@ from scipy import linalg, stats
 from benchmarks import longitudinal
 from bidsapp.methods.stats import neighbourhood, people, robustness, sandwich
 from bidsapp.methods.stats.coverage import coverage
+from bidsapp.methods.stats.effect_sizes import partial_r_interval
 from bidsapp.methods.stats.engine import Inference, infer
 from bidsapp.methods.stats.terms import Factor, build_design
 from bidsapp.system import threads
@@ -143,3 +144,16 @@ def test_each_persons_own_slope_skips_absent_values():
     np.testing.assert_allclose(slopes, expected)
     within = np.polyfit(people.within(times, owners), values[:, 0], 1)[0]
     assert np.nansum(slopes[:, 0] * weights[:, 0]) / weights[:, 0].sum() == pytest.approx(within)
+
+
+def test_partial_r_is_that_of_all_visits_and_its_interval_agrees_with_the_effects():
+    data, design, frame = made((9, 14), places=40)
+    found = sandwich.estimate(data, design, design.contrasts[0], coverage(data, design))
+    for at in range(3):
+        own = frame.assign(y=data[:, at].astype(float), x=frame.group * frame.years)
+        rests = (smf.ols(f"{name} ~ C(group) + years", own).fit().resid for name in "xy")
+        assert found.partial_r[at] == pytest.approx(stats.pearsonr(*rests)[0], 1e-4)
+    low, high = partial_r_interval(found, slice(None))
+    assert ((low < found.partial_r) & (found.partial_r < high)).all()
+    assert ((low > 0) | (high < 0)).tolist() == (found.p < 0.05).tolist()
+    assert 0 < (found.p < 0.05).sum() < 40

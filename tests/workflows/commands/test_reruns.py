@@ -54,3 +54,8 @@ def test_status_says_who_has_finished_since(copy, capsys):
 )
 def test_the_time_left_follows_the_pace_so_far(elapsed_s, percent, said):
     assert time_left(elapsed_s, percent) == said
+
+
+def test_status_says_what_has_gone_since(copy, capsys):
+    next(copy.out.glob("sub-03/dwi/*_desc-bundles_stats.tsv")).unlink()
+    assert "sub-03_desc-bundles_stats.tsv went" in detail_of_group(copy, capsys)

@@ -57,7 +57,7 @@ def _fit(corrected: "CorrectedScan", settings: WaterSettings) -> "Fitted":
     from bidsapp.workflows.participant.models.fitting import Fitted
 
     signal, gradients = shells.chosen(corrected, SOURCE, partial(_volumes, settings))
-    if not gradients.within(_GAUSSIAN_B).all():
+    if is_biased := not gradients.within(_GAUSSIAN_B).all():
         messages.inform(
             "high-b",
             f"Free water is fitted up to b {gradients.shells.max():g}. There, the tissue's own "
@@ -77,6 +77,8 @@ def _fit(corrected: "CorrectedScan", settings: WaterSettings) -> "Fitted":
         f"{shells.told(gradients)} by nonlinear least squares (Hoy et al., 2014). The tissue's FA "
         f"and MD were left out where the free-water fraction was above {MOST_WATER:g}."
     )
+    if is_biased:
+        methods += " At such b-values, the tissue's kurtosis raises that fraction."
     implausible = (is_tissue & ~is_kept) | np.isnan(fitted.fraction)
     quality = {"freewater_implausible_percent": 100 * float(implausible.mean())}
     layers = shells.layers(maps, corrected.mask, tops=(1.0, 1.0, 1.5e-3))
