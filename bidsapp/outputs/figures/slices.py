@@ -161,7 +161,7 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
         label = strip.layers[-1].label
         scale.set_label(label, color="white", fontsize=8, rotation=90 if len(label) > 2 else 0)
         scale.ax.tick_params(colors="white", labelsize=7)
-        scale.ax.locator_params(nbins=4, integer=strip.layers[-1].is_count)
+        scale.ax.locator_params("y", nbins=4, integer=strip.layers[-1].is_count)
 
 
 def place_in(point: Sequence[float], cut: Cut, grid: Grid, box: tuple[slice, ...]) -> Array:
