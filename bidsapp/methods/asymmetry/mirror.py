@@ -58,7 +58,8 @@ class Unfolding:
             signed = name in ("effect", "statistic", "heights", "partial_r") and not is_f
             return self.values(values) if signed else values[self.source]
 
-        estimates = {name: spread(name, x) for name, x in vars(half.estimates).items()}
+        given = vars(half.estimates).items()
+        estimates = {name: spread(name, x) for name, x in given if x is not None}
         arrays = {
             name: spread(name, x) for name, x in vars(half).items() if isinstance(x, np.ndarray)
         }
