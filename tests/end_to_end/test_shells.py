@@ -49,7 +49,7 @@ def test_each_correction_serves_each_shell_up_to_b_3000():
 @pytest.mark.long
 def test_planted_fluid_shows_in_fw_and_md_and_not_in_the_tissues_fa(tmp_path):
     bids, out = str(tmp_path / "bids"), tmp_path / "out"
-    size = "--controls 6 --patients 6 --bval 700 1500 --directions 18 --voxel-mm 3"
+    size = "--controls 8 --patients 8 --bval 700 1500 --directions 18 --voxel-mm 3"
     effect = "--free-water 0.05 --effect-size 0 --effect-fluid 0.25"
     assert main(["simulate", bids, *size.split(), *effect.split()]) == 0
     metrics = ["--metrics", "fa", "md", "fw", "fat", "mdt"]
