@@ -39,12 +39,12 @@ def of_covariances(matrices: Floats) -> tuple[Floats, Floats]:
 def _orthogonalise(columns: Array) -> None:
     """(columns, rows, matrices), in place."""
     size, _, lanes = columns.shape
-    squares, turn = np.empty((size, lanes), np.float32), np.empty((4, lanes), np.float32)
+    squares, turn = np.empty((size, lanes), np.float32), np.empty((3, lanes), np.float32)
     one, tiny = np.float32(1), np.float32(1e-36)
     for _ in range(_MOST_SWEEPS):
         for p in range(size):
             for n in range(lanes):
-                squares[p, n] = turn[3, n] = 0
+                squares[p, n] = 0
             for i in range(size):
                 for n in range(lanes):
                     squares[p, n] += columns[p, i, n] * columns[p, i, n]

@@ -5,7 +5,7 @@ import scipy
 
 from bidsapp.core.arrays import Bools, Floats
 from bidsapp.core.image import Image
-from bidsapp.core.morphology import dilate, erode, largest_part
+from bidsapp.core.morphology import dilate, erode, largest_part, without_holes
 
 TURN = 2 * np.pi
 # One turn as scanners store it: milliradians by GE and Philips, and the rest by Siemens.
@@ -48,7 +48,7 @@ def head_in(magnitude: Image) -> Bools:
     values, mm = magnitude.data, magnitude.grid.voxel_mm
     top = np.percentile(values[values >= values.mean()], 90)
     head = largest_part(values > _HEAD_SHARE * top)
-    core = largest_part(erode(scipy.ndimage.binary_fill_holes(head), _SCALP_MM, mm))
+    core = largest_part(erode(without_holes(head), _SCALP_MM, mm))
     return head & dilate(core, _SCALP_MM, mm) if core.any() else head
 
 

@@ -107,7 +107,7 @@ class Writer:
         data = image.data
         dtype = stored_type(data)
         volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), 3, 0)
-        with self.zipped(path, is_packed and not _is_noise(volumes)) as file:
+        with self.zipped(path, is_packed) as file:
             nifti_header(data.shape, dtype, image.affine, intent=intent, space=space).write_to(file)
             for volume in volumes:
                 file.write(
@@ -123,7 +123,7 @@ class Writer:
         image = scan.image.reordered(like)
         if whole:
             image = image.with_data(np.rint(image.data).clip(0, 32767).astype(np.int16))
-        self.image(path, image, sidecar)
+        self.image(path, image, sidecar, is_packed=not _is_noise(image.data))
         bvecs = (scan.gradients.bvecs @ bvec_axes(image.grid)).T.round(8) + 0.0
         for suffix, rows in ((".bval", [scan.gradients.bvals]), (".bvec", bvecs)):
             lines = (" ".join(f"{value:.8g}" for value in row) + "\n" for row in rows)
@@ -174,11 +174,11 @@ def _cell(value: Any) -> str:
     return f"'{value}" if runs else str(value)
 
 
-def _is_noise(volumes: Array) -> bool:
+def _is_noise(scan: Array) -> bool:
     """A scan of unrounded numbers shrinks by a tenth at best, and is then far slower to read."""
-    if len(volumes) < _FEWEST_IN_SCAN or volumes.dtype != np.float32:
+    if scan.shape[3] < _FEWEST_IN_SCAN or scan.dtype != np.float32:
         return False
-    some = volumes[-1, ::3, ::3, ::3]
+    some = scan[::3, ::3, ::3, -1]
     return bool(np.mean(some > np.floor(some)) > _MOSTLY)
 
 

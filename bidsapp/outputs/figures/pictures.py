@@ -11,7 +11,7 @@ from PIL import ImageDraw, ImageFont
 
 from bidsapp.core.arrays import Array
 from bidsapp.core.image import Image
-from bidsapp.outputs.figures.slices import Cut, Layer, Strip, box_of, extents_of, place_in, plane_of
+from bidsapp.outputs.figures.slices import Cut, Layer, Strip, box_of, extents_of, plane_of
 
 _SLICES_PIXELS, _BAR_PIXELS = 1258, 117
 _SHADES = 256
@@ -53,16 +53,11 @@ def _row(strip: Strip, brain: Image) -> Pictures.Image:
         if strip.outline is not None:
             edge = _edge(plane_of(strip.outline, cut, box)[::-1], tile.size)
             row.paste(strip.ink, (left, top), edge)
-        if strip.mark is not None:
-            x, y = scale * place_in(strip.mark, cut, grid, box)
-            pen.text((left + x, top + height - y), "+", "black", _font(19), "mm")
         pen.text((left + 0.05 * width, 6), cut.edges[0], "white", font, "lt")
         pen.text((left + 0.95 * width, 6), cut.edges[1], "white", font, "rt")
         if strip.coordinates:
             pen.text((left + 0.05 * width, row.height - 5), cut.label(grid), "white", font, "ls")
         left += width
-    if strip.title:
-        pen.text((row.width - _BAR_PIXELS / 2, row.height / 2), strip.title, "white", font, "mm")
     if strip.layers[-1].label:
         _add_scale(row, strip.layers[-1])
     return row

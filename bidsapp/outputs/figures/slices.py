@@ -49,7 +49,10 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Strip:
-    """One row of slices. All its images share one grid; the last layer gets the colour bar."""
+    """One row of slices. All its images share one grid; the last layer gets the colour bar.
+
+    Only pictures.py draws the `outline`, and only `draw_strip` the `mark` and the `title`.
+    """
 
     layers: Sequence[Layer]
     cuts: Sequence[Cut]
@@ -133,10 +136,6 @@ def draw_strip(panel: "SubFigure", strip: Strip, brain: Image, bar: float = _BAR
                 origin="lower",
                 extent=extent,
                 interpolation="none",
-            )
-        if strip.outline is not None and (inside := plane_of(strip.outline, cut, box)).any():
-            axes.contour(
-                inside, [0.5], colors=strip.ink, linewidths=0.7, origin="lower", extent=extent
             )
         if strip.mark is not None:
             x, y = place_in(strip.mark, cut, grid, box)

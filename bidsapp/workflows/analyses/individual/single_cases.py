@@ -77,10 +77,10 @@ def _tracked(study: Study) -> Tracked | None:
 def _kinds(run: GroupRun, settings: CaseSettings, tracked: Tracked | None) -> Iterator[_Kind]:
     space, whole = run.spaces.template, read_mask(run.spaces.skeleton.files.mask)
     white = white_matter(read_image(space.mean_fa), settings.white_matter_fa)
-    voxels = run.search.within(white)
+    voxels, warped = run.search.within(white), warping(space, white)
 
     def in_voxels(metric: Metric, scan: ProcessedScan) -> Floats:
-        values = smoothed(warping(space, white)(metric, scan), white, settings.fwhm)
+        values = smoothed(warped(metric, scan), white, settings.fwhm)
         return columns_in(values, voxels, white)
 
     def carried(scan: ProcessedScan, at: Ints) -> Floats:
