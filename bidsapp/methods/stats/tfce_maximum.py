@@ -14,9 +14,11 @@ from bidsapp.methods.kernels import inlined, kernel, trailing_zeros
 from bidsapp.methods.stats.basins import MAPS, WORD_BITS, Basins
 from bidsapp.methods.stats.neighbourhood import Neighbourhood
 from bidsapp.methods.stats.tfce import extent_weights, root_of
+from bidsapp.methods.stats.tfce_linear import largest_sum, take
 
 _LOW, _NO_SIGN = (1 << 32) - 1, (1 << 31) - 1
 _SLOT_BITS, _SCATTER = 11, np.uint64(0x9E3779B97F4A7C15)  # of a hash table; 2⁶⁴ / the golden ratio
+_SORTED_ANYWAY, _BITS_AT_ONCE = 20_000, 12
 _DIGIT_BITS, _OCTAVES, _DROPPED_BITS = 11, 16, 5  # two digits hold those octaves, less those bits
 
 
@@ -31,8 +33,12 @@ def max_tfce(heights: Floats, neighbourhood: Neighbourhood) -> Floats:
             some = some if len(some) == MAPS else np.resize(some, (MAPS, len(bits)))
             basins = Basins.of(some, neighbourhood)
         events, pairs = _events(bits, basins.numbers, basins.borders, lane, *neighbourhood.pairs)
-        events, count = _rising(events), int(basins.counts[lane])
-        largest[n] = _flood(events.view(np.int32), events.view(np.float32), pairs, count, weights)
+        size, count = len(bits), int(basins.counts[lane])
+        if neighbourhood.extent_power == 1 and size > _SORTED_ANYWAY:
+            largest[n] = largest_sum(events[:size], _rising(events[size:]), pairs, count)
+        else:
+            views = _rising(events).view(np.int32), events.view(np.float32)
+            largest[n] = _flood(*views, pairs, count, weights)
     return largest.reshape(heights.shape[:-1])
 
 
@@ -42,12 +48,13 @@ def _events(
 ) -> tuple[Array, Array]:
     """With the two basins of each pass, packed. A pair's lower passes are dropped where they are
     met while its highest is still in the table; those that stay do no harm."""
-    crossing, found = np.empty(len(first), np.uint32), np.uint64(0)
+    crossing, found = np.empty(len(first) + 1, np.uint32), np.uint64(0)
     for word in range(len(borders)):
         flags = np.uint64(borders[word, lane])
         while flags:
-            crossing[found] = WORD_BITS * word + trailing_zeros(flags)
-            found, flags = found + np.uint64(1), flags & (flags - np.uint64(1))
+            for _ in range(_BITS_AT_ONCE):  # most words hold fewer, so the loop's end is foreseen
+                crossing[found] = WORD_BITS * word + trailing_zeros(flags)
+                found, flags = found + np.uint64(flags != 0), flags & (flags - np.uint64(1))
     size, slots = len(bits), 1 << _SLOT_BITS
     events = np.empty(size + np.int64(found) + slots, np.int64)
     pairs, passes = np.empty(len(events) - size, np.int64), events[size:]
@@ -78,13 +85,6 @@ def _digit(event: int, floor: int, place: int) -> np.uint64:
     return np.uint64((max(event - floor, 0) >> shift) & ((1 << _DIGIT_BITS) - 1))
 
 
-@inlined
-def _take(free: Array, digit: np.uint64) -> np.uint32:
-    place = free[digit]
-    free[digit] = place + 1
-    return place
-
-
 @kernel
 def _rising(events: Array) -> Array:
     """By a radix sort, in place. It does not order heights that are within 4 millionths of each
@@ -102,11 +102,11 @@ def _rising(events: Array) -> Array:
             free[digit], used = used, used + free[digit]
         # Four places are taken before any is filled, or each would wait for the write before it.
         for a, b, c, d in events[:fours].reshape(-1, 4):
-            i, j = _take(free, _digit(a, floor, place)), _take(free, _digit(b, floor, place))
-            k, m = _take(free, _digit(c, floor, place)), _take(free, _digit(d, floor, place))
+            i, j = take(free, _digit(a, floor, place)), take(free, _digit(b, floor, place))
+            k, m = take(free, _digit(c, floor, place)), take(free, _digit(d, floor, place))
             spare[i], spare[j], spare[k], spare[m] = a, b, c, d
         for event in events[fours:]:
-            spare[_take(free, _digit(event, floor, place))] = event
+            spare[take(free, _digit(event, floor, place))] = event
         events, spare = spare, events
     return events
 

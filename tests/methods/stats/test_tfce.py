@@ -82,3 +82,15 @@ def test_maps_that_share_a_batch_do_not_touch_each_other():
     maps[1], maps[2], maps[3, 0], maps[9] = 0, maps[2].round(), 1e6, maps[9].clip(0)
     expected = [max(tfce(side, touching).max() for side in (own, -own)) for own in maps]
     np.testing.assert_allclose(max_tfce(maps, touching), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.7, 2])
+def test_a_large_skeleton_needs_no_sorting(smoothing):
+    rng = np.random.default_rng(1)
+    mask = rng.random((60, 60, 60)) < 0.25
+    noise = ndimage.gaussian_filter(rng.normal(size=(9, *mask.shape)), (0, *[smoothing] * 3))
+    maps, touching = (noise[:, mask] / noise.std()).astype("f4"), neighbourhood.skeleton(mask)
+    maps[1], maps[2], maps[3, 0], maps[4] = 0, maps[2].round(1), 30, maps[4].clip(0)
+    maps[5], maps[6, :5000] = maps[5] ** 3, maps[6, :5000] + 3
+    expected = [max(tfce(side, touching).max() for side in (own, -own)) for own in maps]
+    np.testing.assert_allclose(max_tfce(maps, touching), expected, rtol=1e-7)
