@@ -2,8 +2,11 @@
 
 import io
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,9 +49,23 @@ def recipe_of(picture: Path) -> Path:
     return picture.parent / recipes.FOLDER / f"{picture.stem}.npz"
 
 
+Draw = Callable[[Writer, Path, Drawing], None]
+_draw: ContextVar[Draw] = ContextVar("draw")
+
+
+@contextmanager
+def drawn_by(draw: Draw) -> Iterator[None]:
+    """Within it, `write_figure` leaves the pictures to `draw`, which may write them later."""
+    token = _draw.set(draw)
+    try:
+        yield
+    finally:
+        _draw.reset(token)
+
+
 def write_figure(out: Writer, path: Path, drawing: Drawing, caption: str, numbers: Numbers) -> None:
     """`path` is that of the PNG."""
-    write_pictures(out, path, drawing, Look())
+    _draw.get(partial(write_pictures, look=Look()))(out, path, drawing)
     out.file(path.with_suffix(".txt"), f"{caption}\n")
     out.lines(path.with_suffix(".tsv"), *numbers)
     content = [drawing.drawer, list(drawing.arguments), drawing.keywords, drawing.notes]
@@ -56,6 +73,16 @@ def write_figure(out: Writer, path: Path, drawing: Drawing, caption: str, number
 
 
 def write_pictures(out: Writer, path: Path, drawing: Drawing, look: Look) -> None:
+    write_formats(out, path, pictures_of(drawing, look))
+
+
+def write_formats(out: Writer, path: Path, pictures: dict[str, bytes]) -> None:
+    for kind, content in pictures.items():
+        out.file(path.with_suffix(f".{kind}"), content)
+
+
+def pictures_of(drawing: Drawing, look: Look) -> dict[str, bytes]:
+    """By format."""
     import matplotlib as mpl  # slow to import, and a rerun never needs it
     from matplotlib.transforms import Bbox
 
@@ -64,8 +91,8 @@ def write_pictures(out: Writer, path: Path, drawing: Drawing, look: Look) -> Non
         figure = drawing.drawer(*drawing.arguments, **drawing.keywords)
         _finish(figure, look)
         box = Bbox.union([figure.get_tightbbox().padded(_PAD_INCHES), figure.bbox_inches])
-        for kind in sorted(look.formats, key="pdf".__eq__):
-            out.file(path.with_suffix(f".{kind}"), _scaled(figure, box, kind, look.width / 25.4))
+        kinds = sorted(look.formats, key="pdf".__eq__)
+        return {kind: _scaled(figure, box, kind, look.width / 25.4) for kind in kinds}
 
 
 def _shrink(figure: "Figure", box: "Bbox", scale: float) -> "Bbox":

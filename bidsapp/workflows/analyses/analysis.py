@@ -19,6 +19,7 @@ from bidsapp.workflows import analyses
 from bidsapp.workflows.analyses.group_run import GroupRun
 from bidsapp.workflows.design.study import Study
 from bidsapp.workflows.engine.costs import Workload
+from bidsapp.workflows.engine.side_drawing import SideDrawing
 from bidsapp.workflows.engine.stamps import digest
 from bidsapp.workflows.engine.steps import Step
 from bidsapp.workflows.participant.asked_maps import asked_maps
@@ -118,7 +119,7 @@ def requirements_of(settings: Settings) -> Requirements:
     )
 
 
-def analyse(analysis: Analysis[Own], run: GroupRun, own: Own) -> Findings | None:
+def analyse(analysis: Analysis[Own], run: GroupRun, own: Own, side: SideDrawing) -> Findings | None:
     """Run its step, or find that up to date. None if --mask leaves it nothing to test."""
     work, scans = analysis.prepare(run, own), run.study.scans
     key: dict[str, Any] = {"their units": [(own.description, own.unit) for own in run.metrics]}
@@ -134,7 +135,7 @@ def analyse(analysis: Analysis[Own], run: GroupRun, own: Own) -> Findings | None
     inputs += [scan.native(own) for own in run.without_water.values() for scan in scans]
     inputs = list(dict.fromkeys([*work.inputs, *inputs, *run.atlases.files, *run.search.files]))
 
-    do = unless_outside_mask(analysis, work.do)
+    do = unless_outside_mask(analysis, side.during(work.do))
     return run.spaces.steps.run(analysis.step, run.files.owner, key | work.key, inputs, do)
 
 

@@ -71,7 +71,7 @@ def _analyse(run: GroupRun, out: Writer) -> Findings:
     pictures = tuple(
         Picture(run.files.relative(path), _CAPTIONS[name])
         for name, path in paths.items()
-        if path.exists()
+        if name == "distances" or path.exists()
     )
     return Findings(
         "Tract-based spatial statistics",

@@ -15,6 +15,7 @@ from bidsapp.workflows.commands.group_plan import GroupPlan, plan_group, read_mo
 from bidsapp.workflows.common.processing_text import processing_of
 from bidsapp.workflows.design.repeated_heads import warn_of_duplicates
 from bidsapp.workflows.engine.job import Job, Request, running
+from bidsapp.workflows.engine.side_drawing import SideDrawing
 from bidsapp.workflows.inference.methods_text import describe_hypotheses
 from bidsapp.workflows.results.analysis_results import Analysed
 from bidsapp.workflows.results.group_results import corrected_over_run, with_clusters
@@ -47,7 +48,9 @@ def run_group(request: Request) -> list[Path]:
         if has_visits:
             job.resolve(later_visits=spaces.basis.later or (visit_template.NONE,))
         shared = {"files": files, "spaces": spaces, "atlases": atlases, "search": search}
-        parts = [part for one in plan.analyses if (part := _analyse(job, one, plan, **shared))]
+        with SideDrawing.opened() as side:
+            done = [_analyse(job, one, plan, side, **shared) for one in plan.analyses]
+        parts = list(filter(None, done))
         results = corrected_over_run(
             job.steps, parts, study, balance, plan.primary, list(search.parts)
         )
@@ -65,7 +68,9 @@ def run_group(request: Request) -> list[Path]:
     return [files.report]
 
 
-def _analyse(job: Job, analysis: Analysis[Any], plan: GroupPlan, **shared: Any) -> Analysed | None:
+def _analyse(
+    job: Job, analysis: Analysis[Any], plan: GroupPlan, side: SideDrawing, **shared: Any
+) -> Analysed | None:
     """`shared` are those fields of a `GroupRun` that all analyses have alike."""
     settings = job.request.settings
     run = GroupRun(
@@ -79,7 +84,7 @@ def _analyse(job: Job, analysis: Analysis[Any], plan: GroupPlan, **shared: Any) 
         origin=job.origin,
         **shared,
     )
-    findings = analyse(analysis, run, settings.pick(analysis.settings))
+    findings = analyse(analysis, run, settings.pick(analysis.settings), side)
     return Analysed(analysis, run.study, findings, run.files) if findings else None
 
 

@@ -53,6 +53,14 @@ def side_by_side(
         yield who, outcome
 
 
+def new_pool(processes: int) -> Any:
+    import loky
+
+    return loky.ProcessPoolExecutor(
+        processes, initializer=_end_with, initargs=(os.getpid(),), env=library_environment()
+    )
+
+
 def _attempt(work: Callable[[Any], Any], item: Any, thread_count: int) -> tuple[Any, list[Message]]:
     with messages.collecting(alone=True) as collected, threads.limited(thread_count):
         try:
@@ -69,13 +77,8 @@ def _in_processes(
     """Each lane has a process of its own, so that one killed process fails one participant."""
     import loky
 
-    def new_lane() -> loky.ProcessPoolExecutor:
-        return loky.ProcessPoolExecutor(
-            1, initializer=_end_with, initargs=(os.getpid(),), env=library_environment()
-        )
-
     idle, waiting = _idle.get(), list(reversed(items))
-    free = [idle.pop() if idle else new_lane() for _ in range(lanes)]
+    free = [idle.pop() if idle else new_pool(1) for _ in range(lanes)]
     busy: dict[Future[Any], tuple[str, loky.ProcessPoolExecutor]] = {}
     try:
         while waiting or busy:
@@ -85,7 +88,7 @@ def _in_processes(
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 who, lane = busy.pop(future)
                 killed = isinstance(future.exception(), loky.BrokenProcessPool)
-                free.append(new_lane() if killed else lane)
+                free.append(new_pool(1) if killed else lane)
                 yield who, (_killed(), []) if killed else future.result()
     finally:
         for _, lane in busy.values():
