@@ -18,6 +18,11 @@ def inlined(function: Function) -> Function:
     return _Deferred(function, lambda compiling: compiling.inlined(function))
 
 
+def compiled(marked: Function) -> Any:
+    """numba's own form of a kernel."""
+    return marked._ready() if isinstance(marked, _Deferred) else marked
+
+
 class _Deferred:
     def __init__(self, function: Function | None, make: Callable[[Any], Function]) -> None:
         self._names = function.__globals__ if function else {}

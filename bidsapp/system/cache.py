@@ -1,9 +1,14 @@
 """What is slow to make and the same in every run: compiled kernels, and arrays from the atlases."""
 
+import fcntl
 import io
+import os
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from zlib import crc32
 
 import numpy as np
 
@@ -22,6 +27,22 @@ def copies_of(name: str) -> Iterator[bytes]:
 def keep(name: str, content: bytes) -> None:
     with suppress(OSError):  # without a cache we are only slower
         atomic.write(cache_folder() / name, content)
+
+
+def claim(name: str) -> bool:
+    """Say that this process is making it. False if a living one has said so before."""
+    try:
+        fcntl.lockf(_claims(cache_folder()), fcntl.LOCK_EX | fcntl.LOCK_NB, 1, crc32(name.encode()))
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
+@cache
+def _claims(folder: Path) -> int:
+    """An empty file, with a lock on one byte for each claim. They last while it is open."""
+    folder.mkdir(parents=True, exist_ok=True)
+    return os.open(folder / "claims", os.O_WRONLY | os.O_CREAT, 0o666)
 
 
 def cached_arrays(name: str, make: Callable[[], dict[str, Array]]) -> dict[str, Array]:

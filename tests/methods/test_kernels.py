@@ -1,8 +1,11 @@
 import importlib.util
+import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from bidsapp.methods import usual_kernels
 from bidsapp.system import cache
 
 SOURCE = """
@@ -52,3 +55,22 @@ def test_damaged_code_is_never_run(fresh, tmp_path):
     [path] = tmp_path.glob("user/kernels/*")
     path.write_bytes(path.read_bytes()[:-50])
     assert [fresh(3), fresh(3)] == [(6, True), (6, False)]
+
+
+def test_a_job_compiles_other_kernels_while_the_one_it_needs_is_claimed(
+    fresh, tmp_path, monkeypatch
+):
+    claimed = iter([False])
+    monkeypatch.setattr(cache, "claim", lambda name: next(claimed, True))
+    monkeypatch.setattr(usual_kernels, "LIST", tmp_path / "usual.txt")
+    usual_kernels.LIST.write_text("made.scaled; float32\nmade.gone; int64\n")
+    assert fresh(3) == (6, True)
+    assert [fresh(np.float32(2)), fresh(3)] == [(4, False), (6, False)]
+
+
+def test_a_claim_holds_against_other_processes_until_its_own_ends(fresh, tmp_path, monkeypatch):
+    monkeypatch.setenv("VOXTRACT_CACHE", str(tmp_path / "user"))
+    asking = "from bidsapp.system.cache import claim; print(claim('a'), claim('b'))"
+    assert cache.claim("a")
+    assert subprocess.check_output([sys.executable, "-c", asking]).split() == [b"False", b"True"]
+    assert cache.claim("b")
