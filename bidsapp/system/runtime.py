@@ -20,7 +20,11 @@ _ONE_THREAD = (
 )
 # glibc hands large arrays back to the system at once, and faults them in again for the next. These
 # sizes spare about 8 % of a participant's time. Each has its number in mallopt.
-_MALLOC = {"MALLOC_MMAP_THRESHOLD_": (-3, 32 << 20), "MALLOC_TRIM_THRESHOLD_": (-1, 128 << 20)}
+_MALLOC = {
+    "MALLOC_MMAP_THRESHOLD_": (-3, 32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": (-1, 128 << 20),
+    "MALLOC_TOP_PAD_": (-2, 64 << 20),  # a thread's heaps are this large, and so are kept
+}
 _OBJECTS_PER_COLLECTION = 20_000
 _X86_64_V3 = {"avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "abm", "movbe", "xsave"}
 

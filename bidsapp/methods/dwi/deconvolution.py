@@ -147,12 +147,21 @@ def _constrain(
 
 @kernel
 def _push(matrices: Array, voxels: Array, changes: Array, is_on: Array, pushes: Array) -> None:
+    """Four pushes at a time, so that a matrix is read and written once for them."""
+    chosen, signs = np.zeros(len(pushes) + 4, np.uint64), np.empty(len(pushes) + 4, np.float32)
     for n in range(len(voxels)):
+        count, own = 0, np.uint64(voxels[n])
         for c in range(len(pushes)):
-            if changes[n, c]:
-                matrix, push, sign = matrices[voxels[n]], pushes[c], np.float32(2 * is_on[n, c] - 1)
-                for k in range(len(matrix)):
-                    matrix[k] += sign * push[k]
+            chosen[count], signs[count] = c, 2 * is_on[n, c] - 1
+            count += changes[n, c]
+        for at in range(count, count + 4):
+            signs[at] = 0
+        for at in range(0, count, 4):
+            a, b, d, e = chosen[at], chosen[at + 1], chosen[at + 2], chosen[at + 3]
+            p, q, r, s = signs[at], signs[at + 1], signs[at + 2], signs[at + 3]
+            for k in range(matrices.shape[1]):
+                some = p * pushes[a, k] + q * pushes[b, k]
+                matrices[own, k] += some + (r * pushes[d, k] + s * pushes[e, k])
 
 
 @inlined

@@ -96,7 +96,9 @@ class OrientationField:
         The random numbers depend only on `draw`, and on the seeds' order.
         """
         route = route or Route(self.rows.with_data(0 * self.rows.data), np.zeros(1, np.uint32))
-        marks = route.marks.reordered(self.grid.affine)
+        marks = route.marks
+        if not np.array_equal(marks.affine, self.grid.affine):
+            marks = marks.reordered(self.grid.affine)
         corner = (marks.grid.to_voxels(self.grid.affine[:3, 3]) + 0.5).astype(np.float32)
         voxels = np.ascontiguousarray(self.grid.to_voxels(seeds), np.float32)
         both = np.vstack([_DIRECTIONS, -_DIRECTIONS]) * STEP_MM
