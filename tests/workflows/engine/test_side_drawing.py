@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -36,3 +38,13 @@ def test_figures_are_the_same_whichever_process_draws_them(tmp_path, monkeypatch
     assert (len(alone), pools) == (20, [])
     assert drawn(tmp_path / "shared", 2) == alone
     assert len(pools) == 1
+
+
+def test_a_pool_can_be_killed_where_no_pgrep_is_installed(tmp_path):
+    """As in the image. A worker that outlived this would keep the command from ever ending."""
+    script = (
+        "import multiprocessing, os; from bidsapp.workflows.engine import workers\n"
+        "(pool := workers.new_pool(1)).submit(os.getpid).result()\n"
+        "pool.shutdown(kill_workers=True); os._exit(len(multiprocessing.active_children()))"
+    )
+    subprocess.run([sys.executable, "-c", script], env={"PATH": str(tmp_path)}, check=True)
