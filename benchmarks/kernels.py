@@ -14,7 +14,7 @@ from bidsapp.core.arrays import Floats
 from bidsapp.core.image import Image
 from bidsapp.core.morphology import dilate
 from bidsapp.core.scan import Scan
-from bidsapp.methods.dwi import denoise, gibbs, shape, tensor
+from bidsapp.methods.dwi import denoise, eigen, gibbs, shape, tensor
 from bidsapp.methods.space.sampling import sample
 from bidsapp.methods.space.smoothing import FWHM_PER_SIGMA, blur
 from bidsapp.system import threads
@@ -25,6 +25,7 @@ def run() -> Iterator[str]:
     with threads.limited(1):  # DIPY and SciPy use no more
         yield from _tensor_and_sampling(*read_with_brain(real_run("02")))
         yield from _cleaning(*read_with_brain(real_run("07")))
+        yield _eigenvectors(*read_with_brain(real_run("02")))
 
 
 def _tensor_and_sampling(scan: Scan, brain: Image) -> Iterator[str]:
@@ -70,3 +71,15 @@ def _cleaning(scan: Scan, brain: Image) -> Iterator[str]:
         (ours_s, mine), (theirs_s, theirs) = timed(own), timed(peer, 1)
         gap = (mine - theirs)[brain.data].std() / (raw - theirs)[brain.data].std()
         yield faster(stage, ours_s, "DIPY", theirs_s, f"Differs by {gap:.2f} of what is removed")
+
+
+def _eigenvectors(scan: Scan, brain: Image) -> str:
+    """Of covariances of 125 voxels each, as denoising has."""
+    signal = scan.volumes[: eigen.LARGEST, brain.data].T.astype(float)
+    patches = signal[: len(signal) // 125 * 125].reshape(-1, 125, signal.shape[1])
+    patches -= patches.mean(axis=1, keepdims=True)
+    matrices = patches.transpose(0, 2, 1) @ patches
+    ours_s, (ours, _) = timed(lambda: eigen.of_covariances(matrices))
+    theirs_s, (theirs, _) = timed(lambda: np.linalg.eigh(matrices))
+    gap = f"Values within {(np.abs(ours - theirs) / theirs[:, -1:]).max():.0e} of the largest"
+    return faster(f"Eigenvectors, {signal.shape[1]} volumes", ours_s, "LAPACK", theirs_s, gap)
