@@ -23,9 +23,10 @@ from tests.planting import read_with_brain
 
 def run() -> Iterator[str]:
     with threads.limited(1):  # DIPY and SciPy use no more
-        yield from _tensor_and_sampling(*read_with_brain(real_run("02")))
+        scan, brain = read_with_brain(real_run("02"))
+        yield from _tensor_and_sampling(scan, brain)
+        yield _eigenvectors(scan, brain)
         yield from _cleaning(*read_with_brain(real_run("07")))
-        yield _eigenvectors(*read_with_brain(real_run("02")))
 
 
 def _tensor_and_sampling(scan: Scan, brain: Image) -> Iterator[str]:
