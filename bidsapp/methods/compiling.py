@@ -24,8 +24,8 @@ _FORMAT_VERSION = 1
 asked: list[str] = []  # what this process has needed, as lines for usual_kernels.txt
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+def kernel(function: Callable[..., Any]) -> Any:
+    compiled = _njit(function, nogil=True)
     compiled._cache = _Stored(function)
     return compiled
 
@@ -90,7 +90,12 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:24]
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+def inlined(function: Callable[..., Any]) -> Any:
     """LLVM merges it, which is quicker than numba. It must make no array, and return none."""
-    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, error_model="numpy", **bare)(function)  # type: ignore
+    return _njit(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
+
+
+def _njit(function: Callable[..., Any], **options: Any) -> Any:
+    """Nothing is called from C, and a wrapper for that would take time to compile."""
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
