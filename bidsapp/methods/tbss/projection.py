@@ -93,17 +93,15 @@ def _across_sheets(
 ) -> Iterator[Found]:
     """Both ways along the perpendicular, for as long as that leads away from all skeleton."""
     for way in (1, -1):
-        going = chosen
+        going, step = chosen, (way * perpendiculars[chosen]).astype(np.int32)
+        before, here = (_at(distances, voxels[going] + n * step) for n in (0, 1))
         for count in range(1, REACH_MM + 1):
-            step = (way * perpendiculars[going]).astype(np.int32)
-            before, here, beyond = (
-                _at(distances, voxels[going] + (count + n) * step) for n in (-1, 0, 1)
-            )
+            beyond = _at(distances, voxels[going] + (count + 1) * step)
             # A slanted sheet is a staircase, so the distance may pause before it rises again.
             rising = (here > before) | ((here == before) & (beyond > here))
             kept = rising & (count * np.linalg.norm(step, axis=1) <= REACH_MM)
-            going = going[kept]
-            yield going, count * step[kept]
+            going, step, before, here = going[kept], step[kept], here[kept], beyond[kept]
+            yield going, count * step
 
 
 def _across_tubes(
