@@ -32,7 +32,6 @@ def run_participants(request: Request) -> list[Path]:
     found, asked = sessions.valid_sessions(request), requirements_of(request.settings)
     preflight(found, asked, request.settings)
     items = [(f"sub-{label}", sessions) for label, sessions in found.items()]
-    standard_space.registration_target()  # cached once here, and not by every worker
     optional = read_optional_steps(request, found, asked.needs)
     mb_each = max(cost_of(own, asked).mb for own in found.values())
     reports, failures = [], {}
@@ -73,6 +72,7 @@ def _run_participant(
     request: Request, asked: Requirements, optional: OptionalSteps, own: Sequence[Session]
 ) -> Path:
     first = own[0].id
+    standard_space.draw_ahead()
     with running(request, "participant", participant_id=first.participant_id) as job:
         job.chosen_runs = read_filter(request.settings.selection)
         failures = []

@@ -10,7 +10,7 @@ from bidsapp.inputs.atlases import label_atlases, packaged
 from bidsapp.methods.space import target
 from bidsapp.methods.space.sampling import resample
 from bidsapp.methods.space.smoothing import blur
-from bidsapp.system.cache import cached_arrays
+from bidsapp.system.cache import cached_arrays, claim
 
 TARGET_VERSION = 1
 
@@ -67,3 +67,10 @@ def ventricles() -> Image:
 
 def brain() -> Image:
     return Image(registration_target().data > 0, GRID.affine)
+
+
+def draw_ahead() -> None:
+    """The first worker to ask fills the cache, while the others get on with their scans."""
+    if claim("standard-space"):
+        registration_target()
+        ventricles()
