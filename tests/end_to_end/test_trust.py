@@ -2,6 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine
+from scipy import ndimage
 
 from benchmarks.map_cohort import ball, head_of, in_standard_space
 from bidsapp.cli.main import main
@@ -89,7 +90,12 @@ def test_too_few_controls_and_a_site_that_is_the_group_are_refused(cohort, capsy
     places = list(map(str, cohort))
     few = ["--analyses", "individual", "--exclude", "0000", "0001", "--name", "few"]
     assert main([*places, *FLAGS, *few]) == 65
-    assert "needs 19 participants" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "needs 19 participants" in said and "smallest attainable p is 0.053" in said
+    five = ["--exclude", *(f"{n:04}" for n in range(15)), "--alpha", "0.2", "--name", "few"]
+    assert main([*places, *FLAGS, "--analyses", "individual", *five]) == 65
+    said = capsys.readouterr().err
+    assert "needs 6 participants" in said and "fewer than 5 degrees of freedom" in said
     apart = [f"{n:04}" for n in (*range(0, 20, 2), 21, 23)]
     assert (
         main([*places, *FLAGS, "--harmonize", "site", "--exclude", *apart, "--name", "few"]) == 65
@@ -134,10 +140,12 @@ def test_a_lone_patient_gets_a_report_with_their_bundle_profiles(planted, open_p
     people = ["--participant-label", *(f"{n:02}" for n in range(1, 8))]
     flags = ["--analyses", "individual", "--alpha", "0.15", "--name", "lone", *people]
     assert main([str(planted.parent / "bids"), str(planted), *FLAGS, *flags]) == 0
-    # Six controls are too few to find it by, but the lesion has the lowest t of the skeleton.
+    # Six controls are too few to find it by, but the lesion is the skeleton's lowest stretch of t.
+    # The lowest single voxel may lie anywhere: with 5 degrees of freedom, noise reaches t = -20.
     name = "sub-07/sub-07_desc-individualtbss_param-fa_stat-t_statmap.nii.gz"
     image = nib.load(planted / "group/lone/individual" / name)
-    lowest = np.unravel_index(image.get_fdata().argmin(), image.shape)
+    smoothed = ndimage.gaussian_filter(image.get_fdata(), 8 / 2.355)
+    lowest = np.unravel_index(smoothed.argmin(), image.shape)
     assert np.linalg.norm(apply_affine(image.affine, lowest) - TRUE) < 10
     page = open_page(planted / "group/lone/individual/sub-07.html")
     assert page.get_by_alt_text("profiles within the normal range").count() == 1

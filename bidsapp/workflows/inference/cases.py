@@ -41,11 +41,14 @@ def require_controls(study: Study, alpha: float) -> None:
     covariates = study.design.nuisance(study.design.omnibus).shape[1]
     needed = max(single_case.controls_needed(alpha), covariates + single_case.LEAST_DF)
     if count < needed:
+        cause = (
+            f"the smallest attainable p is {1 / (count + 1):.3f}, against an --alpha of {alpha:g}"
+            if count < single_case.controls_needed(alpha)
+            else f"their spread has fewer than {single_case.LEAST_DF} degrees of freedom"
+        )
         raise BadDataError(
             f"The analysis individual needs {needed} participants in the group {study.reference}, "
-            f"and there are {count}. With those, the smallest attainable p is "
-            f"{1 / (count + 1):.3f}, against an --alpha of {alpha:g}. Add controls, or leave out "
-            "individual."
+            f"and there are {count}. With those, {cause}. Add controls, or leave out individual."
         )
 
 
